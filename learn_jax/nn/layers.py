@@ -1,0 +1,113 @@
+"""Feed-forward layers, plain and with varying coefficients θ(a) = Σ_l θ_l · basis_l(a)."""
+
+from collections.abc import Sequence
+from functools import partial, reduce
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# PyTorch's default for a linear layer, uniform within 1 / sqrt(inputs), as the paper's code would have it.
+_INIT = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
+VARYING_INIT = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform", batch_axis=0)
+
+
+@jax.custom_jvp
+def elu(x: Array) -> Array:
+    """The ELU, with a derivative that is read off its value, so that the backward pass stores nothing more."""
+    return jnp.where(x > 0, x, jnp.exp(jnp.minimum(x, 0.0)) - 1)
+
+
+@elu.defjvp
+def _elu_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = elu(primals[0])
+    return value, tangents[0] * (jnp.minimum(value, 0.0) + 1)
+
+
+def sum_steps(values: Array) -> Array:
+    """The sum over the first axis. On a CPU, a few additions are much faster than a reduction along it."""
+    return reduce(jnp.add, values) if len(values) <= 16 else values.sum(axis=0)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(1,))
+def repeat_steps(x: Array, steps: int) -> Array:
+    """`x` for each step, along a new first axis, with `sum_steps` for its gradient."""
+    return jnp.broadcast_to(x, (steps, *x.shape))
+
+
+repeat_steps.defvjp(
+    lambda x, steps: (repeat_steps(x, steps), None), lambda _, __, cotangent: (sum_steps(cotangent),)
+)
+
+
+def _expand(x: Array, basis: Array) -> Array:
+    return (basis[:, :, None] * x[:, None, :]).reshape(len(x), -1)
+
+
+@jax.custom_vjp
+def varying_product(x: Array, kernel: Array, basis: Array) -> Array:
+    """Σ_l basis[:, l] · (x @ kernel[l]) as one matrix product: (n, d), (L, d, k), (n, L) -> (n, k)."""
+    return _expand(x, basis) @ kernel.reshape(-1, kernel.shape[-1])
+
+
+def _product_forward(x: Array, kernel: Array, basis: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    return varying_product(x, kernel, basis), (x, kernel, basis)
+
+
+def _product_backward(saved: tuple[Array, Array, Array], cotangent: Array) -> tuple[Array, Array, Array]:
+    x, kernel, basis = saved
+    # Expanding x again is cheaper than keeping L copies of it; the barrier stops XLA from keeping them.
+    expanded = _expand(lax.optimization_barrier(x), basis)
+    pieces = jnp.split(cotangent @ kernel.reshape(-1, kernel.shape[-1]).T, len(kernel), axis=1)
+    return (
+        jnp.asarray(sum(piece * basis[:, index, None] for index, piece in enumerate(pieces))),
+        (cotangent.T @ expanded).T.reshape(kernel.shape),
+        jnp.stack([(piece * x).sum(axis=1) for piece in pieces], axis=1),
+    )
+
+
+varying_product.defvjp(_product_forward, _product_backward)
+
+
+class VaryingDense(nn.Module):
+    """A linear layer whose kernel and bias are splines of the dose: ([T,] n, d), (n, L) -> ([T,] n, features)."""
+
+    features: int
+
+    @nn.compact
+    def __call__(self, x: Array, basis: Array) -> Array:
+        size = basis.shape[1]
+        kernel = self.param("kernel", VARYING_INIT, (size, x.shape[-1], self.features))
+        bias = self.param("bias", nn.initializers.zeros, (size, self.features))
+        if self.features == 1:
+            slopes = basis @ kernel[..., 0]
+            slopes = repeat_steps(slopes, len(x)) if x.ndim == 3 else slopes
+            return (slopes * x).sum(axis=-1, keepdims=True) + basis @ bias
+        product = jax.vmap(varying_product, (0, None, None)) if x.ndim == 3 else varying_product
+        return product(x, kernel, basis) + basis @ bias
+
+
+class VaryingMLP(nn.Module):
+    """Two varying layers with an ELU between them."""
+
+    hidden: int
+    features: int = 1
+
+    @nn.compact
+    def __call__(self, x: Array, basis: Array) -> Array:
+        x = elu(VaryingDense(self.hidden, name="hidden")(x, basis))
+        return VaryingDense(self.features, name="output")(x, basis)
+
+
+class MLP(nn.Module):
+    """Plain layers of the given widths, each followed by an ELU, then a linear one if `features` is set."""
+
+    widths: Sequence[int]
+    features: int | None = None
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        for index, width in enumerate(self.widths):
+            x = elu(nn.Dense(width, kernel_init=_INIT, name=f"layer_{index}")(x))
+        return x if self.features is None else nn.Dense(self.features, kernel_init=_INIT, name="output")(x)
