@@ -1,0 +1,1 @@
+"""The jitted step, the scanned loop, replication over seeds and devices, and checkpoints."""

@@ -1,0 +1,49 @@
+"""The state of a training loop on disk, so that a killed run goes on to the same result."""
+
+import time
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from learn_jax.storage import digest, read_arrays, write_arrays
+from learn_jax.training.devices import fetch, is_writer
+
+SECONDS_BETWEEN = 5.0
+# Processes must agree on when to gather the state, and their clocks do not.
+_EPOCHS_BETWEEN = 10
+
+_T = TypeVar("_T")
+
+
+def _numbered(tree: Any) -> dict[str, np.ndarray]:
+    return {str(index): np.asarray(leaf) for index, leaf in enumerate(jax.tree.leaves(tree))}
+
+
+class Checkpoint:
+    """One loop's file in `folder`. Its name is a digest of the loop's inputs, so no other loop can take it up."""
+
+    def __init__(self, folder: Path, description: str, inputs: Any) -> None:
+        self.path = folder / f"{digest(description, _numbered(inputs))[:24]}.checkpoint"
+        self._saved_at = time.monotonic()
+
+    def restore(self, like: _T) -> _T:
+        """What was last saved, as a tree of the structure of `like`; `like` itself if nothing was."""
+        if not self.path.exists():
+            return like
+        _, arrays = read_arrays(self.path, "checkpoint")
+        return jax.tree.unflatten(jax.tree.structure(like), [arrays[str(i)] for i in range(len(arrays))])
+
+    def due(self, epoch: int) -> bool:
+        """Whether it is time to save again."""
+        if jax.process_count() > 1:
+            return epoch % _EPOCHS_BETWEEN == 0
+        return time.monotonic() - self._saved_at >= SECONDS_BETWEEN
+
+    def save(self, state: Any, history: np.ndarray) -> None:
+        """Store the state, and the records of the epochs that led to it."""
+        arrays = _numbered((fetch(state), history))
+        if is_writer():
+            write_arrays(self.path, "checkpoint", {}, arrays)
+        self._saved_at = time.monotonic()

@@ -1,0 +1,51 @@
+"""Where arrays live: runs spread over devices, or the rows of each batch."""
+
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+RUNS, ROWS = "runs", "rows"
+
+_T = TypeVar("_T")
+
+
+def make_mesh(runs: int, data_parallel: bool) -> Mesh | None:
+    """All devices of all processes along one axis, or None where one device does the work."""
+    devices = np.array(jax.devices())
+    if len(devices) == 1 or (runs == 1 and not data_parallel):
+        return None
+    if not data_parallel and jax.process_count() == 1:
+        devices = devices[:runs]
+    return Mesh(devices[None, :] if data_parallel else devices[:, None], (RUNS, ROWS))
+
+
+def place(tree: _T, mesh: Mesh | None, *axes: str) -> _T:
+    """Put host arrays, which every process has whole, on the devices: split along `axes`, else copied."""
+    if mesh is None:
+        return jax.device_put(tree)
+    sharding = NamedSharding(mesh, PartitionSpec(*axes))
+    return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, lambda part: x[part]), tree)
+
+
+def split_rows(tree: _T, mesh: Mesh | None) -> _T:
+    """Inside a compiled function, ask for the rows of a batch to be split over the devices."""
+    if mesh is None:
+        return tree
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec(ROWS)))
+
+
+def fetch(tree: _T) -> _T:
+    """Whole NumPy arrays, in every process."""
+
+    def whole(x: Any) -> np.ndarray:
+        return np.array(x if x.is_fully_addressable else multihost_utils.process_allgather(x, tiled=True))
+
+    return jax.tree.map(whole, tree)
+
+
+def is_writer() -> bool:
+    """Whether this is the one process that writes files."""
+    return jax.process_index() == 0

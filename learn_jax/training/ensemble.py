@@ -1,0 +1,67 @@
+"""A method's trained members, and their predictions in chunks of one fixed shape."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from learn_jax.methods import Batch, Hyper, Method, Params
+from learn_jax.sample import Sample
+
+_CHUNK_ROWS, _CHUNK_DOSES = 1024, 4
+
+
+@partial(jax.jit, static_argnums=0)
+def _predict_chunk(method: Method, params: Params, covariates: Array, doses: Array) -> Array:
+    # Under vmap the encoder, which does not see the dose, runs once for all doses.
+    curves = jax.vmap(method.predict, in_axes=(None, None, 1), out_axes=1)
+    return lax.map(lambda member: curves(member, covariates, doses), params)
+
+
+@partial(jax.jit, static_argnums=0)
+def _weigh(method: Method, params: Params, batch: Batch, hyper: Hyper) -> Array:
+    return method.weights(params, batch, hyper)
+
+
+def _padded(values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    result = np.zeros(shape, np.float32)
+    result[: values.shape[0], : values.shape[1]] = values
+    return result
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """One network for each fold of a cross-fit, or a single one."""
+
+    method: Method
+    params: Params  #: stacked over the members
+
+    @property
+    def size(self) -> int:
+        """The number of members."""
+        return len(jax.tree.leaves(self.params)[0])
+
+    def predict(self, covariates: np.ndarray, doses: np.ndarray) -> np.ndarray:
+        """(n, p), (n, m) -> (n, m, members). Outside [0, 1] a network stays at its value on the edge."""
+        result = np.empty((*doses.shape, self.size), np.float32)
+        width = 1 if doses.shape[1] == 1 else _CHUNK_DOSES
+        params = jax.device_put(self.params)
+        for row in range(0, len(doses), _CHUNK_ROWS):
+            rows = slice(row, row + _CHUNK_ROWS)
+            units = _padded(covariates[rows], (_CHUNK_ROWS, covariates.shape[1]))
+            for column in range(0, doses.shape[1], width):
+                part = np.clip(doses[rows, column : column + width], 0.0, 1.0)
+                chunk = np.asarray(_predict_chunk(self.method, params, units, _padded(part, (_CHUNK_ROWS, width))))
+                result[rows, column : column + width] = np.moveaxis(chunk, 0, -1)[: len(part), : part.shape[1]]
+        return result
+
+    def at_own_doses(self, sample: Sample) -> np.ndarray:
+        """(n, members): each row's prediction at the dose that it got."""
+        return self.predict(sample.covariates, sample.dose[:, None])[:, 0]
+
+    def weights(self, observational: Sample, experimental: Sample, hyper: Hyper) -> np.ndarray:
+        """The weights that the first member gives one batch of rows."""
+        batch = Batch(observational, np.ones(observational.size, np.float32), experimental, np.bool_(False))  # type: ignore[arg-type]
+        return np.asarray(_weigh(self.method, jax.tree.map(lambda x: x[0], self.params), batch, hyper))
