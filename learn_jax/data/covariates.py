@@ -1,0 +1,136 @@
+"""One covariate's way from cells to standardized numbers."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from learn_jax.data import cells
+
+MOST_LEVELS = 200
+# Standardized values are cut here, so that one wild cell cannot steer the fit.
+_FURTHEST = 10.0
+_AS_CATEGORY = ". If the values are labels, list the column under categorical"
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A number, a yes-or-no column, or a category. Every encoded column has mean 0 in the training rows."""
+
+    name: str
+    kind: str  #: "number", "boolean" or "category"
+    missing_share: float  #: above 0, there is an indicator column
+    mean: float = 0.0
+    scale: float = 1.0
+    low: float = 0.0
+    high: float = 0.0
+    levels: list[str] = field(default_factory=list)
+    shares: list[float] = field(default_factory=list)
+
+    @property
+    def width(self) -> int:
+        """The number of encoded columns."""
+        return (len(self.levels) or 1) + (self.missing_share > 0)
+
+    def encode(self, column: pd.Series, table: str) -> tuple[np.ndarray, np.ndarray, list[str]]:
+        """(n, width), which cells were missing, and warnings. A missing or unseen value counts as average."""
+        notes = []
+        if self.kind == "category":
+            codes, keys = cells.distinct_keys(column)
+            known = pd.Index([cells.key(level) for level in self.levels]).get_indexer(keys)
+            level, missing = np.append(known, -1)[codes], codes < 0
+            values = 2 * ((level[:, None] == np.arange(len(self.levels))) - np.array(self.shares, np.float32))
+            values[level < 0] = 0
+            if (known < 0).any():
+                unseen = ", ".join(map(repr, keys[known < 0][:5]))
+                notes.append(
+                    f"Column {self.name!r} has levels that were unseen or too rare in the fit ({unseen}). "
+                    "They are treated as the average level."
+                )
+        else:
+            numbers = cells.to_numbers(column, f"Column {self.name!r} of the {table}")
+            missing, span = np.isnan(numbers), self.high - self.low
+            values = np.clip(np.nan_to_num((numbers - self.mean) / self.scale), -_FURTHEST, _FURTHEST)[:, None]
+            if ((numbers < self.low - span / 2) | (numbers > self.high + span / 2)).any():
+                notes.append(
+                    f"Column {self.name!r} has values far outside the fitted range, {self.low:g} to {self.high:g}. "
+                    "Check its unit: curves for those rows are guesses."
+                )
+        if self.missing_share > 0:
+            values = np.column_stack([values, 2 * (missing - self.missing_share)])
+        elif missing.any():
+            notes.append(f"Column {self.name!r} has gaps, and had none in the fit. They are treated as average.")
+        return values, missing, notes
+
+    def groups(self, encoded: np.ndarray) -> dict[str, np.ndarray]:
+        """Subgroups of encoded rows (n, width), as masks by name: the commonest levels, or thirds."""
+        if self.kind == "category":
+            common = np.argsort(self.shares, kind="stable")[::-1][:4]
+            return {self.levels[level]: encoded[:, level] > 0 for level in common}
+        values = encoded[:, 0].astype(float) * self.scale + self.mean
+        known = encoded[:, -1] < 0 if self.missing_share > 0 else np.ones(len(values), bool)
+        if self.kind == "boolean":
+            return {"no": known & (values < 0.5), "yes": known & (values > 0.5)}
+        values = np.where(known, np.round(values, 5 - int(np.log10(self.scale))), np.nan)
+        distinct = np.unique(values[known])
+        if len(distinct) <= 4:
+            return {f"{value:g}": values == value for value in distinct}
+        low, high = np.quantile(values[known], [1 / 3, 2 / 3])
+        return {
+            f"up to {low:.4g}": values <= low,
+            f"{low:.4g} to {high:.4g}": (values > low) & (values <= high),
+            f"above {high:.4g}": values > high,
+        }
+
+
+def describe(name: str, columns: dict[str, pd.Series], categorical: bool) -> tuple[Covariate | None, list[str]]:
+    """How to encode a covariate, given its column in each table; None if it is left out. Also warnings."""
+    parts, notes = list(columns.values()), []
+    textual = [part for part in parts if part.dtype.kind not in "biufcMm"]
+    categorical = categorical or any(isinstance(part.dtype, pd.CategoricalDtype) for part in parts)
+    truth = any(map(cells.is_truth, parts)) and all(map(cells.is_truth, textual))
+    if textual and not categorical and not truth:
+        share = cells.numeric_share(pd.concat([part.astype(object) for part in parts]))
+        categorical = share < 0.5
+        if 0 < share < 0.5:
+            notes.append(f"Column {name!r} mixes numbers and words, and is treated as a category.")
+
+    covariate: Covariate | None
+    if categorical and not truth:
+        covariate, problem = _category(name, pd.concat([part.astype(object) for part in parts]))
+    else:
+        numbers = [
+            cells.to_numbers(c, f"Column {name!r} of the {table}", _AS_CATEGORY) for table, c in columns.items()
+        ]
+        covariate, problem = _number(name, numbers, "boolean" if truth else "number")
+    return covariate, notes + ([f"Covariate {name!r} {problem}, and is left out."] if problem else [])
+
+
+def _category(name: str, column: pd.Series) -> tuple[Covariate | None, str]:
+    codes, keys = cells.distinct_keys(column)
+    filled = codes[codes >= 0]
+    if len(keys) + (0 < len(filled) < len(codes)) < 2:
+        return None, "is constant"
+    if len(keys) > max(20, len(filled) / 2):
+        return None, "looks like an identifier: most of its values occur once"
+    _, first, counts = np.unique(filled, return_index=True, return_counts=True)
+    kept = sorted(sorted(range(len(keys)), key=lambda i: (-counts[i], keys[i]))[:MOST_LEVELS], key=keys.__getitem__)
+    levels = [cells.label(value) for value in column[codes >= 0].iloc[first[kept]]]
+    shares = (counts[kept] / counts[kept].sum()).tolist()
+    return Covariate(name, "category", float((codes < 0).mean()), levels=levels, shares=shares), ""
+
+
+def _number(name: str, tables: list[np.ndarray], kind: str) -> tuple[Covariate | None, str]:
+    values = np.concatenate(tables)
+    filled = values[~np.isnan(values)]
+    if len(filled) == 0 or (np.ptp(filled) == 0 and len(filled) == len(values)):
+        return None, "is constant"
+    first = tables[0]
+    if (first == np.round(first)).all() and len(np.unique(first)) == len(first):
+        named = re.search(r"(^|[\W_])(?i:id|key|index)($|[\W_])|[a-z]I[Dd]$", name)
+        if named or np.ptp(first) < 3 * len(first):
+            return None, "looks like an identifier: each row has a whole number of its own"
+    scale = float(filled.std()) if np.ptp(filled) > 0 else 1.0
+    missing = 1 - len(filled) / len(values)
+    return Covariate(name, kind, missing, float(filled.mean()), scale, float(filled.min()), float(filled.max())), ""
