@@ -1,0 +1,32 @@
+"""Long-term dose-response curves from a confounded sample and a short-term experiment."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from learn_jax.errors import DataWarning, DivergedError, InputError, NotFittedError
+from learn_jax.settings import Settings
+
+if TYPE_CHECKING:
+    from learn_jax.data.reading import read_table
+    from learn_jax.estimator import LongTermDoseResponse, fit_many, load
+
+__all__ = [
+    "DataWarning",
+    "DivergedError",
+    "InputError",
+    "LongTermDoseResponse",
+    "NotFittedError",
+    "Settings",
+    "fit_many",
+    "load",
+    "read_table",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # JAX and pandas load on first use, so that --help answers at once.
+    if name not in __all__:
+        raise AttributeError(f"module 'learn_jax' has no attribute {name!r}")
+    return getattr(
+        importlib.import_module("learn_jax.data.reading" if name == "read_table" else "learn_jax.estimator"), name
+    )

@@ -1,0 +1,105 @@
+"""A run's configuration: a TOML file, with the flags laid over it."""
+
+import argparse
+import tomllib
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from learn_jax.cli.shell import READING
+from learn_jax.errors import InputError, unknown
+from learn_jax.settings import FINITE, FLAG, SEED, require, whole
+
+FILES = ("observational", "experimental")
+COLUMNS = ("dose", "outcome", "short_term", "covariates")
+_TABLE_KEYS = (*FILES, *COLUMNS, "categorical", *READING)
+
+
+@dataclass(frozen=True)
+class Config:
+    """`data` names the user's files and columns, or has a `generator` and its options."""
+
+    method: str = "learn-grounded"
+    seed: int = 0
+    seeds: int = 1
+    cost: float = 0.0
+    maximize: bool = True
+    data: dict[str, Any] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """A TOML file, or the reason why it cannot be read."""
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read the config file {path}: {error}. Check its path and its TOML.") from error
+
+
+def _assignments(texts: list[str]) -> dict[str, Any]:
+    result = {}
+    for text in texts:
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise InputError(f"Write {text!r} as NAME=VALUE.")
+        try:
+            result[name.strip()] = tomllib.loads(f"value = {value.lower()}")["value"]
+        except tomllib.TOMLDecodeError:
+            result[name.strip()] = value
+    return result
+
+
+def _in_steps(columns: list[str], measures: int) -> list[list[str]]:
+    if measures < 1 or not columns or len(columns) % measures:
+        raise InputError(
+            f"--measures {measures} does not divide the {len(columns)} --short-term columns into steps."
+        )
+    return [columns[start : start + measures] for start in range(0, len(columns), measures)]
+
+
+def _anchored(data: dict[str, Any], folder: Path) -> dict[str, Any]:
+    return {key: str((folder / str(v)).resolve()) if key in (*FILES, "path") else v for key, v in data.items()}
+
+
+def assemble(flags: argparse.Namespace) -> Config:
+    """The checked configuration. Paths in a config file count from that file's folder."""
+    stored = read_toml(flags.config) if flags.config else {}
+    for key, value in stored.items():
+        if key not in Config.__dataclass_fields__:
+            raise unknown("config key", key, Config.__dataclass_fields__, f" in {flags.config}")
+        if (key in ("data", "settings")) != isinstance(value, dict):
+            raise InputError(
+                f"In {flags.config}, data and settings are [tables], and other keys are values: see {key}."
+            )
+    given = {key: value for key, value in vars(flags).items() if value is not None}
+
+    data = _anchored(stored.get("data", {}), flags.config.parent) if flags.config else {}
+    changes = {key: given[key] for key in (*_TABLE_KEYS, "generator") if key in given}
+    if flags.measures is not None:
+        changes["short_term"] = _in_steps(flags.short_term or [], flags.measures)
+    if changes.keys() & {"generator", *FILES} and data.get("generator") != changes.get("generator"):
+        # The flags name other data, so what the file says of its own no longer applies.
+        data = {}
+        stored.get("settings", {}).pop("dose_range", None)
+    data |= _anchored(changes | _assignments(flags.option), Path())
+    if "generator" not in data and not data.keys() & set(_TABLE_KEYS):
+        data["generator"] = "trial"
+    if "generator" not in data:
+        _check_tables(data)
+
+    top = {key: given[key] for key in ("method", "seed", "seeds", "cost", "maximize") if key in given}
+    settings = stored.get("settings", {}) | _assignments(flags.set)
+    if "generator" in data:
+        settings.setdefault("dose_range", [0.0, 1.0])
+    config = replace(Config(**stored | top), data=data, settings=settings)
+    for name, check in (("seed", SEED), ("seeds", whole(1, 1000)), ("cost", FINITE), ("maximize", FLAG)):
+        require(name, getattr(config, name), check)
+    return config
+
+
+def _check_tables(data: dict[str, Any]) -> None:
+    for key in data:
+        if key not in _TABLE_KEYS:
+            raise unknown("config key", key, (*_TABLE_KEYS, "generator"), " under [data]")
+    if missing := [f"--{key.replace('_', '-')}" for key in (*FILES, *COLUMNS) if key not in data]:
+        raise InputError(f"To train on your own tables, also give {', '.join(missing)}.")

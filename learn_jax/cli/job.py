@@ -1,0 +1,123 @@
+"""Carry out a configuration, and leave its results in a folder."""
+
+import itertools
+import json
+import shutil
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from learn_jax.cli.config import COLUMNS, FILES, Config
+from learn_jax.cli.shell import READING
+from learn_jax.data.reading import read_table
+from learn_jax.data.roles import assign_roles
+from learn_jax.data.writing import write_csv
+from learn_jax.datasets import MISE_DOSES, Dataset, generate
+from learn_jax.errors import InputError
+from learn_jax.estimator import LongTermDoseResponse, fit_many
+from learn_jax.methods import settings_for
+from learn_jax.report.figures import truth_picture
+from learn_jax.storage import write_atomically
+from learn_jax.training.devices import is_writer
+
+_RESULTS = ("model.safetensors", "curve.csv", "report.html", "curves.png", "config.toml", "metrics.json")
+# While this folder exists, the run is unfinished. It holds the checkpoints and the run's configuration.
+_UNFINISHED = ".unfinished"
+
+
+def _as_toml(config: Config) -> str:
+    """With every setting spelled out, so that later defaults cannot change the run."""
+    settings = {k: v for k, v in asdict(settings_for(config.method, config.settings)).items() if v is not None}
+    return tomli_w.dumps(asdict(config) | {"settings": settings})
+
+
+def _earlier_results(folder: Path) -> list[Path]:
+    return [
+        place / name for place in (folder, *folder.glob("seed-*")) for name in _RESULTS if (place / name).exists()
+    ]
+
+
+def _is_free(folder: Path, config: Config) -> bool:
+    """Whether the folder holds no results, or only those of this same run, cut short."""
+    marker = folder / _UNFINISHED / "config.toml"
+    return not _earlier_results(folder) or (marker.exists() and marker.read_text("utf-8") == _as_toml(config))
+
+
+def choose_folder(out: Path | None, config: Config, overwrite: bool) -> Path:
+    """`out`, if it may be written to; by default, the first free folder under runs/."""
+    if out is None:
+        return next(f for n in itertools.count(1) if _is_free(f := Path("runs") / str(n), config))
+    if any(place.exists() and not place.is_dir() for place in (out, *out.parents)):
+        raise InputError(f"{out} is a file, or lies inside one. Give a folder as --out.")
+    if not overwrite and not _is_free(out, config):
+        raise InputError(f"{out} already holds results. Choose another --out, or pass --overwrite.")
+    return out
+
+
+def carry_out(config: Config, folder: Path) -> None:
+    """Fit every seed, write the results, and print the summary."""
+    seeds, data = range(config.seed, config.seed + config.seeds), dict(config.data)
+    simulated: list[Dataset | None] = [None] * len(seeds)
+    settings = asdict(settings_for(config.method, config.settings))
+    models = [LongTermDoseResponse(config.method, seed, **settings) for seed in seeds]
+    if "generator" in data:
+        name = str(data.pop("generator"))
+        draws = [generate(name, seed, **data) for seed in seeds]
+        tables, columns, simulated = [(d.observational, d.experimental) for d in draws], draws[0].columns, [*draws]
+    else:
+        columns = {key: data[key] for key in COLUMNS}
+        names, options = assign_roles(**columns).columns, {key: data.get(key) for key in READING}
+        first, second = (read_table(data[key], columns=names, **options) for key in FILES)
+        tables = [(first, second)]
+    fit_many(models, tables, **columns, categorical=data.get("categorical", ()), checkpoints=folder / _UNFINISHED)
+    if not is_writer():
+        return
+
+    write_atomically(folder / _UNFINISHED / "config.toml", _as_toml(config))
+    for stale in _earlier_results(folder):
+        stale.unlink()
+    results = []
+    for model, dataset in zip(models, simulated, strict=True):
+        own = folder if len(models) == 1 else folder / f"seed-{model.seed}"
+        results.append(_write_seed(model, dataset, replace(config, seed=model.seed, seeds=1), own))
+    scores = {
+        name: [each[name] for each in results]
+        for name in ("validation_score", "conditional_mise", "unit_mise")
+        if name in results[0]
+    }
+    if len(models) > 1:
+        write_atomically(folder / "config.toml", _as_toml(config))
+        write_atomically(folder / "metrics.json", json.dumps({"seeds": list(seeds), **scores}, indent=2))
+    shutil.rmtree(folder / _UNFINISHED)
+
+    print("\n".join(line for line in str(models[0].summary()).splitlines() if not line.startswith("Warning")))
+    for name, values in scores.items():
+        title = name.replace("_", " ").replace("mise", "MISE")
+        if len(values) > 1:
+            print(f"{title}: {np.mean(values):.4g} ± {np.std(values, ddof=1):.2g} over {len(values)} seeds")
+        elif name != "validation_score":
+            print(f"{title}: {values[0]:.4g}")
+    print(f"Results are in {folder}. Start with report.html" + (", and curves.png." if simulated[0] else "."))
+
+
+def _write_seed(
+    model: LongTermDoseResponse, dataset: Dataset | None, config: Config, folder: Path
+) -> dict[str, Any]:
+    metrics = dict(model.summary())
+    model.save(folder / "model.safetensors")
+    write_csv(model.average_curve(), folder / "curve.csv")
+    model.report(folder / "report.html", cost=config.cost, maximize=config.maximize)
+    if dataset:
+        curves = model.fitted.curves
+        x, _ = curves.encoder.encode_units(dataset.test)
+        predicted, average = curves.predict(x, MISE_DOSES[None]), curves.average_band(x, MISE_DOSES[None], 0.05)
+        metrics |= dataset.mise(predicted)
+        write_atomically(
+            folder / "curves.png", truth_picture(MISE_DOSES, average, predicted, dataset.true_curves())
+        )
+    write_atomically(folder / "config.toml", _as_toml(config))
+    write_atomically(folder / "metrics.json", json.dumps(metrics, indent=2))
+    return metrics

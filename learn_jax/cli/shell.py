@@ -1,0 +1,51 @@
+"""What both commands share: messages, exit codes, file options and the compilation cache."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from learn_jax.errors import DataWarning, InputError
+
+READING = ("decimal", "encoding", "sheet")
+
+
+def add_reading_flags(parser: argparse.ArgumentParser) -> None:
+    """The flags that settle what a file leaves open."""
+    group = parser.add_argument_group("only if a message asks for them")
+    group.add_argument("--decimal", metavar="MARK", help="the decimal mark: '.' or ','")
+    group.add_argument("--encoding", metavar="NAME", help="the code page of text files, such as cp1251")
+    group.add_argument("--sheet", metavar="NAME", help="the Excel sheet")
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled programs between runs, in the user's cache folder unless JAX has been given another."""
+    import jax
+
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        jax.config.update("jax_compilation_cache_dir", str(home / "learn_jax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def run(command: Callable[[], None]) -> int:
+    """Run a command. Bad input prints its message alone, and gives exit code 2."""
+
+    def show(message: Any, *_: Any) -> None:
+        print(f"Warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("once", DataWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        try:
+            command()
+        except InputError as error:
+            print(error, file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print("Stopped. Run the same command again to go on.", file=sys.stderr)
+            return 130
+    return 0

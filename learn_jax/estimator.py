@@ -1,0 +1,253 @@
+"""The estimator: a thin, stateful shell over the package's functions."""
+
+import copy
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from learn_jax.data.encoding import prepare
+from learn_jax.data.roles import assign_roles
+from learn_jax.errors import DataWarning, InputError, NotFittedError
+from learn_jax.inference import decisions
+from learn_jax.inference.curves import Band
+from learn_jax.inference.fitting import Fitted, Task, fit_tasks
+from learn_jax.inference.model_file import read_model, write_model
+from learn_jax.methods import settings_for
+from learn_jax.report.summary import Summary
+from learn_jax.settings import FINITE, OPEN_SHARE, SEED, require
+from learn_jax.storage import PathLike, write_atomically
+from learn_jax.training.loop import Watch
+
+_MOST_PREDICTIONS = 1_000_000_000
+
+
+class LongTermDoseResponse:
+    """Each unit's long-term dose-response curve, from an observational sample and a short-term experiment.
+
+    Args:
+        method: the name of a method, such as "learn-grounded", "learn" or "vcnet".
+        seed: the same seed and data give the same model.
+        **settings: changes to the method's `Settings`, such as `grounding=True` or `steps=3000`.
+
+    Wherever `units` are asked for, they are a table with the covariates. Doses and outcomes are always in
+    the units of the tables that were fitted.
+    """
+
+    def __init__(self, method: str = "learn-grounded", seed: int = 0, **settings: Any) -> None:
+        require("seed", seed, SEED)
+        self.method, self.seed, self.settings = method, int(seed), settings_for(method, settings)
+        self._fitted: Fitted | None = None
+
+    def __repr__(self) -> str:
+        return f"LongTermDoseResponse(method={self.method!r}, seed={self.seed})"
+
+    def fit(
+        self,
+        observational: Any,
+        experimental: Any,
+        *,
+        dose: str,
+        outcome: str,
+        short_term: Sequence[str] | Sequence[Sequence[str]],
+        covariates: Sequence[str],
+        categorical: Sequence[str] = (),
+        progress: bool | None = None,
+        checkpoints: PathLike | None = None,
+    ) -> Self:
+        """Fit on two tables: pandas or Polars frames, or paths. Only the first needs the `outcome`.
+
+        Args:
+            dose: the column with how much each unit got.
+            outcome: the long-term outcome.
+            short_term: columns in time order, or one list of columns for each time step.
+            covariates: columns that were measured before the dose.
+            categorical: covariates that are labels although they look like numbers.
+            progress: whether to show a bar; by default, on a terminal.
+            checkpoints: a folder. A killed fit that is started again with it goes on to the same result.
+        """
+        columns = {"dose": dose, "outcome": outcome, "short_term": short_term, "covariates": covariates}
+        tables = [(observational, experimental)]
+        fit_many([self], tables, **columns, categorical=categorical, progress=progress, checkpoints=checkpoints)  # type: ignore[arg-type]
+        return self
+
+    @property
+    def fitted(self) -> Fitted:
+        """The arrays and figures that the fit left."""
+        if self._fitted is None:
+            raise NotFittedError("This model is not fitted. Call fit first, or load a saved model.")
+        return self._fitted
+
+    def predict(self, units: Any, doses: ArrayLike) -> np.ndarray:
+        """The long-term outcome of each unit at each dose: (len(units), len(doses))."""
+        x = self._units(units)
+        return self.fitted.curves.predict(x, self._grid(doses, len(x)))
+
+    def predict_interval(self, units: Any, doses: ArrayLike, alpha: float = 0.05) -> tuple[np.ndarray, np.ndarray]:
+        """(lower, upper) for `predict`: where the mean outcome of such units lies, not one unit's outcome."""
+        x = self._units(units)
+        return self.fitted.curves.unit_band(x, self._grid(doses, len(x)), _level(alpha))[1:]
+
+    def effect(self, units: Any, *, T0: ArrayLike, T1: ArrayLike) -> np.ndarray:
+        """What going from dose `T0` to `T1` does for each unit. Each is one dose, or one for each unit."""
+        x = self._units(units)
+        return np.diff(self.fitted.curves.predict(x, self._pairs(T0, T1, len(x))))[:, 0]
+
+    def effect_interval(
+        self, units: Any, *, T0: ArrayLike, T1: ArrayLike, alpha: float = 0.05
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(lower, upper) for `effect`."""
+        x = self._units(units)
+        band = self.fitted.curves.unit_band(x, self._pairs(T0, T1, len(x)), _level(alpha), contrast=True)
+        return band.lower[:, 0], band.upper[:, 0]
+
+    def ate(self, units: Any = None, *, T0: ArrayLike, T1: ArrayLike) -> float:
+        """The mean of `effect` over `units`; by default, over the observational sample's population."""
+        return float(self._ate(units, T0, T1, 0.05).estimate[0])
+
+    def ate_interval(
+        self, units: Any = None, *, T0: ArrayLike, T1: ArrayLike, alpha: float = 0.05
+    ) -> tuple[float, float]:
+        """(lower, upper) for `ate`."""
+        band = self._ate(units, T0, T1, alpha)
+        return float(band.lower[0]), float(band.upper[0])
+
+    def average_curve(self, doses: ArrayLike | None = None, units: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """A frame of dose, estimate, lower and upper. By default: the supported doses, and units as in `ate`."""
+        x = self._some_units(units)
+        grid = self._grid(self.fitted.candidate_doses(41) if doses is None else doses, len(x))
+        band = self.fitted.curves.average_band(x, grid, _level(alpha), sampled=units is None)
+        return pd.DataFrame({"dose": grid[0], **band._asdict()})
+
+    def best_dose(self, units: Any, cost: float = 0.0, *, maximize: bool = True) -> np.ndarray:
+        """Each unit's best supported dose, net of `cost`, in outcome units, for each unit of dose.
+
+        With `maximize=False`, a lower outcome is better.
+        """
+        require("cost", cost, FINITE)
+        grid = self.fitted.candidate_doses()
+        return decisions.best_doses(self.fitted.curves, self._units(units), grid, cost, 1 if maximize else -1)
+
+    def allocate(
+        self, units: Any, budget: float, *, maximize: bool = True, alpha: float = 0.05
+    ) -> decisions.Allocation:
+        """The supported doses that give the best mean outcome and sum to at most `budget`."""
+        require("budget", budget, FINITE)
+        x, grid = self._some_units(units), self.fitted.candidate_doses()
+        return decisions.allocate(self.fitted.curves, x, grid, budget, 1 if maximize else -1, _level(alpha))
+
+    def summary(self) -> Summary:
+        """Counts, diagnostics and warnings: a dict that prints as text."""
+        return Summary(copy.deepcopy(self.fitted.metrics))
+
+    def report(self, path: PathLike = "report.html", *, cost: float = 0.0, maximize: bool = True) -> Path:
+        """Write one page that opens offline. `cost` and `maximize` are as in `best_dose`."""
+        from learn_jax.report.page import render  # Matplotlib is slow to import, and only this needs it.
+
+        require("cost", cost, FINITE)
+        write_atomically(path, render(self.fitted, cost, maximize))
+        return Path(path)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model to one file, atomically."""
+        write_model(path, self.fitted, self.settings)
+
+    def _units(self, units: Any) -> np.ndarray:
+        if units is None:
+            return self.fitted.reference
+        x, notes = self.fitted.curves.encoder.encode_units(units)
+        _warn(notes)
+        return x
+
+    def _some_units(self, units: Any) -> np.ndarray:
+        x = self._units(units)
+        if len(x) == 0:
+            raise InputError("The table of units has no rows. Give at least one.")
+        return x
+
+    def _doses(self, doses: ArrayLike, name: str) -> np.ndarray:
+        try:
+            values = np.atleast_1d(np.asarray(doses, float))
+        except (TypeError, ValueError):
+            values = np.array([np.nan])
+        if values.ndim != 1 or len(values) == 0 or not np.isfinite(values).all():
+            raise InputError(f"{name} must be a finite number or a flat list of them, not {doses!r}.")
+        low, high = self.fitted.metrics["shared_doses"]
+        # A random dose seldom reaches the very ends of its range.
+        outside = values[np.abs(values - np.clip(values, low, high)) > 0.02 * (high - low)]
+        if len(outside):
+            covered = f"both samples cover only {low:.4g} to {high:.4g}"
+            _warn([f"Dose {outside[0]:g} is outside the data: {covered}. The curve there is a guess."])
+        return values
+
+    def _grid(self, doses: ArrayLike, units: int) -> np.ndarray:
+        grid = self._doses(doses, "doses")
+        if units * len(grid) > _MOST_PREDICTIONS:
+            raise InputError(
+                f"{units:,} units at {len(grid):,} doses are past the limit of {_MOST_PREDICTIONS:,} predictions. "
+                "Every unit is predicted at every dose: give fewer doses."
+            )
+        return grid[None]
+
+    def _pairs(self, first: ArrayLike, second: ArrayLike, units: int) -> np.ndarray:
+        ends = self._doses(first, "T0"), self._doses(second, "T1")
+        if {len(end) for end in ends} - {1, units}:
+            raise InputError(f"T0 and T1 must each be one dose, or one for each of the {units} units.")
+        return np.column_stack(np.broadcast_arrays(*ends))
+
+    def _ate(self, units: Any, first: ArrayLike, second: ArrayLike, alpha: float) -> Band:
+        x = self._some_units(units)
+        pairs = self._pairs(first, second, len(x))
+        return self.fitted.curves.average_band(x, pairs, _level(alpha), contrast=True, sampled=units is None)
+
+
+def _level(alpha: float) -> float:
+    require("alpha", alpha, OPEN_SHARE)
+    return alpha
+
+
+def _warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        warnings.warn(message, DataWarning, stacklevel=4)
+
+
+def fit_many(
+    models: Sequence[LongTermDoseResponse],
+    tables: Sequence[tuple[Any, Any]],
+    *,
+    categorical: Sequence[str] = (),
+    progress: bool | None = None,
+    checkpoints: PathLike | None = None,
+    **columns: Any,
+) -> Sequence[LongTermDoseResponse]:
+    """Fit several models at once, each to the result that its own `fit` would give.
+
+    `tables` has one pair (observational, experimental) for each model, or one for all. The other arguments
+    are those of `fit`. Models that differ only in seed, data draw, learning rate, weight decay or the λs
+    train as one `vmap`, with one compiled step, spread over the devices.
+    """
+    if len(tables) not in (1, len(models)):
+        raise InputError(f"Give one pair of tables, or one for each of the {len(models)} models.")
+    roles, prepared, tasks = assign_roles(**columns), {}, []
+    for model, (first, second) in zip(models, [*tables] * (len(models) // len(tables)), strict=True):
+        key = id(first), id(second), model.settings.dose_range
+        if key not in prepared:
+            prepared[key] = prepare(first, second, roles, categorical, model.settings.dose_range)
+        tasks.append(Task(model.method, model.settings, model.seed, prepared[key]))
+    results = fit_tasks(tasks, Watch(progress, Path(checkpoints) if checkpoints else None))
+    for model, fitted in zip(models, results, strict=True):
+        model._fitted = fitted
+    _warn(dict.fromkeys(message for fitted in results for message in fitted.metrics["warnings"]))
+    return models
+
+
+def load(path: PathLike) -> LongTermDoseResponse:
+    """Read a model that `save` wrote."""
+    fitted, settings = read_model(path)
+    model = LongTermDoseResponse(fitted.metrics["method"], fitted.metrics["seed"])
+    model.settings, model._fitted = settings, fitted
+    return model

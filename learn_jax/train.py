@@ -1,0 +1,84 @@
+"""Fit a long-term dose-response curve, and write the model, the curve, the diagnostics and a report."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+
+from learn_jax.cli import shell
+from learn_jax.cli.config import assemble
+from learn_jax.settings import Settings
+
+_EXAMPLES = """examples:
+  python -m learn_jax.train
+  python -m learn_jax.train --config configs/paper.toml --seeds 5 --out runs/paper
+  python -m learn_jax.train --observational history.csv --experimental trial.xlsx \\
+      --dose hours --outcome income --short-term q1 q2 --covariates age city --out runs/hours
+
+settings, for --set:
+"""
+
+
+def parser() -> argparse.ArgumentParser:
+    """The command's flags."""
+    settings = "\n".join(f"  {each.name:<23}{each.metadata['help']}" for each in fields(Settings))
+    result = argparse.ArgumentParser(
+        prog="python -m learn_jax.train",
+        description=f"{__doc__}\nWith no arguments it runs on simulated data. Flags win over the config file.",
+        epilog=_EXAMPLES + settings,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = result.add_argument_group("your own tables (CSV, TSV, Parquet, Excel or Stata)").add_argument
+    add("--observational", metavar="FILE", help="the large sample, which has the long-term outcome")
+    add("--experimental", metavar="FILE", help="the experiment, which has short-term outcomes only")
+    add("--dose", nargs="+", action="extend", metavar="COLUMN", help="how much each unit got (one column)")
+    add("--outcome", nargs="+", action="extend", metavar="COLUMN", help="the long-term outcome (one column)")
+    add("--short-term", nargs="+", action="extend", metavar="COLUMN", help="short-term outcomes, in time order")
+    add("--measures", type=int, metavar="N", help="every N short-term columns are one time step (default 1)")
+    add("--covariates", nargs="*", action="extend", metavar="COLUMN", help="what was known before the dose")
+    add("--categorical", nargs="+", action="extend", metavar="COLUMN", help="covariates whose numbers are labels")
+    add = result.add_argument_group("simulated data").add_argument
+    add("--generator", metavar="NAME", help="trial (default), paper, diminishing, peak, arms, news, tcga, ...")
+    add("--option", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="such as beta_u=3")
+    add = result.add_argument_group("the run").add_argument
+    add("--config", type=Path, metavar="FILE", help="a TOML file, such as an earlier run's config.toml")
+    add(
+        "--method",
+        help="learn-grounded (default), learn, learn-ipm, learn-none, ltee, vcnet, drnet, scigan, admit or acfr",
+    )
+    add("--set", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="settings, listed below")
+    add("--seed", type=int, metavar="N", help="the first seed (default 0)")
+    add("--seeds", type=int, metavar="N", help="fit N seeds side by side, each into DIR/seed-K")
+    add("--cost", type=float, help="what a unit of dose costs, in outcome units, for the report's best doses")
+    add("--minimize", dest="maximize", action="store_false", default=None, help="a lower outcome is better")
+    add("--out", type=Path, metavar="DIR", help="default runs/N; a killed run resumes here")
+    add("--overwrite", action="store_true", help="replace the results that DIR holds")
+    add = result.add_argument_group("several hosts: give each the same command, and its own --process").add_argument
+    add("--coordinator", metavar="HOST:PORT", help="the address of process 0")
+    add("--processes", type=int, metavar="N", help="how many there are")
+    add("--process", type=int, metavar="K", help="which one this is, from 0")
+    shell.add_reading_flags(result)
+    return result
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code."""
+    flags = parser().parse_args(arguments)
+
+    def command() -> None:
+        config = assemble(flags)
+        shell.use_compilation_cache()
+        if flags.coordinator:
+            import jax
+
+            jax.distributed.initialize(flags.coordinator, flags.processes, flags.process)
+        from learn_jax.cli.job import carry_out, choose_folder
+
+        carry_out(config, choose_folder(flags.out, config, flags.overwrite))
+
+    return shell.run(command)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
