@@ -69,10 +69,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     def command() -> None:
         config = assemble(flags)
         shell.use_compilation_cache()
-        if flags.coordinator:
-            import jax
-
-            jax.distributed.initialize(flags.coordinator, flags.processes, flags.process)
+        shell.join_processes(flags.coordinator, flags.processes, flags.process)
         from learn_jax.cli.job import carry_out, choose_folder
 
         carry_out(config, choose_folder(flags.out, config, flags.overwrite))

@@ -31,6 +31,18 @@ def use_compilation_cache() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
+def join_processes(coordinator: str | None, processes: int | None, process: int | None) -> None:
+    """Join the other processes of a run over several hosts, if the flags name any."""
+    if coordinator is None and processes is None and process is None:
+        return
+    if coordinator is None or processes is None or process is None or not 0 <= process < processes:
+        raise InputError("Give --coordinator, --processes N and a --process from 0 to N - 1, all three together.")
+    import jax
+
+    # Process 0 listens on the given address alone, where JAX would listen on all of the host's.
+    jax.distributed.initialize(coordinator, processes, process, coordinator_bind_address=coordinator)
+
+
 def run(command: Callable[[], None]) -> int:
     """Run a command. Bad input prints its message alone, and gives exit code 2."""
 

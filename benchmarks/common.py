@@ -1,0 +1,127 @@
+"""What the benchmarks share: fair timing, results that survive a restart, and tables for the docs."""
+
+import argparse
+import csv
+import io
+import re
+import time
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from learn_jax import DataWarning
+from learn_jax.data.encoding import Prepared, prepare
+from learn_jax.data.roles import assign_roles
+from learn_jax.datasets import MISE_DOSES, Dataset
+from learn_jax.storage import write_atomically
+
+ROOT = Path(__file__).parent.parent
+DOCS = ROOT / "docs"
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """A parser with the flag that all benchmarks have."""
+    # The benchmarks ask for all doses in [0, 1] on purpose.
+    warnings.simplefilter("ignore", DataWarning)
+    result = argparse.ArgumentParser(description=description)
+    result.add_argument("--publish", action="store_true", help="also put the tables into the docs")
+    return result
+
+
+def interleaved(contenders: Mapping[str, Callable[[], Any]], rounds: int, warm: bool = True) -> dict[str, float]:
+    """Median seconds of each contender. They take turns, so that a slow moment of the machine hits them all.
+
+    With `warm`, each timed call follows an untimed one, which compiles and wakes that library's threads.
+    """
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(rounds):
+        for name, call in contenders.items():
+            if warm:
+                # The other library's idle threads spin for a while, and would take a core.
+                time.sleep(0.03)
+                call()
+            start = time.perf_counter()
+            call()
+            times[name].append(time.perf_counter() - start)
+    return {name: float(np.median(values)) for name, values in times.items()}
+
+
+def prepared(data: Dataset) -> Prepared:
+    """A simulated data set, encoded."""
+    return prepare(data.observational, data.experimental, assign_roles(**data.columns), dose_range=(0, 1))
+
+
+def model_scores(model: Any, data: Dataset) -> dict[str, float]:
+    """A fitted estimator's MISE, beside its validation score."""
+    return data.mise(model.predict(data.test, MISE_DOSES)) | {
+        "validation_score": model.summary()["validation_score"]
+    }
+
+
+class Results:
+    """A CSV file with a line for each seed and metric. A cell is appended whole, and never computed twice."""
+
+    FIELDS = ("part", "data", "method", "seed", "metric", "value")
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        if not path.exists():
+            write_atomically(path, ",".join(self.FIELDS) + "\n")
+
+    def frame(self, part: str | None = None) -> pd.DataFrame:
+        """A row for each part, data set, method and seed, and a column for each metric."""
+        lines = pd.read_csv(self.path, dtype={"data": str, "method": str})
+        lines = lines if part is None else lines[lines["part"] == part]
+        return lines.pivot_table("value", list(self.FIELDS[:4]), "metric", sort=False).reset_index()
+
+    def cell(
+        self,
+        part: str,
+        data: str,
+        method: str,
+        seeds: Iterable[int],
+        run: Callable[[list[int]], list[dict[str, float]]],
+    ) -> None:
+        """Call `run` on those of `seeds` that the file lacks, and keep the metrics that it gives for each."""
+        with open(self.path, newline="") as file:
+            done = {row[3] for row in csv.reader(file) if row[:3] == [part, data, method]}
+        if not (missing := [seed for seed in seeds if str(seed) not in done]):
+            return
+        start, text = time.perf_counter(), io.StringIO()
+        for seed, metrics in zip(missing, run(missing), strict=True):
+            rows = ([part, data, method, seed, name, f"{value:.6g}"] for name, value in metrics.items())
+            csv.writer(text, lineterminator="\n").writerows(rows)
+        with open(self.path, "a") as file:
+            file.write(text.getvalue())
+        print(f"{part}, {data}, {method}: {time.perf_counter() - start:.0f} s", flush=True)
+
+
+def figure(value: float) -> str:
+    """Three digits, with no exponent."""
+    return (
+        f"{value:,.0f}"
+        if abs(value) >= 999.5
+        else np.format_float_positional(value, 3, fractional=False, trim="-", unique=False)
+    )
+
+
+def mean_sd(values: pd.Series) -> str:
+    """Mean ± standard deviation."""
+    return f"{figure(values.mean())} ± {figure(float(f'{values.std():.2g}'))}"
+
+
+def show(name: str, table: pd.DataFrame, publish: bool) -> str:
+    """Print a table, and return its Markdown. With `publish`, put it between its markers in the docs."""
+    rows = [["", *map(str, table.columns)], ["---"] * (table.shape[1] + 1)]
+    rows += [[str(index), *map(str, row)] for index, *row in table.fillna("").itertuples()]
+    text = "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    print(f"\n{name}\n{text}", flush=True)
+    for page in DOCS.glob("*.md") if publish else ():
+        markers, content = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.S), page.read_text("utf-8")
+        if markers.search(content):
+            write_atomically(page, markers.sub(lambda found: f"{found[1]}{text}\n{found[2]}", content))
+    return text

@@ -1,0 +1,86 @@
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+from learn_jax import LongTermDoseResponse
+
+ROOT = Path(__file__).parent.parent
+COLUMNS = {"dose": "hours", "outcome": "income", "short_term": ["q1", "q2"], "covariates": ["age", "city"]}
+FLAGS = ["--dose", "hours", "--outcome", "income", "--short-term", "q1", "q2", "--covariates", "age", "city"]
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    """The command lines must not write to the cache of whoever runs the tests."""
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+def true_income(units, hours):
+    return 100 + units["age"] + hours * (0.5 + 0.5 * (units["city"] == "Zürich"))
+
+
+def people(rows, seed, experiment=False):
+    """Hidden talent raises both hours and income, and shows in the short-term outcomes."""
+    rng = np.random.default_rng(seed)
+    talent = rng.normal(size=rows)
+    table = pd.DataFrame(
+        {"age": rng.normal(40, 8, rows).round(1), "city": rng.choice(["Zürich", "Oslo", "Lima"], rows)}
+    )
+    chosen = 30 + 9 * talent + 9 * rng.normal(size=rows)
+    table["hours"] = (rng.uniform(0, 60, rows) if experiment else chosen.clip(0, 60)).round()
+    level = true_income(table, table["hours"]) + 8 * talent
+    table["q1"], table["q2"] = ((level / 2 + rng.normal(0, 0.5, rows)).round(2) for _ in range(2))
+    return (
+        table if experiment else table.assign(income=(table["q1"] + table["q2"] + rng.normal(0, 2, rows)).round(2))
+    )
+
+
+@pytest.fixture(scope="session")
+def tables():
+    return people(1200, 0), people(300, 1, experiment=True)
+
+
+@pytest.fixture(scope="session")
+def model(tables):
+    return LongTermDoseResponse(steps=200).fit(*tables, **COLUMNS)
+
+
+def shared_file(name):
+    path = Path(os.environ.get("LEARN_JAX_DATA", ROOT.parent / "shared" / "data")) / name
+    if not path.exists():
+        pytest.skip(f"needs {name}, in the folder that LEARN_JAX_DATA names")
+    return path
+
+
+def start_python(*arguments, cwd=ROOT, **environment):
+    environment = os.environ | {"PYTHONPATH": str(ROOT)} | environment
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.Popen(
+        command, cwd=cwd, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
+
+
+def finish(process):
+    try:
+        output, errors = process.communicate(timeout=400)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors
+    return output
+
+
+@pytest.fixture
+def free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"

@@ -1,0 +1,40 @@
+import jax
+import numpy as np
+import pytest
+
+from benchmarks.common import prepared
+from learn_jax.datasets import generate
+from learn_jax.methods import METHODS, Batch, build, hyper_of, settings_for
+from learn_jax.training.step import new_learner, train_step
+
+torch_learn = pytest.importorskip("benchmarks.torch_learn")
+
+
+@pytest.mark.parametrize("pretraining", [False, True])
+def test_loss_gradients_and_an_adam_step_agree(pretraining):
+    data = prepared(generate("paper", 0, observational_rows=96, experimental_rows=40))
+    settings = settings_for(
+        "learn", {"balance": 1.0, "observational_share": 0.25, "hidden": 20, "transport_step_size": 1e-2}
+    )
+    method, key, hyper = build(METHODS["learn"], settings, (7, 1)), jax.random.PRNGKey(0), hyper_of(settings)
+    batch = Batch(data.observational, np.ones(96, np.float32), data.experimental, np.bool_(pretraining))
+    learner, rng = jax.jit(new_learner, static_argnums=0)(method, key, data.observational), np.random.default_rng(0)
+    # Biases start at zero, where a mistake in them would not show.
+    params = jax.tree.map(lambda x: np.float32(x + rng.normal(0, 0.1, x.shape)), learner.params)
+    (loss, info), gradient = jax.jit(jax.value_and_grad(method.loss, has_aux=True))(params, batch, hyper, key)
+    assert (np.ptp(info.weights) > 0.5) != pretraining
+
+    model = torch_learn.Learn(15, 7, hidden=20)
+    model.load_state_dict(torch_learn.from_flax(params))
+    tensors = torch_learn.as_tensors(data.observational), torch_learn.as_tensors(data.experimental)
+    theirs = torch_learn.loss(model, *tensors, settings, not pretraining)
+    theirs.backward()
+    assert float(loss) == pytest.approx(theirs.item(), rel=1e-4)
+    ours = torch_learn.from_flax(gradient)
+    for name, parameter in model.named_parameters():
+        np.testing.assert_allclose(ours[name], parameter.grad, atol=1e-3 * parameter.grad.abs().max(), err_msg=name)
+
+    after, _ = jax.jit(train_step, static_argnums=0)(method, key, learner._replace(params=params), batch, hyper)
+    torch_learn.make_step(model, settings)(*tensors, not pretraining)
+    for name, value in torch_learn.from_flax(after.params).items():
+        assert (value - model.state_dict()[name]).abs().mean() < 0.01 * settings.learning_rate

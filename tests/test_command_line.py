@@ -1,0 +1,167 @@
+import json
+import time
+import tomllib
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import FLAGS, ROOT, finish, shared_file, start_python
+
+from learn_jax import load, predict, train
+from learn_jax.cli.config import assemble
+from learn_jax.datasets import STAR_COLUMNS
+from learn_jax.methods import METHODS, settings_for
+
+RESULTS = {"model.safetensors", "curve.csv", "metrics.json", "config.toml", "report.html"}
+
+
+@pytest.fixture
+def files(tables, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tables[0].to_csv("o.csv", index=False)
+    tables[1].to_excel("e.xlsx", index=False)
+    return ["--observational", "o.csv", "--experimental", "e.xlsx", *FLAGS, "--set", "steps=200"]
+
+
+def names(folder):
+    return {path.name for path in folder.iterdir()}
+
+
+def assert_curve_of(model, path, tolerance=1e-9):
+    pd.testing.assert_frame_equal(pd.read_csv(path), model.average_curve(), rtol=tolerance)
+
+
+def test_a_run_leaves_its_files_repeats_from_its_config_and_overwrites_nothing(files, model, tmp_path, capsys):
+    assert train.main(files) == 0
+    run = tmp_path / "runs" / "1"
+    assert names(run) == RESULTS and "Hidden confounding" in capsys.readouterr().out
+    assert_curve_of(model, run / "curve.csv")
+    assert json.loads((run / "metrics.json").read_text()) == load(run / "model.safetensors").summary()
+
+    (run / "curve.csv").write_text("mine")
+    assert train.main([*files, "--out", str(run)]) == 2 and "--overwrite" in capsys.readouterr().err
+    assert train.main(["--config", str(run / "config.toml")]) == 0
+    assert_curve_of(model, tmp_path / "runs" / "2" / "curve.csv")
+    assert (run / "curve.csv").read_text() == "mine"
+    assert train.main([*files, "--out", str(run), "--overwrite"]) == 0
+    assert_curve_of(model, run / "curve.csv")
+
+
+def test_a_killed_run_resumes_to_the_same_result(files, model, tmp_path):
+    process = start_python("-m", "learn_jax.train", *files, "--out", "run", cwd=tmp_path)
+    while process.poll() is None and not list(tmp_path.glob("run/*/*.checkpoint")):
+        time.sleep(0.02)
+    process.kill()
+    process.communicate()
+    assert names(tmp_path / "run") == {".unfinished"}
+    assert train.main([*files, "--out", "run"]) == 0
+    assert names(tmp_path / "run") == RESULTS
+    assert_curve_of(model, tmp_path / "run" / "curve.csv")
+
+
+def test_of_two_processes_only_the_first_writes(files, model, tmp_path, free_address):
+    shared = "-m", "learn_jax.train", *files, "--coordinator", free_address, "--processes", 2
+    started = [start_python(*shared, "--process", k, "--out", f"run{k}", cwd=tmp_path) for k in range(2)]
+    assert ["Results are in" in finish(process) for process in started] == [True, False]
+    assert names(tmp_path / "run0") == RESULTS and not (tmp_path / "run1").exists()
+    assert_curve_of(model, tmp_path / "run0" / "curve.csv", 1e-4)
+    assert list((tmp_path.parent).rglob("learn_jax/*run_epoch*")), "the compiled step is cached"
+
+
+def test_seeds_on_simulated_data(tmp_path, capsys):
+    sizes = ["observational_rows=400", "experimental_rows=100", "test_rows=50"]
+    assert (
+        train.main(["--option", *sizes, "--set", "steps=20", "--seed", "3", "--seeds", "2", "--out", str(tmp_path)])
+        == 0
+    )
+    assert names(tmp_path) == {"seed-3", "seed-4", "config.toml", "metrics.json"}
+    assert names(tmp_path / "seed-4") == RESULTS | {"curves.png"}
+    errors = json.loads((tmp_path / "metrics.json").read_text())["conditional_mise"]
+    assert errors[0] != errors[1] and f"conditional MISE: {np.mean(errors):.4g} ±" in capsys.readouterr().out
+    assert tomllib.loads((tmp_path / "seed-4" / "config.toml").read_text())["seed"] == 4
+
+
+def test_star_through_the_fast_path(tmp_path):
+    flags = [f"--{name}={shared_file(f'star/{name}.csv')}" for name in ("observational", "experimental")]
+    for role, columns in STAR_COLUMNS.items():
+        flags += [f"--{role.replace('_', '-')}", *np.atleast_1d(columns)]
+    assert train.main([*flags, "--method", "learn", "--set", "steps=40", "--out", str(tmp_path)]) == 0
+    assert json.loads((tmp_path / "metrics.json").read_text())["training"]["fast_path_share"] == 1
+    assert pd.read_csv(tmp_path / "curve.csv")["estimate"].between(550, 700).all()
+
+
+def test_flags_win_over_the_config_file():
+    flags = [
+        "--config",
+        str(ROOT / "configs" / "paper.toml"),
+        "--method",
+        "ltee",
+        "--set",
+        "epochs=3",
+        "decay=True",
+    ]
+    config = assemble(train.parser().parse_args([*flags, "--option", "beta_u=3"]))
+    settings = settings_for(config.method, config.settings)
+    assert (config.method, config.data["beta_u"], settings.epochs, settings.decay) == ("ltee", 3, 3, True)
+    assert (settings.pretrain_epochs, settings.learning_rate) == (100, 1e-3)
+    own = assemble(
+        train.parser().parse_args([*flags, "--observational=o", "--experimental=e", *FLAGS, "--measures=2"])
+    )
+    assert (
+        own.data["short_term"] == [["q1", "q2"]]
+        and "generator" not in own.data
+        and "dose_range" not in own.settings
+    )
+
+
+def test_no_arguments_mean_the_trial_config():
+    plain, stored = (assemble(train.parser().parse_args(a)) for a in ([], [f"--config={ROOT}/configs/trial.toml"]))
+    assert plain.method == stored.method == "learn-grounded" and plain.data["generator"] == stored.data["generator"]
+
+
+@pytest.mark.parametrize(
+    "extra, config, message",
+    [
+        (["--dose", "age"], "", "exactly one dose column"),
+        (["--method", "vcnt"], "", "Did you mean 'vcnet'"),
+        (["--set", "steps"], "", "NAME=VALUE"),
+        (["--covariates", "agee"], "", "Unknown column 'agee'"),
+        (["--experimental", "absent.csv"], "", "no file at"),
+        (["--out", "o.csv"], "", "is a file"),
+        (["--measures", "3"], "", "does not divide"),
+        (["--seeds", "0"], "", "seeds must be"),
+        (["--coordinator", "127.0.0.1:1"], "", "--processes"),
+        ([], "metod = 'learn'", "Unknown config key 'metod'.*Did you mean 'method'"),
+        ([], "[data]\ndoes = 'a'", "Did you mean 'dose'"),
+        ([], "[settings]\nhiden = 3", "Did you mean 'hidden'"),
+        ([], "= broken", "Cannot read the config file"),
+    ],
+)
+def test_bad_input_prints_its_message_alone_and_exits_2(files, extra, config, message, tmp_path, capsys):
+    (tmp_path / "c.toml").write_text(config)
+    assert train.main([*files, "--config", "c.toml", *extra]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert pd.Series([line]).str.contains(message).all() and not (tmp_path / "runs").exists()
+
+
+def test_predict_writes_intervals_and_keeps_text_as_text(model, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    model.save("m")
+    (tmp_path / "u.csv").write_text("id;City;age\n007;Oslo;30,5\n=A1;Lima;50\n")
+    flags = ["--model", "m", "--units", "u.csv", "--doses", "10", "20", "--keep", "id", "--out", "p.csv"]
+    assert predict.main(flags) == 0
+    written, units = pd.read_csv("p.csv"), {"age": [30.5, 50], "city": ["Oslo", "Lima"]}
+    assert written["id"].tolist() == ["007", "007", "'=A1", "'=A1"] and written["dose"].tolist() == [10, 20, 10, 20]
+    expected = [model.predict(units, [10, 20]), *model.predict_interval(units, [10, 20])]
+    np.testing.assert_allclose(written[["estimate", "lower", "upper"]].T, np.reshape(expected, (3, 4)))
+    assert predict.main(flags) == 2 and "--overwrite" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "command, words", [("train", [*METHODS, "learning_rate"]), ("predict", ["--doses", "example"])]
+)
+def test_help_loads_no_heavy_library(command, words):
+    process = start_python("-X", "importtime", "-m", f"learn_jax.{command}", "--help", COLUMNS="200")
+    output, imports = process.communicate()
+    assert all(word in output for word in words)
+    assert not {"jax", "pandas", "numpy"} & {line.split("|")[-1].strip() for line in imports.splitlines()}

@@ -1,0 +1,169 @@
+import re
+
+import jax
+import numpy as np
+import pytest
+from conftest import finish, start_python
+from test_methods import sample
+
+from learn_jax import DivergedError
+from learn_jax.methods import METHODS, Info, build, settings_for
+from learn_jax.training import checkpoints, ensemble, loop, step
+from learn_jax.training.loop import Watch
+from learn_jax.training.replication import Job, _runs, assign_folds, train_jobs
+
+SMALL = {"epochs": 6, "pretrain_epochs": 2, "batch_size": 64, "experiment_batch_size": 16, "hidden": 8}
+
+
+def job(seed=0, name="learn", **changes):
+    return Job(METHODS[name], settings_for(name, SMALL | changes), seed, sample(200, seed), sample(40, seed + 50))
+
+
+def flat(networks):
+    return np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(networks.ensemble.params)])
+
+
+def alone(each, watch=None):
+    return train_jobs([each], watch or Watch())[0]
+
+
+def test_the_step_compiles_once_and_the_seed_decides_the_result():
+    before = step.run_epoch._cache_size()
+    first, again = alone(job(hidden=7)), alone(job(hidden=7))
+    other = alone(job(hidden=7, entropy=5.0, learning_rate=1e-3, epochs=9)._replace(seed=1))
+    assert step.run_epoch._cache_size() == before + 1
+    assert (flat(first) == flat(again)).all() and (flat(first) != flat(other)).any()
+    fast = step.Record(*first.history[0].T).fast_share, step.Record(*other.history[0].T).fast_share
+    assert fast[0].tolist() == [0] * 2 + [1] * 6 and not fast[1].any()
+
+
+def test_seeds_and_sweep_points_equal_their_single_runs():
+    schedule = {"epochs": 25, "patience": 2, "decay": False}
+    jobs = [job(0, **schedule), job(1, learning_rate=0.1, **schedule), job(2, entropy=5.0, balance=0.5, **schedule)]
+    before = step.run_epoch._cache_size()
+    together = train_jobs(jobs, Watch())
+    assert step.run_epoch._cache_size() == before + 1
+    assert len({each.history.shape[1] for each in together}) > 1
+    for each, networks in zip(jobs, together, strict=True):
+        single = alone(each)
+        np.testing.assert_allclose(networks.history, single.history, rtol=2e-3, atol=1e-4)
+        np.testing.assert_allclose(flat(networks), flat(single), atol=2e-3)
+
+
+def test_early_stopping_keeps_the_best_epoch():
+    own = job(1, epochs=25, patience=2, decay=False, learning_rate=0.1)
+    networks = alone(own)
+    errors = step.Record(*networks.history[0].T).validation_loss[2:]
+    assert len(errors) == errors.argmin() + 3 < 25
+    held_out = own.observational.take(_runs(own, 0, 0)[0].validation_rows)
+    error = np.mean((networks.ensemble.at_own_doses(held_out)[:, 0] - held_out.outcome) ** 2)
+    assert error == pytest.approx(errors.min(), rel=1e-4)
+
+
+def test_each_training_row_is_used_once_an_epoch():
+    class Counting(METHODS["drnet"]):
+        def loss(self, params, batch, hyper, key):
+            return (batch.mask * batch.observational.outcome).sum(), Info(batch.mask)
+
+    own = job(name="drnet")._replace(kind=Counting)
+    rows = _runs(own, 0, 0)[0].train_rows
+    assert len(rows) == 150 == 2 * 64 + 22
+    np.testing.assert_allclose(3 * alone(own).history[0, :, 0], own.observational.outcome[rows].sum(), rtol=1e-4)
+
+
+def test_no_member_of_a_cross_fit_trains_on_its_own_fold():
+    own = job(grounding=True, folds=3)
+    for fold, run in enumerate(_runs(own, 0, 0)):
+        assert set(assign_folds(200, 3, 0)[run.train_rows]) == {0, 1, 2} - {fold}
+        assert set(assign_folds(40, 3, 0)[run.experiment_rows]) == {0, 1, 2} - {fold}
+        assert set(assign_folds(200, 3, 0)[run.validation_rows]) == {fold}
+
+
+@pytest.mark.parametrize("rate, symptom", [(1e20, "not finite"), (30.0, "validation error")])
+def test_a_diverged_fit_says_so(rate, symptom):
+    with pytest.raises(DivergedError, match=f"diverged.*{symptom}.*learning_rate"):
+        alone(job(name="vcnet", learning_rate=rate))
+
+
+def test_a_stopped_run_goes_on_to_the_same_result(tmp_path, monkeypatch):
+    calls = []
+
+    def counted(*arguments):
+        calls.append(int(arguments[4]))
+        if len(calls) == 5:
+            raise KeyboardInterrupt
+        return step.run_epoch(*arguments)
+
+    expected = flat(alone(job()))
+    monkeypatch.setattr(checkpoints, "SECONDS_BETWEEN", 0)
+    monkeypatch.setattr(loop, "run_epoch", counted)
+    with pytest.raises(KeyboardInterrupt):
+        alone(job(), Watch(checkpoints=tmp_path))
+    assert (flat(alone(job(), Watch(checkpoints=tmp_path))) == expected).all()
+    assert calls == [0, 1, 2, 3, 4, 4, 5, 6, 7]
+    alone(job(1), Watch(checkpoints=tmp_path))
+    assert calls[9] == 0
+
+
+def test_the_progress_bar_shows_on_request(capsys):
+    alone(job(), Watch(progress=True))
+    assert "100%" in capsys.readouterr().err
+
+
+def test_prediction_compiles_once_for_any_number_of_rows():
+    members = alone(job()).ensemble
+    x = sample(2500).covariates
+    whole = members.predict(x, np.full((2500, 3), 0.5))
+    before = ensemble._predict_chunk._cache_size()
+    for rows, doses in ((1, 2), (700, 9), (1025, 4)):
+        np.testing.assert_allclose(
+            members.predict(x[:rows], np.full((rows, doses), 0.5))[:, -1], whole[:rows, 0], atol=1e-6
+        )
+    assert ensemble._predict_chunk._cache_size() == before
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_the_epoch_exports_for_accelerators_with_no_host_transfer(platform):
+    own = job(grounding=True, hidden=9)
+    method = build(own.kind, own.settings, (2, 1))
+    runs = jax.tree.map(lambda *parts: np.stack(parts), *_runs(own, 0, 0))
+    states = jax.eval_shape(lambda: step.start(method, runs, own.observational))
+    arguments = (
+        states,
+        runs,
+        (own.observational, own.experimental),
+        np.int32(0),
+        loop.make_schedule(own.settings, 150),
+    )
+    exported = jax.export.export(step.run_epoch, platforms=[platform])(step.Program(method, 64, 16), *arguments)
+    text = exported.mlir_module()
+    assert exported.platforms == (platform,) and "stablehlo.while" in text
+    assert not re.search("callback|infeed|outfeed|stablehlo.send|stablehlo.recv", text)
+    # Every product that makes or takes a 64 by 16 cost or kernel is pinned.
+    transport = [line for line in text.splitlines() if "dot_general" in line and re.search("x64x16xf32", line)]
+    assert transport and all("HIGHEST" in line for line in transport)
+
+
+SPREAD = """
+import sys, jax, numpy as np
+from learn_jax.cli.shell import join_processes
+if len(sys.argv) > 2:
+    join_processes(sys.argv[2], 2, int(sys.argv[3]))
+sys.path.insert(0, "tests")
+from test_training import Watch, flat, job, train_jobs
+assert jax.device_count() == 2
+seeds = [flat(each) for each in train_jobs([job(seed) for seed in range(3)], Watch())]
+np.save(sys.argv[1], [*seeds, flat(train_jobs([job(data_parallel=True)], Watch())[0])])
+"""
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+def test_runs_on_two_devices_match_those_on_one(processes, tmp_path, free_address):
+    if processes == 1:
+        started = [start_python("-c", SPREAD, tmp_path / "0", JAX_NUM_CPU_DEVICES="2")]
+    else:
+        started = [start_python("-c", SPREAD, tmp_path / str(k), free_address, k) for k in range(2)]
+    expected = [flat(alone(job(seed))) for seed in (0, 1, 2, 0)]
+    for k, process in enumerate(started):
+        finish(process)
+        np.testing.assert_allclose(np.load(tmp_path / f"{k}.npy"), expected, atol=5e-4)
