@@ -35,8 +35,8 @@ OTHER_DATA: dict[str, tuple[str, dict[str, float]]] = {
     "trial, U does not move the dose": ("trial", {"confounding": 0}),
     "trial, β_U = 0": ("trial", {"beta_u": 0}),
 }
-REPLICATIONS = {"trial": 50, "no-effect": 50} | dict.fromkeys(SCENARIOS[1:], 10)
-LEAKS = [0.0, 0.5, 1.0, 2.0]
+REPLICATIONS = {"trial": 50, "no-effect": 20} | dict.fromkeys(SCENARIOS[1:], 10)
+LEAKS = [0.0, 0.5, 2.0]
 SMALL = {"observational_rows": 3000, "experimental_rows": 300, "test_rows": 200}
 STAR_ANSWER, STAR_SIZES = -0.80, np.arange(13, 27)
 
@@ -120,7 +120,7 @@ def compute(part: str, results: Results, star: str | None) -> None:
         for name, count in REPLICATIONS.items():
             results.cell("coverage", name, DEFAULT, range(count), _each(partial(_coverage, name, {})))
         unconfounded = _each(partial(_coverage, "shifted", {"confounding": 0}))
-        results.cell("coverage", "shifted, unconfounded", DEFAULT, range(20), unconfounded)
+        results.cell("coverage", "shifted, unconfounded", DEFAULT, range(10), unconfounded)
         for leak in LEAKS:
             results.cell(
                 "leak", f"{leak:g}", DEFAULT, SEEDS, _each(partial(_coverage, "no-effect", {"leak": leak}))

@@ -3,10 +3,14 @@
 import argparse
 import csv
 import io
+import multiprocessing
 import re
+import resource
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +52,17 @@ def interleaved(contenders: Mapping[str, Callable[[], Any]], rounds: int, warm: 
             call()
             times[name].append(time.perf_counter() - start)
     return {name: float(np.median(values)) for name, values in times.items()}
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` where nothing is compiled yet, and where the peak memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_gib() -> float:
+    """The most memory that this process has held. Linux counts it in KiB, and macOS in bytes."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
 
 
 def prepared(data: Dataset) -> Prepared:

@@ -1,10 +1,7 @@
 """Training and prediction beside PyTorch, with the same model, batches and steps. Run it on an idle machine."""
 
-import multiprocessing
-import resource
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -12,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import figure, interleaved, parser, prepared, show
+from benchmarks.common import figure, in_new_process, interleaved, parser, peak_gib, prepared, show
 from learn_jax.datasets import generate
 from learn_jax.methods import METHODS, Batch, build, hyper_of, settings_for
 from learn_jax.training.ensemble import Ensemble
@@ -125,13 +122,7 @@ def fits(how: str) -> tuple[float, float, float, float]:
         else:
             errors += [networks.validation_loss for networks in train_jobs(group, Watch(False))]
         times.append(time.perf_counter() - start)
-    return times[0], times[-1], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, float(np.mean(errors))
-
-
-def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call `function` where nothing is compiled yet, and where the peak memory is its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+    return times[0], times[-1], peak_gib(), float(np.mean(errors))
 
 
 def fit_table() -> pd.DataFrame:

@@ -70,9 +70,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         config = assemble(flags)
         shell.use_compilation_cache()
         shell.join_processes(flags.coordinator, flags.processes, flags.process)
-        from learn_jax.cli.job import carry_out, choose_folder
+        from learn_jax.cli.job import carry_out
 
-        carry_out(config, choose_folder(flags.out, config, flags.overwrite))
+        carry_out(config, flags.out, flags.overwrite)
 
     return shell.run(command)
 

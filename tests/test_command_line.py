@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from conftest import FLAGS, ROOT, finish, shared_file, start_python
 
-from learn_jax import load, predict, train
+from learn_jax import fit_many, load, predict, train
 from learn_jax.cli.config import assemble
 from learn_jax.datasets import STAR_COLUMNS
 from learn_jax.methods import METHODS, settings_for
@@ -45,6 +45,16 @@ def test_a_run_leaves_its_files_repeats_from_its_config_and_overwrites_nothing(f
     assert (run / "curve.csv").read_text() == "mine"
     assert train.main([*files, "--out", str(run), "--overwrite"]) == 0
     assert_curve_of(model, run / "curve.csv")
+
+
+def test_results_that_appear_during_a_run_are_kept(files, tmp_path, monkeypatch):
+    def with_a_rival(*arguments, **options):
+        fit_many(*arguments, **options)
+        (tmp_path / "run" / "curve.csv").write_text("the rival's")
+
+    monkeypatch.setattr("learn_jax.cli.job.fit_many", with_a_rival)
+    assert train.main([*files, "--out", "run"]) == 0
+    assert names(tmp_path / "run") == {"curve.csv"} and names(tmp_path / "runs" / "1") == RESULTS
 
 
 def test_a_killed_run_resumes_to_the_same_result(files, model, tmp_path):

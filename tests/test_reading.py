@@ -52,6 +52,8 @@ TEXTS = {
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
     "an index column": TABLE.to_csv(),
     "another order": TABLE.iloc[:, ::-1].to_csv(index=False),
+    "a full stop after a label": CLEAN.replace("Lima", "Lima.", 1),
+    "full-width letters and digits": CLEAN.replace("Lima", "Ｌｉｍａ", 1).replace("5", "５", 3),
     "decomposed accents": CLEAN.replace("ü", "u\u0308"),
 }
 
@@ -126,10 +128,11 @@ def test_any_formatted_numbers_are_read_back(values, marks):
         ("t.csv", CLEAN.replace("Oslo", '"Oslo', 1), "quotation mark is never closed"),
         ("t.csv", CLEAN + "Total,,1,2,3,4\n", "row of totals"),
         ("t.csv", b"PK\x03\x04\x14\x00abcdefgh", "not a text table"),
+        ("t.csv", CLEAN.encode() + b"1,Z\xfcrich,1,1,1,1\n", "UTF-8, but line 62"),
         ("t.parquet", CLEAN, "Cannot read"),
         ("t.xlsx", CLEAN, "Cannot read"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_damaged_files_are_refused_with_the_cause(name, content, message, tmp_path):
     with pytest.raises(InputError, match=message):

@@ -105,6 +105,13 @@ def test_a_stopped_run_goes_on_to_the_same_result(tmp_path, monkeypatch):
     assert calls[9] == 0
 
 
+def test_jaxs_64_bit_mode_changes_nothing():
+    x, doses = sample(5).covariates, np.full((5, 1), 0.5)
+    expected = alone(job()).ensemble.predict(x, doses)
+    with jax.enable_x64(True):
+        assert (alone(job()).ensemble.predict(x, doses) == expected).all()
+
+
 def test_the_progress_bar_shows_on_request(capsys):
     alone(job(), Watch(progress=True))
     assert "100%" in capsys.readouterr().err

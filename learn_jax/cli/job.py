@@ -46,7 +46,7 @@ def _is_free(folder: Path, config: Config) -> bool:
     return not _earlier_results(folder) or (marker.exists() and marker.read_text("utf-8") == _as_toml(config))
 
 
-def choose_folder(out: Path | None, config: Config, overwrite: bool) -> Path:
+def _choose_folder(out: Path | None, config: Config, overwrite: bool) -> Path:
     """`out`, if it may be written to; by default, the first free folder under runs/."""
     if out is None:
         return next(f for n in itertools.count(1) if _is_free(f := Path("runs") / str(n), config))
@@ -57,8 +57,10 @@ def choose_folder(out: Path | None, config: Config, overwrite: bool) -> Path:
     return out
 
 
-def carry_out(config: Config, folder: Path) -> None:
+def carry_out(config: Config, out: Path | None, overwrite: bool) -> None:
     """Fit every seed, write the results, and print the summary."""
+    folder = _choose_folder(out, config, overwrite)
+    unfinished = folder / _UNFINISHED
     seeds, data = range(config.seed, config.seed + config.seeds), dict(config.data)
     simulated: list[Dataset | None] = [None] * len(seeds)
     settings = asdict(settings_for(config.method, config.settings))
@@ -72,10 +74,13 @@ def carry_out(config: Config, folder: Path) -> None:
         names, options = assign_roles(**columns).columns, {key: data.get(key) for key in READING}
         first, second = (read_table(data[key], columns=names, **options) for key in FILES)
         tables = [(first, second)]
-    fit_many(models, tables, **columns, categorical=data.get("categorical", ()), checkpoints=folder / _UNFINISHED)
+    fit_many(models, tables, **columns, categorical=data.get("categorical", ()), checkpoints=unfinished)
     if not is_writer():
         return
 
+    if not (overwrite and out) and not _is_free(folder, config):
+        # Another run finished there in the meantime.
+        folder = _choose_folder(None, config, False)
     write_atomically(folder / _UNFINISHED / "config.toml", _as_toml(config))
     for stale in _earlier_results(folder):
         stale.unlink()
@@ -91,7 +96,8 @@ def carry_out(config: Config, folder: Path) -> None:
     if len(models) > 1:
         write_atomically(folder / "config.toml", _as_toml(config))
         write_atomically(folder / "metrics.json", json.dumps({"seeds": list(seeds), **scores}, indent=2))
-    shutil.rmtree(folder / _UNFINISHED)
+    for done in {unfinished, folder / _UNFINISHED}:
+        shutil.rmtree(done, ignore_errors=True)
 
     print("\n".join(line for line in str(models[0].summary()).splitlines() if not line.startswith("Warning")))
     for name, values in scores.items():

@@ -1,6 +1,7 @@
 """What both commands share: messages, exit codes, file options and the compilation cache."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -49,6 +50,8 @@ def run(command: Callable[[], None]) -> int:
     def show(message: Any, *_: Any) -> None:
         print(f"Warning: {message}", file=sys.stderr)
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A terminal may lack the letters of a column's name.
     with warnings.catch_warnings():
         warnings.simplefilter("once", DataWarning)
         warnings.showwarning = show  # type: ignore[assignment]

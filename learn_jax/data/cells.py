@@ -10,10 +10,11 @@ import pandas as pd
 
 from learn_jax.errors import InputError
 
-_MISSING = ("", "na", "n/a", "nan", "null", "#n/a", "<na>", ".")
+_MISSING = ("", "na", "n/a", "n.a", "nan", "null", "#n/a", "<na>", ".")
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _SPACES = " \u00a0\u202f\u2009'’"
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\ufeff"))
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 
 
 def _number_pattern(decimal: str, group: str) -> str:
@@ -32,8 +33,9 @@ def label(value: Any) -> str:
 
 
 def key(value: Any) -> str:
-    """The form in which names and categories are compared: letter case does not count either."""
-    return label(value).casefold()
+    """The form in which names and categories are compared: letter case and a closing full stop do not count."""
+    text = label(value).translate(_FULL_WIDTH).casefold()
+    return text[:-1] if text.endswith(".") and text[-2:-1].isalpha() else text
 
 
 def distinct_keys(column: pd.Series) -> tuple[np.ndarray, pd.Series]:

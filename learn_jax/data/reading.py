@@ -8,7 +8,7 @@ import itertools
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +17,11 @@ import numpy as np
 import pandas as pd
 
 from learn_jax.data import cells
+from learn_jax.data.grid import HEAD, from_rows, matches, with_numbers
 from learn_jax.errors import DataWarning, InputError, unknown
 from learn_jax.storage import PathLike
 
-MOST_BYTES = 8 * 2**30
-_HEAD = 50  # rows that are searched for the delimiter and the header
+MOST_BYTES = 4 * 2**30
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -78,14 +78,14 @@ def read_table(
         if suffix == ".dta":
             return _read_stata(path)
         if suffix in (".xlsx", ".xlsm", ".xls"):
-            frame, semicolons = _from_rows(enumerate(_sheet_rows(path, sheet, wanted), 1), wanted, path), False
+            frame, semicolons = from_rows(enumerate(_sheet_rows(path, sheet, wanted), 1), wanted, path), False
         else:
             frame, semicolons = _read_text(path, encoding, wanted)
     except InputError:
         raise
     except Exception as error:  # Each format's library fails on a damaged file in ways of its own.
         raise InputError(f"Cannot read {path}: {error}. Save it again, as CSV if need be.") from error
-    return _with_numbers(frame, wanted, decimal, semicolons, path)
+    return with_numbers(frame, wanted, decimal, semicolons, path)
 
 
 def _read_stata(path: Path) -> pd.DataFrame:
@@ -108,7 +108,7 @@ def _sheet_rows(path: Path, sheet: str | None, wanted: set[str]) -> list[list[An
         if sheet not in sheets:
             raise unknown("sheet", sheet, sheets, f" in {path}")
         return sheets[sheet]
-    scores = {name: max(_matches(row, wanted) for row in rows[:_HEAD]) for name, rows in sheets.items()}
+    scores = {name: max(matches(row, wanted) for row in rows[:HEAD]) for name, rows in sheets.items()}
     best = [name for name in sheets if scores[name] == max(scores.values())]
     if len(best) > 1:
         raise InputError(
@@ -131,6 +131,13 @@ def _decode(content: bytes, encoding: str | None, path: Path) -> str:
         return content.decode("utf-8")
     except UnicodeDecodeError:
         pass
+    lenient = content.decode("utf-8", errors="replace")
+    broken = lenient.count("\ufffd")
+    if len(lenient) - len(lenient.encode("ascii", errors="ignore")) > 5 * broken:
+        line = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
+        raise InputError(
+            f"{path} is UTF-8, but line {line} has a byte that is not. Correct it, or give --encoding."
+        )
     foreign = list(itertools.islice((line for line in io.BytesIO(content) if not line.isascii()), 500))
     # Western text has accents here and there. The detector is sure only of scripts that are all high bytes.
     high = np.frombuffer(b"".join(foreign), np.uint8) > 127
@@ -162,70 +169,12 @@ def _read_text(path: Path, encoding: str | None, wanted: set[str]) -> tuple[pd.D
             line = reader.line_num + 1
 
     def evenness(delimiter: str) -> tuple[int, int, int]:
-        head = [row for _, row in itertools.islice(rows(text[:130_000], delimiter, False), _HEAD)]
+        head = [row for _, row in itertools.islice(rows(text[:130_000], delimiter, False), HEAD)]
         widths = Counter(len(row) for row in head if len(row) > 1)
         width, count = widths.most_common(1)[0] if widths else (0, 0)
-        return max((_matches(row, wanted) for row in head), default=0), count, width
+        return max((matches(row, wanted) for row in head), default=0), count, width
 
     delimiter = max(",;\t|", key=evenness)
     if len(wanted) == 1 and evenness(delimiter)[1] == 0:
         delimiter = "\t"
-    return _from_rows(rows(text, delimiter, True), wanted, path), delimiter == ";"
-
-
-def _matches(row: Sequence[Any], wanted: set[str]) -> int:
-    return len(wanted.intersection(map(cells.key, row)))
-
-
-def _filled(row: Sequence[Any]) -> int:
-    return sum(bool(str(cell).strip()) for cell in row)
-
-
-def _from_rows(numbered: Iterable[tuple[int, list[Any]]], wanted: set[str], path: Path) -> pd.DataFrame:
-    """Skip titles and empty rows. The header is the first row with the most wanted names, and half full."""
-    rows = ((line, row) for line, row in numbered if any(str(cell).strip() for cell in row))
-    head = list(itertools.islice(rows, _HEAD))
-    if not head:
-        raise InputError(f"{path} is empty. It needs a header and a row for each unit.")
-    fullest = max(_filled(row) for _, row in head)
-    start = max(
-        range(len(head)),
-        key=lambda i: (_matches(head[i][1], wanted), 2 * _filled(head[i][1]) > fullest),
-    )
-    names = [cells.label(name) for name in head[start][1]]
-    width = max(index for index, name in enumerate(names) if name) + 1
-    body = []
-    for line, row in itertools.chain(head[start + 1 :], rows):
-        if len(row) < width or _filled(row[len(names) :]):
-            raise InputError(
-                f"{path}, line {line}: {len(row)} cells, where the header has {len(names)}. "
-                "Complete or remove the line, and put quotes around cells that contain the delimiter."
-            )
-        body.append(row[:width])
-    if body and cells.key(body[-1][0]).rstrip(":") in ("total", "totals", "grand total", "sum"):
-        raise InputError(f"{path} ends in a row of totals, {body[-1][0]!r}. Remove it: each row must be one unit.")
-    return pd.DataFrame(body, columns=names[:width], dtype=object)
-
-
-def _with_numbers(
-    frame: pd.DataFrame, wanted: set[str], decimal: str | None, semicolons: bool, path: Path
-) -> pd.DataFrame:
-    """Turn columns of numbers into floats. A column that can be read one way only settles the others."""
-    parsed = [
-        (codes, keys, cells.readings(keys))
-        for codes, keys in map(cells.distinct_keys, (c for _, c in frame.items()))
-    ]
-    settled = {next(iter(found)) for _, _, found in parsed if len(found) == 1}
-    decimal = decimal or (settled.pop() if len(settled) == 1 else None)
-    columns = []
-    for (name, column), (codes, keys, found) in zip(frame.items(), parsed, strict=True):
-        if wanted and cells.key(name) not in wanted:
-            columns.append(column)
-        elif found:
-            # A spreadsheet's own numbers need no decimal mark.
-            mark = "." if pd.api.types.infer_dtype(column[codes >= 0]) not in ("string", "mixed") else decimal
-            values = cells.choose_reading(found, keys, mark, f"Column {name!r} of {path}", not semicolons)
-            columns.append(pd.Series(np.append(values, np.nan)[codes], name=name))
-        else:
-            columns.append(column.mask(codes < 0).map(cells.label, na_action="ignore"))
-    return pd.concat(columns, axis=1)
+    return from_rows(rows(text, delimiter, True), wanted, path), delimiter == ";"

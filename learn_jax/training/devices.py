@@ -1,6 +1,8 @@
-"""Where arrays live: runs spread over devices, or the rows of each batch."""
+"""Where arrays live, and at what precision: runs spread over devices, or the rows of each batch."""
 
-from typing import Any, TypeVar
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -10,6 +12,18 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 RUNS, ROWS = "runs", "rows"
 
 _T = TypeVar("_T")
+_P = ParamSpec("_P")
+
+
+def in_float32(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Keep a function's networks in float32, also where the user has switched JAX to 64 bits."""
+
+    @wraps(function)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        with jax.enable_x64(False):
+            return function(*args, **kwargs)
+
+    return wrapped
 
 
 def make_mesh(runs: int, data_parallel: bool) -> Mesh | None:

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from learn_jax.methods import Batch, Hyper, Method, Params
 from learn_jax.sample import Sample
+from learn_jax.training.devices import in_float32
 
 _CHUNK_ROWS, _CHUNK_DOSES = 1024, 4
 
@@ -43,6 +44,7 @@ class Ensemble:
         """The number of members."""
         return len(jax.tree.leaves(self.params)[0])
 
+    @in_float32
     def predict(self, covariates: np.ndarray, doses: np.ndarray) -> np.ndarray:
         """(n, p), (n, m) -> (n, m, members). Outside [0, 1] a network stays at its value on the edge."""
         result = np.empty((*doses.shape, self.size), np.float32)
@@ -61,6 +63,7 @@ class Ensemble:
         """(n, members): each row's prediction at the dose that it got."""
         return self.predict(sample.covariates, sample.dose[:, None])[:, 0]
 
+    @in_float32
     def weights(self, observational: Sample, experimental: Sample, hyper: Hyper) -> np.ndarray:
         """The weights that the first member gives one batch of rows."""
         batch = Batch(observational, np.ones(observational.size, np.float32), experimental, np.bool_(False))  # type: ignore[arg-type]

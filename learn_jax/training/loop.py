@@ -15,7 +15,7 @@ from learn_jax.methods import Method, Params
 from learn_jax.sample import Sample
 from learn_jax.settings import Settings
 from learn_jax.training.checkpoints import Checkpoint
-from learn_jax.training.devices import RUNS, fetch, is_writer, make_mesh, place
+from learn_jax.training.devices import RUNS, fetch, in_float32, is_writer, make_mesh, place
 from learn_jax.training.step import Program, Record, Run, Schedule, run_epoch, start
 
 # However large the table, each row is seen this many times.
@@ -50,6 +50,7 @@ def make_schedule(settings: Settings, rows: int) -> Schedule:
     return Schedule(np.int32(pretrain), np.int32(total), np.int32(settings.patience), np.bool_(settings.decay))
 
 
+@in_float32
 def train(
     method: Method,
     settings: Settings,
