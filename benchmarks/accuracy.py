@@ -20,7 +20,7 @@ from learn_jax.storage import write_atomically
 SEEDS = range(5)  # Every choice of design was made on seeds from 100 up.
 DEFAULT = "learn-grounded"
 SCENARIOS = ["trial", "diminishing", "peak", "nonlinear-bridge", "shifted", "arms"]
-ABLATED = ["trial", "peak", "nonlinear-bridge"]
+ABLATED = ["trial", "peak"]
 VARIANTS: dict[str, dict[str, Any]] = {
     DEFAULT: {},
     "with weights": {"transport": "outcomes", "entropy": 1.0},
@@ -101,9 +101,9 @@ def compute(part: str, results: Results, star: str | None) -> None:
         from benchmarks.peers import PEERS
 
         for name in SCENARIOS:
-            results.cell(
-                "errors", name, "learn-none", SEEDS, _each(partial(_errors, name, {}, {"method": "learn-none"}))
-            )
+            # Off the trial generator, it sees as many rows in training as a network of the default method.
+            plain = {"method": "learn-none"} | ({} if name == "trial" else {"steps": 600})
+            results.cell("errors", name, "learn-none", SEEDS, _each(partial(_errors, name, {}, plain)))
             for label, peer in PEERS.items():
                 results.cell("errors", name, label, SEEDS, _each(partial(_peer_errors, name, peer)))
     if part == "default":
@@ -113,8 +113,8 @@ def compute(part: str, results: Results, star: str | None) -> None:
                     "errors", label, variant, SEEDS, _each(partial(_errors, name, options, VARIANTS[variant]))
                 )
     if part == "ablation":
-        for variant, settings in VARIANTS.items():
-            for name in ABLATED:
+        for name in ABLATED:
+            for variant, settings in VARIANTS.items():
                 results.cell("errors", name, variant, SEEDS, _each(partial(_errors, name, {}, settings)))
     if part == "coverage":
         for name, count in REPLICATIONS.items():

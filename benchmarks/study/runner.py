@@ -79,10 +79,9 @@ class Study:
                 self._cell("rq1", name, method, method, name)
         if method in ("learn", "learn-none"):
             self._cell("probes", base, method, method, base, measure=self._probe)
-        if method in ("learn", "learn-grounded"):
+        if method == "learn":
             for size in plan.experiment_sizes:
                 self._cell("rq4", str(size), method, method, base, options={"experimental_rows": size})
-        if method == "learn":
             for setting, values in plan.sensitivity.items():
                 for value in values:
                     self._cell("rq5", f"{value:g}", setting, method, base, changes={setting: value})

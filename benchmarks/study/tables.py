@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from benchmarks.common import Results, mean_sd, show
-from learn_jax.report.figures import BLUE, ORANGE, picture
+from learn_jax.report.figures import BLUE, picture
 from learn_jax.storage import write_atomically
 
 _PAPER_COLUMNS = ["β_U = 1", "β_U = 1.5", "β_U = 2", "β_U = 2.5", "β_U = 3", "News", "TCGA"]
@@ -69,11 +69,9 @@ def make_tables(results: Results) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def _draw_series(axes: Axes, frame: pd.DataFrame, colour: str, label: str = "") -> None:
+def _draw_series(axes: Axes, frame: pd.DataFrame) -> None:
     values = frame.groupby("data", sort=False)["conditional_mise"]
-    axes.errorbar(
-        values.mean().index, values.mean(), values.sem(), color=colour, marker="o", capsize=3, label=label
-    )
+    axes.errorbar(values.mean().index, values.mean(), values.sem(), color=BLUE, marker="o", capsize=3)
 
 
 def write(results: Results, folder: Path, publish: bool) -> None:
@@ -87,12 +85,10 @@ def write(results: Results, folder: Path, publish: bool) -> None:
     sweeps = list(results.frame("rq5").groupby("method", sort=False))
 
     def draw(first: Axes, *others: Axes) -> None:
-        for (method, frame), colour in zip(results.frame("rq4").groupby("method"), (ORANGE, BLUE), strict=False):
-            _draw_series(first, frame, colour, method)
+        _draw_series(first, results.frame("rq4"))
         first.set(xlabel="Experimental rows", ylabel="Conditional MISE ± standard error", ylim=0)
-        first.legend()
         for axes, (setting, frame) in zip(others, sweeps, strict=True):
-            _draw_series(axes, frame, ORANGE)
+            _draw_series(axes, frame)
             axes.set(xlabel=_SYMBOLS.get(setting, setting), ylim=0)
 
     write_atomically(folder / "study.png", picture(draw, panels=1 + len(sweeps), size=(11, 3.2), kind="png"))

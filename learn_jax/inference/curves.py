@@ -58,16 +58,16 @@ class Curves:
         """Arrays (n, m). With `contrast`, (n, 1): the outcome at the second dose less that at the first."""
         parts = [np.empty((3, 0, 1 if contrast else doses.shape[1]))]
         for units, own, members, estimate in self._blocks(x, doses):
-            own = np.broadcast_to(own, estimate.shape)
-            designs = (
-                self.surface.basis.columns(units, own[:, j], members[:, j], TERMS) for j in range(own.shape[1])
-            )
-            if contrast:
-                first, second = designs
-                designs, estimate = (each for each in [second - first]), np.diff(estimate)
-            centre, deviation = np.transpose(
-                [(d @ self.surface.mean, self.surface.deviation(d)) for d in designs], (1, 2, 0)
-            )
+            own, moments, before = np.broadcast_to(own, estimate.shape), [], None
+            for j in range(own.shape[1]):
+                columns = self.surface.basis.columns(units, own[:, j], members[:, j], TERMS)
+                if contrast and before is None:
+                    before = columns
+                    continue
+                columns = columns if before is None else columns - before
+                moments.append((columns @ self.surface.mean, self.surface.deviation(columns)))
+            centre, deviation = np.transpose(moments, (1, 2, 0))
+            estimate = np.diff(estimate) if contrast else estimate
             parts.append(np.stack(self._band(estimate, centre, deviation, alpha, contrast)))
         return Band(*np.concatenate(parts, axis=1))
 

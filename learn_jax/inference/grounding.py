@@ -13,14 +13,7 @@ from learn_jax.inference import correction
 from learn_jax.inference.bridge import Bridge
 from learn_jax.inference.choice import fit_choice
 from learn_jax.inference.features import DoseBasis, UnitBasis, labels
-from learn_jax.inference.regression import (
-    BLOCK_ROWS,
-    blocks,
-    fit_variance,
-    gram,
-    in_blocks,
-    inverse_root,
-)
+from learn_jax.inference.regression import BLOCK_ROWS, blocks, fit_variance, gram, in_blocks, inverse_root
 from learn_jax.inference.stacking import Stack, fitted, pilot_residuals, stack, variance_curve
 from learn_jax.inference.surface import FITTED, ROUGH, TERMS, UNSHRUNK, UNTRIED, Basis, Surface
 from learn_jax.sample import Sample
