@@ -121,6 +121,16 @@ def test_any_method_can_be_grounded_and_says_when_it_is_not(tables):
     assert grounded.summary()["validation_score"] < plain.summary()["validation_score"]
 
 
+def test_a_network_that_learned_the_experiment_by_heart_does_not_score_well():
+    data = generate("trial", 7, observational_rows=3000, experimental_rows=60, test_rows=10)
+    settings = {"steps": 400, "recurrent": False, "observational_share": 0.1, "batch_size": 128}
+    model = LongTermDoseResponse("learn-none", **settings).fit(
+        data.observational, data.experimental, **data.columns
+    )
+    # A reading's own noise has a variance of about 25, so no honest score lies far below that.
+    assert model.summary()["validation_score"] > 25
+
+
 def test_the_trial_generator():
     data = generate("trial", 7, observational_rows=3000, experimental_rows=400, test_rows=200)
     model = LongTermDoseResponse(steps=400).fit(data.observational, data.experimental, **data.columns)

@@ -129,18 +129,30 @@ def overlap(prepared: Prepared, units: UnitBasis) -> dict[str, float]:
     }
 
 
-def experiment_says(
-    grounded: Grounded, outcome_scale: float, corrected: bool, network_errors: np.ndarray
-) -> dict[str, Any]:
+def network_score(job: Job, ensemble: Ensemble, grounded: Grounded, readings: np.ndarray) -> float:
+    """The mean squared error of an ungrounded network against the readings."""
+    if not ensemble.method.sees_experiment:
+        return float(np.mean((readings - ensemble.at_own_doses(job.experimental).mean(axis=1)) ** 2))
+    # It has learned those rows by heart, and would score far too well. So its distance from the grounded
+    # curve, on other units at the experiment's doses, is added to that curve's own held-out error.
+    x = _spaced(job.observational).covariates
+    doses = np.resize(job.experimental.dose, (len(x), 1)).astype(float)
+    distance = ensemble.predict(x, doses).mean(axis=-1) - grounded.surface.curves(
+        x, doses, np.empty((len(x), 1, 0))
+    )
+    return float(np.mean(grounded.errors**2) + np.mean(distance**2))
+
+
+def experiment_says(grounded: Grounded, outcome_scale: float, ungrounded_score: float | None) -> dict[str, Any]:
     """The size of the correction, the test, and the validation score, in the outcome's units."""
-    before = grounded.uncorrected_errors if corrected else network_errors
-    after = grounded.errors if corrected else network_errors
+    corrected = ungrounded_score is None
+    before, after = (ungrounded_score or np.mean(e**2) for e in (grounded.uncorrected_errors, grounded.errors))
     size = float(np.sqrt(np.mean(grounded.correction**2)))
     return {
         "correction": {"applied": corrected, "size": size * outcome_scale, "size_in_outcome_sd": size},
         "hidden_confounding_p_value": grounded.p_value,
-        "validation_score": float(np.mean(after**2) * outcome_scale**2),
-        "validation_score_uncorrected": float(np.mean(before**2) * outcome_scale**2),
+        "validation_score": float(after * outcome_scale**2),
+        "validation_score_uncorrected": float(before * outcome_scale**2),
     }
 
 

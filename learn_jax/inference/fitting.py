@@ -91,9 +91,9 @@ def _finish(
     doses = fit_dose_basis(observational.dose, experimental.dose)
     bridge = fit_bridge(job, inputs, bridge_network, units, doses)
 
-    on_experiment = ensemble.at_own_doses(experimental)
-    members = np.empty((observational.size, 0)), on_experiment[:, :0]
+    members = np.empty((observational.size, 0)), np.empty((experimental.size, 0))
     if grounding:
+        on_experiment = ensemble.at_own_doses(experimental)
         first, second = (assign_folds(sample.size, ensemble.size, job.seed) for sample in samples)
         unseen = held_out(on_experiment, second) if ensemble.method.sees_experiment else on_experiment
         members = held_out(ensemble.at_own_doses(observational), first), unseen
@@ -103,6 +103,7 @@ def _finish(
 
     scale = prepared.encoder.outcome_scale
     balance, weights = diagnostics.weights_and_balance(job, inputs, ensemble)
+    score = None if grounding else diagnostics.network_score(job, ensemble, grounded, bridge.readings)
     fast = Record(*np.moveaxis(networks.history, -1, 0)).fast_share
     metrics = {
         "method": task.method,
@@ -116,7 +117,7 @@ def _finish(
         },
         **balance,
         "overlap": diagnostics.overlap(prepared, units),
-        **diagnostics.experiment_says(grounded, scale, grounding, bridge.readings - on_experiment.mean(axis=1)),
+        **diagnostics.experiment_says(grounded, scale, score),
     }
     metrics["warnings"] = prepared.warnings + diagnostics.warnings_for(metrics)
 
