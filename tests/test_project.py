@@ -1,0 +1,85 @@
+"""The docs' examples run, the study's tables come from its file, and imports run one way."""
+
+import ast
+import dataclasses
+import re
+
+import pandas as pd
+import pytest
+from conftest import ROOT
+
+from benchmarks import accuracy, common
+from benchmarks.study import runner, tables
+from benchmarks.study.__main__ import main as run_study
+from learn_jax import InputError, LongTermDoseResponse, Settings
+from learn_jax.methods import METHODS, settings_for
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = "train predict | cli | estimator | report | inference | training | methods | nn ot data datasets"
+BASE = "storage settings | sample errors"
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_the_examples_run(page, tables, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(METHODS, "straight", None)
+    tables[0].to_csv("history.csv", index=False)
+    tables[1].to_csv("trial.csv", index=False)
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S):
+        exec(code, names)
+    for model in (value for value in names.values() if isinstance(value, LongTermDoseResponse)):
+        assert model.average_curve().notna().all(axis=None)
+
+
+def test_the_reference_names_every_method_and_setting():
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    public = [name for name in vars(LongTermDoseResponse) if not name.startswith("_")]
+    for name in [*public, *METHODS, *(each.name for each in dataclasses.fields(Settings))]:
+        assert re.search(rf"`{name}[`(]", text), name
+
+
+def test_links_lead_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8"))]
+    assert links and [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_docs_hold_the_tables_of_the_committed_results():
+    folder, text = ROOT / "benchmarks" / "results", "".join(page.read_text("utf-8") for page in PAGES)
+    made = tables.make_tables(common.Results(folder / "study.csv"))
+    made |= accuracy.make_tables(common.Results(folder / "accuracy.csv"))
+    assert {"rq1", "rq2", "rq3", "rq4", "rq5", "peers", "coverage", "star"} <= made.keys()
+    for name, table in made.items():
+        assert common.show(name, table, publish=False) in text, name
+
+
+def test_the_quick_study_runs_and_keeps_its_cells(tmp_path, monkeypatch):
+    arguments = ["--config", str(ROOT / "configs" / "study-quick.toml"), "--out", str(tmp_path)]
+    run_study(arguments)
+    first = (tmp_path / "study.csv").read_text("utf-8")
+    assert set(pd.read_csv(tmp_path / "study.csv")["part"]) == {"tuning", "rq1", "probes", "rq4", "rq5"}
+    assert "## rq3" in (tmp_path / "tables.md").read_text("utf-8") and (tmp_path / "study.png").exists()
+    monkeypatch.setattr(runner, "train_jobs", lambda *_: pytest.fail("a finished cell ran again"))
+    run_study(arguments)
+    assert (tmp_path / "study.csv").read_text("utf-8") == first
+    with pytest.raises(InputError, match="another budget"):
+        run_study(["--config", str(ROOT / "configs" / "study.toml"), "--out", str(tmp_path)])
+
+
+def test_the_study_on_the_papers_schedule_is_a_valid_config(tmp_path):
+    plan = runner.load_plan(ROOT / "configs" / "study-paper.toml", tmp_path)
+    assert {settings_for("learn", plan.budget | candidate).epochs for candidate in plan.candidates} == {400}
+
+
+def test_imports_run_one_way_and_the_core_is_pure():
+    depth = {name: level for level, names in enumerate(f"{LAYERS} | {BASE}".split("|")) for name in names.split()}
+    for path in (ROOT / "learn_jax").rglob("*.py"):
+        own = path.relative_to(ROOT / "learn_jax").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))) if own != "__init__" else ():
+            modules = [node.module] if isinstance(node, ast.ImportFrom) else []
+            for module in modules + ([alias.name for alias in node.names] if isinstance(node, ast.Import) else []):
+                top, layer, *_ = [*module.split("."), ""]
+                assert top != "learn_jax" or layer == own or depth[layer] > depth[own], (path, module)
+                assert top != "torch" and (top not in ("pandas", "pathlib") or own not in ("nn", "ot", "methods"))
