@@ -171,7 +171,7 @@ def _star_picture(splits: pd.DataFrame) -> bytes:
             xlabel="Kindergarten class size",
             ylabel="Third-grade mathematics",
         )
-        left.legend(loc="upper left")
+        left.legend(loc="lower center")
         right.errorbar(splits["seed"] + 1, splits["slope"], splits["width"] / 2, fmt="o", color=BLUE)
         right.plot(splits["seed"] + 1, splits["uncorrected_slope"], "x", color=ORANGE)
         right.axhline(STAR_ANSWER, color=GREY, linewidth=1)
