@@ -1,10 +1,12 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import expit, softmax
 
 from learn_jax.methods.learn import LearnNetwork
 from learn_jax.nn import elu, spline_basis
+from learn_jax.nn.columns import unfold
 from learn_jax.nn.layers import varying_product
 
 
@@ -57,7 +59,31 @@ def test_the_hand_written_gradients_equal_automatic_ones():
         return (elu(varying_product(x, kernel, spline_basis(dose))) ** 2).sum()
 
     def plain(x, kernel, dose):
-        return (jax.nn.elu(jax.numpy.einsum("nd,ldk,nl->nk", x, kernel, spline_basis(dose))) ** 2).sum()
+        return (jax.nn.elu(jnp.einsum("nd,ldk,nl->nk", x, kernel, spline_basis(dose))) ** 2).sum()
 
     for got, expected in zip(*(jax.jit(jax.grad(f, (0, 1, 2)))(*inputs) for f in (ours, plain)), strict=True):
+        np.testing.assert_allclose(got, expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("steps", [1, 2, 5])
+def test_the_recurrences_gradients_equal_automatic_ones(steps):
+    def plain(steps, from_input, bias, kernel, basis):
+        states, held = [jnp.zeros((3, 7))], bias
+        products = []
+        for _ in range(steps):
+            reset, keep = jnp.split(jax.nn.sigmoid(from_input[:6] + held[:6]), 2)
+            states.append((1 - keep) * jnp.tanh(from_input[6:] + reset * held[6:]) + keep * states[-1])
+            products.append(jnp.einsum("dn,ldk,ln->kn", states[-1], kernel, basis))
+            held = products[-1][:9] + bias
+        return jnp.stack(states[1:]), jnp.stack(products)[:, 9:]
+
+    rng = np.random.default_rng(steps)
+    inputs = [np.float32(rng.normal(0, 0.6, shape)) for shape in ((9, 7), (9, 7), (5, 3, 13), (5, 7))]
+    cotangents = tuple(np.float32(rng.normal(size=(steps, size, 7))) for size in (3, 4))
+
+    def both_ways(function):
+        values, backward = jax.vjp(lambda *own: function(steps, *own), *inputs)
+        return *values, *backward(cotangents)
+
+    for got, expected in zip(*(jax.jit(both_ways, static_argnums=0)(f) for f in (unfold, plain)), strict=True):
         np.testing.assert_allclose(got, expected, rtol=1e-4, atol=1e-4)

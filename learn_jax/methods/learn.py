@@ -48,7 +48,7 @@ class LearnNetwork(nn.Module):
             attention = VaryingAttention(self.hidden, name="attention")
             readers = [part.kernel for part, wanted in ((head, short), (attention, long)) if wanted]  # type: ignore[attr-defined]
             states, products = VaryingGRU(self.hidden, self.steps, name="gru")(representation, basis, readers)
-            embedding = sum_steps(states) / self.steps
+            embedding = sum_steps(states.mT).T / self.steps
             short_term = head(products[0], basis).swapaxes(0, 1) if short else None
             summary = attention(states, products[-1], basis) if long else embedding
         else:

@@ -1,4 +1,7 @@
-"""Feed-forward layers, plain and with varying coefficients θ(a) = Σ_l θ_l · basis_l(a)."""
+"""Feed-forward layers, plain and with varying coefficients θ(a) = Σ_l θ_l · basis_l(a).
+
+Varying layers take and give a row for each unit, and work on `columns`. Between two of them, the transposes cancel.
+"""
 
 from collections.abc import Sequence
 from functools import partial, reduce
@@ -6,7 +9,9 @@ from functools import partial, reduce
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from learn_jax.nn import columns
 
 # PyTorch's default for a linear layer, uniform within 1 / sqrt(inputs), as the paper's code would have it.
 _INIT = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
@@ -25,9 +30,14 @@ def _elu_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
     return value, tangents[0] * (jnp.minimum(value, 0.0) + 1)
 
 
+@jax.custom_jvp
 def sum_steps(values: Array) -> Array:
     """The sum over the first axis. On a CPU, a few additions are much faster than a reduction along it."""
     return reduce(jnp.add, values) if len(values) <= 16 else values.sum(axis=0)
+
+
+# The gradient of a reduction is a broadcast; that of the additions would be a padded copy for each step.
+sum_steps.defjvps(lambda tangent, _, __: tangent.sum(axis=0))
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(1,))
@@ -41,33 +51,15 @@ repeat_steps.defvjp(
 )
 
 
-def _expand(x: Array, basis: Array) -> Array:
-    return (basis[:, :, None] * x[:, None, :]).reshape(len(x), -1)
-
-
-@jax.custom_vjp
 def varying_product(x: Array, kernel: Array, basis: Array) -> Array:
-    """Σ_l basis[:, l] · (x @ kernel[l]) as one matrix product: (n, d), (L, d, k), (n, L) -> (n, k)."""
-    return _expand(x, basis) @ kernel.reshape(-1, kernel.shape[-1])
+    """Σ_l basis[:, l] · (x @ kernel[l]): (n, d), (L, d, k), (n, L) -> (n, k)."""
+    return columns.product(x.T, kernel, basis.T).T
 
 
-def _product_forward(x: Array, kernel: Array, basis: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-    return varying_product(x, kernel, basis), (x, kernel, basis)
-
-
-def _product_backward(saved: tuple[Array, Array, Array], cotangent: Array) -> tuple[Array, Array, Array]:
-    x, kernel, basis = saved
-    # Expanding x again is cheaper than keeping L copies of it; the barrier stops XLA from keeping them.
-    expanded = _expand(lax.optimization_barrier(x), basis)
-    pieces = jnp.split(cotangent @ kernel.reshape(-1, kernel.shape[-1]).T, len(kernel), axis=1)
-    return (
-        jnp.asarray(sum(piece * basis[:, index, None] for index, piece in enumerate(pieces))),
-        (cotangent.T @ expanded).T.reshape(kernel.shape),
-        jnp.stack([(piece * x).sum(axis=1) for piece in pieces], axis=1),
-    )
-
-
-varying_product.defvjp(_product_forward, _product_backward)
+def at_doses(coefficients: Array, basis: Array, steps: int | None = None) -> Array:
+    """A varying vector at each unit's dose, with the units last: (L, k), (n, L) -> ([steps,] k, n)."""
+    values = coefficients.T @ basis.T
+    return values if steps is None else repeat_steps(values, steps)
 
 
 class VaryingDense(nn.Module):
@@ -80,12 +72,12 @@ class VaryingDense(nn.Module):
         size = basis.shape[1]
         kernel = self.param("kernel", VARYING_INIT, (size, x.shape[-1], self.features))
         bias = self.param("bias", nn.initializers.zeros, (size, self.features))
+        steps = len(x) if x.ndim == 3 else None
         if self.features == 1:
-            slopes = basis @ kernel[..., 0]
-            slopes = repeat_steps(slopes, len(x)) if x.ndim == 3 else slopes
-            return (slopes * x).sum(axis=-1, keepdims=True) + basis @ bias
-        product = jax.vmap(varying_product, (0, None, None)) if x.ndim == 3 else varying_product
-        return product(x, kernel, basis) + basis @ bias
+            result = (at_doses(kernel[..., 0], basis, steps) * x.mT).sum(axis=-2, keepdims=True)
+        else:
+            result = (jax.vmap(varying_product, (0, None, None)) if steps else varying_product)(x, kernel, basis).mT
+        return (result + at_doses(bias, basis, steps)).mT
 
 
 class VaryingMLP(nn.Module):
@@ -96,7 +88,7 @@ class VaryingMLP(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array, basis: Array) -> Array:
-        x = elu(VaryingDense(self.hidden, name="hidden")(x, basis))
+        x = elu(VaryingDense(self.hidden, name="hidden")(x, basis).mT).mT
         return VaryingDense(self.features, name="output")(x, basis)
 
 

@@ -14,4 +14,4 @@ def spline_basis(dose: Array) -> Array:
     [[1.0, 0.25, 0.0625, 0.0, 0.0]]
     """
     bends = [jnp.maximum(dose - knot, 0.0) ** 2 for knot in KNOTS]
-    return jnp.stack([jnp.ones_like(dose), dose, dose**2, *bends], axis=-1)
+    return jnp.moveaxis(jnp.stack([jnp.ones_like(dose), dose, dose**2, *bends]), 0, -1)
