@@ -28,7 +28,10 @@ def euclidean(x: ArrayLike, y: ArrayLike) -> Array:
     # Expanding the square cancels digits, and the fewer the nearer the points are to the origin.
     centre = lax.stop_gradient(y.mean(axis=0))
     x, y = x - centre, y - centre
-    square = (x**2).sum(axis=1)[:, None] + (y**2).sum(axis=1) - matmul(2 * x, y.T)
+    # |x|² + |y|² − 2 x·y as one product.
+    left = jnp.column_stack([-2 * x, (x**2).sum(axis=1), jnp.ones(len(x))])
+    right = jnp.vstack([y.T, jnp.ones(len(y)), (y**2).sum(axis=1)])
+    square = matmul(left, right)
     return jnp.sqrt(jnp.maximum(square, _SMALLEST_SQUARE))
 
 

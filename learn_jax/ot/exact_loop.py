@@ -68,9 +68,6 @@ def exact_loop(problem: Problem, iterations: Array) -> tuple[Array, Array]:
         safe = (jnp.abs(jnp.concatenate(sizes)) < math.log(_RANGE)).all()
         return jax.tree.map(partial(jnp.where, safe), state, start), safe
 
-    def scaled_steps(state: _State) -> _State:
-        return lax.while_loop(lambda c: c[1] & (c[0].k < iterations), scaled_block, (state, jnp.array(True)))[0]
-
     def log_step(state: _State) -> _State:
         potential = descend(state)
         logits = potential[:, None] - (state.k + 1) * problem.exponent
@@ -78,10 +75,15 @@ def exact_loop(problem: Problem, iterations: Array) -> tuple[Array, Array]:
         log_plan = jax.nn.log_softmax(logits, axis=0) + log_masses(problem.columns)
         return _next(state, potential, jnp.where(problem.rows, jax.nn.logsumexp(log_plan, axis=1), 0.0), log_sums)
 
+    def stretch(state: _State) -> _State:
+        """Scaled steps up to the end, or up to a step that is unsafe, which is then taken in logarithms."""
+        state, _ = lax.while_loop(lambda c: c[1] & (c[0].k < iterations), scaled_block, (state, jnp.array(True)))
+        return lax.while_loop(lambda after: after.k < jnp.minimum(state.k + 1, iterations), log_step, state)
+
     level, flat = jnp.zeros(problem.rows.shape), jnp.zeros_like(problem.columns)
     potential, log_weights = jnp.where(problem.rows, level, LOG_ZERO), jnp.where(problem.rows, -log_count, level)
-    start = scaled_steps(_State(jnp.array(0), potential, log_weights, flat + log_count, level, flat))
-    end = lax.while_loop(lambda state: state.k < iterations, lambda state: scaled_steps(log_step(state)), start)
+    start = _State(jnp.array(0), potential, log_weights, flat + log_count, level, flat)
+    end = lax.while_loop(lambda state: state.k < iterations, stretch, start)
     return end.potential, jnp.where(problem.rows, jnp.exp(end.log_weights), 0.0)
 
 

@@ -30,7 +30,10 @@ class SinkhornOutput(NamedTuple):
 
 
 class _State(NamedTuple):
-    potential: Array  # (n,) f / ε
+    potential: Array  # (n,) f / ε when the round began
+    kernel: Array  # (n, m) exp(potential_i − C_ij / ε − top_j)
+    top: Array  # (m,)
+    shift: Array  # (n,) what the round added to the potential
     error: Array
     rounds: Array
 
@@ -114,40 +117,38 @@ def _solve(
     )
     log_source = log_masses(source)
 
-    def kernel_at(potential: Array) -> tuple[Array, Array]:
-        """exp(f_i − C_ij / ε − top_j), without the rows' masses so that empty rows get a potential too."""
-        logits = potential[:, None] + exponent
-        top = (logits + log_source[:, None]).max(axis=0)
-        return jnp.exp(jnp.minimum(logits - top, 60.0)), top
-
     def one_round(state: _State) -> _State:
-        kernel, _ = kernel_at(state.potential)
+        potential = state.potential + state.shift
+        # The kernel leaves out the rows' masses, so that empty rows get a potential too.
+        top = (exponent + (potential + log_source)[:, None]).max(axis=0)
+        kernel = jnp.exp(jnp.minimum(potential[:, None] + exponent - top, 60.0))
 
-        def scale(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            shift, _error = carry
+        def scale(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            shift = carry[0]
             row_scale = source * jnp.exp(shift)
             row_sums = matmul(kernel, target / matmul(row_scale, kernel))
-            wanted = stiffness * (state.potential - jnp.log(jnp.maximum(row_sums, 1e-30))) - state.potential
+            log_sums, weights = jnp.log(jnp.maximum(row_sums, 1e-30)), row_scale * row_sums
+            wanted = stiffness * (potential - log_sums) - potential
             # The plan is the same for potentials that differ by a constant.
-            weights = row_scale * row_sums
             wanted = wanted - (weights * (wanted - shift)).sum()
-            ideal = jax.nn.softmax(log_source + jnp.log(jnp.maximum(row_sums, 1e-30)) + wanted)
-            return jnp.clip(wanted, -_REACH, _REACH), jnp.abs(ideal - weights).sum()
+            return jnp.clip(wanted, -_REACH, _REACH), weights, log_sums + wanted
 
-        shift, error = lax.fori_loop(0, _ROUND, scale, (jnp.zeros_like(source), state.error))
-        return _State(state.potential + shift, error, state.rounds + 1)
+        shift, weights, ideal = lax.fori_loop(0, length, scale, (jnp.zeros_like(source),) * 3)
+        error = jnp.abs(jax.nn.softmax(log_source + ideal) - weights).sum()
+        return _State(potential, kernel, top, shift, error, state.rounds + 1)
 
     def unfinished(state: _State) -> Array:
-        return (state.error > tolerance) & (state.rounds * _ROUND < max_iterations)
+        return (state.rounds == 0) | (state.error > tolerance) & (state.rounds * _ROUND < max_iterations)
 
-    start = _State(jnp.zeros_like(source), jnp.array(jnp.inf, source.dtype), jnp.array(0))
+    level, length = jnp.zeros_like(source), jnp.where(max_iterations > 0, _ROUND, 0)
+    start = _State(level, jnp.zeros_like(exponent), jnp.zeros_like(target), level, level.sum(), jnp.array(0))
     state = lax.while_loop(unfinished, one_round, start)
-    kernel, top = kernel_at(state.potential)
-    column_sums = matmul(source, kernel)
-    plan = source[:, None] * kernel * (target / column_sums)
+    row_scale = source * jnp.exp(state.shift)
+    column_sums = matmul(row_scale, state.kernel)
+    plan = row_scale[:, None] * state.kernel * (target / column_sums)
     transport = (plan * cost).sum()
-    weights = source * matmul(kernel, target / column_sums)
+    weights = row_scale * matmul(state.kernel, target / column_sums)
     out = SinkhornOutput(
-        weights, transport, transport, state.error, state.rounds * _ROUND, state.error <= tolerance, plan
+        weights, transport, transport, state.error, state.rounds * length, state.error <= tolerance, plan
     )
-    return out, epsilon * state.potential, -epsilon * (top + jnp.log(column_sums))
+    return out, epsilon * (state.potential + state.shift), -epsilon * (state.top + jnp.log(column_sums))
