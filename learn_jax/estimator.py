@@ -228,7 +228,7 @@ def fit_many(
 
     `tables` has one pair (observational, experimental) for each model, or one for all. The other arguments
     are those of `fit`. Models that differ only in seed, data draw, learning rate, weight decay or the λs
-    train as one `vmap`, with one compiled step, spread over the devices.
+    train side by side, with one compiled step, spread over the cores or devices.
     """
     if len(tables) not in (1, len(models)):
         raise InputError(f"Give one pair of tables, or one for each of the {len(models)} models.")

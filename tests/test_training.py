@@ -8,7 +8,7 @@ from test_methods import sample
 
 from learn_jax import DivergedError
 from learn_jax.methods import METHODS, Info, build, settings_for
-from learn_jax.training import checkpoints, ensemble, loop, step
+from learn_jax.training import checkpoints, ensemble, lanes, loop, step
 from learn_jax.training.loop import Watch
 from learn_jax.training.replication import Job, _runs, assign_folds, train_jobs
 
@@ -37,8 +37,10 @@ def test_the_step_compiles_once_and_the_seed_decides_the_result():
     assert fast[0].tolist() == [0] * 2 + [1] * 6 and not fast[1].any()
 
 
-def test_seeds_and_sweep_points_equal_their_single_runs():
-    schedule = {"epochs": 25, "patience": 2, "decay": False}
+@pytest.mark.parametrize("backend, hidden", [("cpu", 6), ("gpu", 8)], ids=["threads", "vmap"])
+def test_seeds_and_sweep_points_equal_their_single_runs(backend, hidden, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    schedule = {"epochs": 25, "patience": 2, "decay": False, "hidden": hidden}
     jobs = [job(0, **schedule), job(1, learning_rate=0.1, **schedule), job(2, entropy=5.0, balance=0.5, **schedule)]
     before = step.run_epoch._cache_size()
     together = train_jobs(jobs, Watch())
@@ -96,7 +98,7 @@ def test_a_stopped_run_goes_on_to_the_same_result(tmp_path, monkeypatch):
 
     expected = flat(alone(job()))
     monkeypatch.setattr(checkpoints, "SECONDS_BETWEEN", 0)
-    monkeypatch.setattr(loop, "run_epoch", counted)
+    monkeypatch.setattr(lanes, "run_epoch", counted)
     with pytest.raises(KeyboardInterrupt):
         alone(job(), Watch(checkpoints=tmp_path))
     assert (flat(alone(job(), Watch(checkpoints=tmp_path))) == expected).all()

@@ -55,7 +55,8 @@ def fetch(tree: _T) -> _T:
     """Whole NumPy arrays, in every process."""
 
     def whole(x: Any) -> np.ndarray:
-        return np.array(x if x.is_fully_addressable else multihost_utils.process_allgather(x, tiled=True))
+        here = isinstance(x, np.ndarray) or x.is_fully_addressable
+        return np.array(x if here else multihost_utils.process_allgather(x, tiled=True))
 
     return jax.tree.map(whole, tree)
 

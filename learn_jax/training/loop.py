@@ -15,8 +15,9 @@ from learn_jax.methods import Method, Params
 from learn_jax.sample import Sample
 from learn_jax.settings import Settings
 from learn_jax.training.checkpoints import Checkpoint
-from learn_jax.training.devices import RUNS, fetch, in_float32, is_writer, make_mesh, place
-from learn_jax.training.step import Program, Record, Run, Schedule, run_epoch, start
+from learn_jax.training.devices import RUNS, in_float32, is_writer, make_mesh
+from learn_jax.training.lanes import Lanes, first_states
+from learn_jax.training.step import Program, Record, Run, Schedule
 
 # However large the table, each row is seen this many times.
 _FEWEST_EPOCHS = 3
@@ -66,32 +67,31 @@ def train(
     program = Program(method, settings.batch_size, settings.experiment_batch_size, mesh)
     schedule = make_schedule(settings, len(runs[0].train_rows))
 
-    states = fetch(start(method, stacked, tables[0].take(slice(2))))
+    states = first_states(method, stacked, tables[0].take(slice(2)), mesh)
     history = np.empty((len(stacked.key), 0, len(Record._fields)), np.float32)
     checkpoint = None
     if watch.checkpoints:
         checkpoint = Checkpoint(watch.checkpoints, f"{method} {settings}", (stacked, tables))
         states, history = checkpoint.restore((states, history))
 
-    running = states.active.any()
-    states, stacked, on_device = place(states, mesh, RUNS), place(stacked, mesh, RUNS), place(tables, mesh)
+    lanes, running = Lanes(program, states, stacked, tables, schedule), states.active.any()
     console = Console(stderr=True)
     shown = is_writer() and (console.is_terminal if watch.progress is None else watch.progress)
     with Progress(console=console, disable=not shown, transient=console.is_terminal) as bar:
         task = bar.add_task(label, total=int(schedule.total), completed=history.shape[1])
         while running and history.shape[1] < schedule.total:
-            states, record = run_epoch(program, states, stacked, on_device, np.int32(history.shape[1]), schedule)
-            active, diverged, record = fetch((states.active, states.diverged, record))
-            history = np.concatenate([history, np.stack(record, axis=-1)[:, None]], axis=1)
+            history = np.concatenate([history, lanes.advance(history.shape[1])[:, None]], axis=1)
+            active, diverged = lanes.flags()
             if diverged.any():
                 raise _diverged(f"the loss was not finite in epoch {history.shape[1]}")
             running = active.any()
             finished = not running or history.shape[1] == schedule.total
             if checkpoint and (finished or checkpoint.due(history.shape[1])):
-                checkpoint.save(states, history)
+                checkpoint.save(lanes.states(), history)
             bar.advance(task)
 
-    params, losses = jax.tree.map(lambda x: x[: len(runs)], fetch((states.best_params, states.best_loss)))
+    states = jax.tree.map(lambda x: x[: len(runs)], lanes.states())
+    params, losses = states.best_params, states.best_loss
     for run, loss in zip(runs, losses, strict=True):
         if loss > _HOPELESS * max(1.0, np.mean(tables[0].outcome[run.validation_rows] ** 2)):
             raise _diverged(f"its best validation error is {loss:.3g} times the outcome's variance")

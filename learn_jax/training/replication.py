@@ -1,4 +1,4 @@
-"""From jobs to runs: seeds, sweep points and folds are stacked, and trained as one `vmap`."""
+"""From jobs to runs: seeds, sweep points and folds are stacked, and trained side by side."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -44,7 +44,7 @@ def assign_folds(rows: int, folds: int, seed: int) -> np.ndarray:
 
 
 def train_jobs(jobs: Sequence[Job], watch: Watch, label: str = "Training") -> list[Networks]:
-    """Train the jobs. Those that differ only in seed, data values or `Hyper` share one vectorized loop."""
+    """Train the jobs. Those that differ only in seed, data values or `Hyper` share one compiled loop."""
     groups = defaultdict(list)
     for index, job in enumerate(jobs):
         method = build(job.kind, job.settings, job.observational.short_term.shape[1:])
