@@ -11,6 +11,7 @@ from typing import TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 from jax.sharding import Mesh
 
 from learn_jax.methods import Method
@@ -48,7 +49,7 @@ class Lanes:
     ) -> None:
         mesh = program.mesh
         self._program, self._tables, self._schedule = program, place(tables, mesh), schedule
-        self._states, self._runs = (place(_split(each, mesh), mesh, RUNS) for each in (states, runs))
+        self._states, self._runs = place((_split(states, mesh), _split(runs, mesh)), mesh, RUNS)
 
     def advance(self, epoch: int) -> np.ndarray:
         """Train for one epoch. Returns (runs, fields of `Record`), with NaN for the runs that had stopped."""
@@ -67,7 +68,7 @@ class Lanes:
         )
         return np.stack(fetch(record), axis=-1)
 
-    def flags(self) -> tuple[np.ndarray, np.ndarray]:
+    def flags(self) -> tuple[Array, Array]:
         """Which runs are active, and which have diverged."""
         return _join([(each.active, each.diverged) for each in self._states])
 
