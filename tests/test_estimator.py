@@ -162,11 +162,14 @@ def test_pickle_and_joblib(model, tmp_path):
         pd.testing.assert_frame_equal(copy.average_curve(), model.average_curve())
 
 
-def test_version_1_files_still_open_whole(tmp_path):
-    stored = load(ROOT / "tests" / "fixtures" / "version_1.safetensors")
-    expected = pd.read_csv(ROOT / "tests" / "fixtures" / "version_1.csv")
-    got = np.column_stack([stored.predict(expected, 20), *stored.predict_interval(expected, 20)])
-    np.testing.assert_allclose(got, expected[["estimate", "lower", "upper"]], rtol=1e-5)
+@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+def test_files_of_every_version_open_whole_and_save_again(version, tmp_path):
+    stored = load(ROOT / "tests" / "fixtures" / f"version_{version}.safetensors")
+    expected = pd.read_csv(ROOT / "tests" / "fixtures" / f"version_{version}.csv")
+    stored.save(tmp_path / "again")
+    for each in (stored, load(tmp_path / "again")):
+        got = np.column_stack([each.predict(expected, 20), *each.predict_interval(expected, 20)])
+        np.testing.assert_allclose(got, expected[["estimate", "lower", "upper"]], rtol=1e-5)
     assert "Average curve" in stored.report(tmp_path / "r.html").read_text("utf-8")
 
 
@@ -187,9 +190,9 @@ def test_damaged_foreign_and_newer_files_are_refused(model, tmp_path, monkeypatc
         with pytest.raises(InputError, match="damaged, or is not a learn_jax model"):
             load(path)
     with monkeypatch.context() as future:
-        future.setattr(storage, "FORMAT_VERSION", 2)
+        future.setattr(storage, "FORMAT_VERSION", 99)
         model.save(path)
-    with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
+    with pytest.raises(InputError, match=r"format version 99.*Upgrade"):
         load(path)
 
 

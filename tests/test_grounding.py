@@ -9,6 +9,9 @@ from scipy.special import expit
 from learn_jax import DataWarning, LongTermDoseResponse, read_table
 from learn_jax.datasets import MISE_DOSES, STAR_COLUMNS, generate, split_star
 from learn_jax.inference import regression
+from learn_jax.inference.features import fit_dose_basis, fit_unit_basis
+from learn_jax.inference.noise import fit_noise
+from learn_jax.sample import Sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
 UNITS = pd.DataFrame({"x": np.linspace(0.15, 0.85, 15), "z": 0.5})
@@ -61,6 +64,29 @@ def test_with_no_effect_and_strong_confounding_the_curve_is_flat():
 def test_with_no_confounding_little_is_corrected():
     summary = fit(lambda x, a, u: x + a + u, confounding=0.0).summary()
     assert summary["hidden_confounding_p_value"] > 0.01 and summary["correction"]["size"] < 0.08
+
+
+def test_confounding_is_removed_for_units_that_the_experiment_has_few_of():
+    def few_high(observational, experimental, rng):
+        return observational, experimental[(experimental["x"] < 0.4) | (rng.uniform(size=len(experimental)) < 0.03)]
+
+    # The dose does nothing, and the confounder is five times as strong at x = 1 as at x = 0.
+    model = fit(lambda x, a, u: 5**x * u, rows=1000, change=few_high)
+    high = UNITS[UNITS["x"] > 0.7]
+    lower, upper = model.ate_interval(high, T0=0.2, T1=0.8)
+    assert lower < 0 < upper and abs(model.ate(high, T0=0.2, T1=0.8)) < 0.6
+
+
+@pytest.mark.parametrize("slope", [0.0, 0.8])
+def test_the_noise_model_finds_the_variance_of_units_and_doses(slope):
+    rng = np.random.default_rng(0)
+    x, dose = rng.normal(size=(5000, 4)).clip(-2, 2), rng.uniform(size=5000)
+    truth = np.exp(slope * x[:, 0] + dose)
+    rows, residuals = Sample(x, *[dose] * 4), rng.normal(size=5000) * np.sqrt(truth)
+    bases = fit_unit_basis(x, dose[:, None]), fit_dose_basis(dose, dose)
+    noise = fit_noise(rows, residuals, *bases)
+    assert np.abs(np.log(noise.variance(rows, *bases) / truth)).mean() < 0.15
+    assert noise.by_unit.any() == (slope > 0)
 
 
 def test_the_bridge_learns_a_nonlinear_link():

@@ -24,19 +24,27 @@ class Shape(NamedTuple):
     directions: np.ndarray  #: (coefficients, k)
     share: float  #: its typical size, relative to the others
     centre: float = 0.0  #: the prior mean of its coefficients, in the draws that suspect selection
+    known: float = 0.0  #: a size of confounding that it scales with, beside the overall one
 
 
-def shapes(columns: dict[Term, np.ndarray], uncorrected: np.ndarray, spread: float) -> list[Shape]:
-    """From the plainest shape to the most detailed. `spread` is the typical deviation of a reading."""
+def part(coefficients: np.ndarray, columns: dict[Term, np.ndarray], terms: list[Term]) -> np.ndarray:
+    """The coefficients of `terms`, with zeros for all others."""
+    own = np.concatenate([columns[term].ravel() for term in terms])
+    return np.where(np.isin(np.arange(len(coefficients)), own), coefficients, 0.0)
+
+
+def shapes(
+    columns: dict[Term, np.ndarray], uncorrected: np.ndarray, spread: float, suspected: float = 0.0
+) -> list[Shape]:
+    """From the plainest shape to the most detailed.
+
+    `spread` is the typical deviation of a reading, and `suspected` the size of the fitted selection, in those.
+    """
     size = len(uncorrected)
 
     def free(*terms: Term, scale: float = 1.0) -> np.ndarray:
         own = np.concatenate([columns[term].ravel() for term in terms])
         return scale * np.eye(size)[:, own] / np.sqrt(max(len(own), 1))
-
-    def as_fitted(terms: list[Term]) -> np.ndarray:
-        own = np.concatenate([columns[term].ravel() for term in terms])
-        return np.where(np.isin(np.arange(size), own), uncorrected, 0.0)[:, None]
 
     dose_alone = [(unit, dose) for unit, dose in columns if unit == "one" and dose != "one"]
     return [
@@ -49,14 +57,15 @@ def shapes(columns: dict[Term, np.ndarray], uncorrected: np.ndarray, spread: flo
         Shape(free(("one", "spread_bumps"), scale=2.0), 0.1),
         Shape(free(("expected", "spread_coarse"), scale=3.0), 0.1),
         Shape(free(("leading", "spread")), 0.2),
-        Shape(free(("surprise_by_unit", "spread")), 0.3),
+        # Selection that is taken out whole needs no further size, yet it may still differ between units.
+        Shape(free(("surprise_by_unit", "spread")), 0.3, known=suspected),
         Shape(free(("surprise_rough", "spread"), scale=5.0), 0.3),
         # The observational curve itself, too steep or too flat everywhere.
         Shape(spread * uncorrected[:, None], 0.1),
         # The part of it that depends on the dose alone, likewise.
-        Shape(as_fitted(dose_alone), 1.0),
+        Shape(part(uncorrected, columns, dose_alone)[:, None], 1.0),
         # What looks like selection in the observational sample is taken out, unless the experiment objects.
-        Shape(as_fitted(SELECTION), 1.0, centre=-1.0),
+        Shape(part(uncorrected, columns, SELECTION)[:, None], 1.0, centre=-1.0),
     ]
 
 
@@ -70,7 +79,8 @@ def average_over_sizes(
     """
     points = stats.qmc.Sobol(len(prior) + 2, rng=0).random(_DRAWS)
     overall = _SIZES[0] * (_SIZES[1] / _SIZES[0]) ** points[:, :1]
-    sizes = overall * [shape.share for shape in prior] * np.exp(_VARIATION * stats.norm.ppf(points[:, 2:]))
+    sizes = np.hypot(overall, [shape.known for shape in prior]) * [shape.share for shape in prior]
+    sizes *= np.exp(_VARIATION * stats.norm.ppf(points[:, 2:]))
     centres = (points[:, 1:2] < _SUSPICION) * [shape.centre for shape in prior]
     evidence, means, covariances = [], [], []
     widths = [shape.directions.shape[1] for shape in prior]

@@ -13,9 +13,10 @@ from learn_jax.inference import correction
 from learn_jax.inference.bridge import Bridge
 from learn_jax.inference.choice import fit_choice
 from learn_jax.inference.features import DoseBasis, UnitBasis, labels
+from learn_jax.inference.noise import fit_noise
 from learn_jax.inference.regression import BLOCK_ROWS, blocks, fit_variance, gram, in_blocks, inverse_root
-from learn_jax.inference.stacking import Stack, fitted, pilot_residuals, stack, variance_curve
-from learn_jax.inference.surface import FITTED, ROUGH, TERMS, UNSHRUNK, UNTRIED, Basis, Surface
+from learn_jax.inference.stacking import Stack, fitted, pilot_residuals, stack
+from learn_jax.inference.surface import FITTED, ROUGH, SELECTION, TERMS, UNSHRUNK, UNTRIED, Basis, Surface
 from learn_jax.sample import Sample
 
 Columns = Callable[[slice], np.ndarray]
@@ -53,16 +54,21 @@ def ground(
     # The pilot leaves the outcome's noise. Without the bridge's share of it, that is a reading's noise.
     priors, outcome = labels(basis.places(FITTED), UNSHRUNK), observational.outcome
     rows, residuals = pilot_residuals(columns_of(basis, 0), outcome, priors)
-    smooth = doses.smooth(observational.dose)
-    of_readings = variance_curve(smooth[rows], residuals - (outcome - bridge.observational_values)[rows])
-    basis = basis._replace(doses=basis.doses._replace(log_variance=of_readings))
+    pilot = observational.take(rows)
+    of_outcome = fit_noise(pilot, residuals, units, doses)
+    of_readings = fit_noise(pilot, residuals - (outcome - bridge.observational_values)[rows], units, doses)
+    basis = basis._replace(
+        doses=basis.doses._replace(log_variance=of_readings.by_dose), unit_variance=of_readings.by_unit
+    )
     observed, experiment = columns_of(basis, 0), columns_of(basis, 1)
-    curve = stack(observed, outcome, priors, np.exp(smooth @ variance_curve(smooth[rows], residuals)))
+    curve = stack(observed, outcome, priors, of_outcome.variance(observational, units, doses))
     uncorrected = curve.posterior.mean
 
-    smooth = doses.smooth(experimental.dose)
-    variance = np.exp(smooth @ of_readings)
-    prior = correction.shapes(basis.places(FITTED), uncorrected, float(np.sqrt(variance.mean())))
+    smooth, variance = doses.smooth(experimental.dose), of_readings.variance(experimental, units, doses)
+    columns = basis.places(FITTED)
+    selection = fitted(experiment, correction.part(uncorrected, columns, SELECTION), experimental.size)
+    spread, suspected = np.sqrt([variance.mean(), np.mean(selection**2 / variance)])
+    prior = correction.shapes(columns, uncorrected, spread, suspected)
     sampling = _sampling_errors(curve, (observed, experiment), bridge, prior, 1 / variance)
     # A reading with gaps is partly a guess, and counts for less.
     measured = experimental.observed.sum(axis=(1, 2)) / observational.observed.any(axis=0).sum()

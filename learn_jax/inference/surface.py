@@ -35,7 +35,7 @@ UNTRIED: Term = ("one", "untried")
 ROUGH: list[Term] = [("rough", "one"), ("rough", "slope")]
 FITTED = [*ADDITIVE, *SELECTION, *_SCALED]
 TERMS = [UNTRIED, *ROUGH, *FITTED]
-#: The features from which the expected dose is predicted.
+#: The features from which a unit's expected dose and its variance are predicted.
 EXPECTATION: list[Term] = [(unit, "one") for unit in ("one", "linear", "square", "wiggle", "pair")]
 
 
@@ -49,6 +49,11 @@ def _bounded(surprise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 _TYPICAL_WIGGLES = _bounded(ndtri(np.linspace(0.005, 0.995, 100)))[1].mean(axis=0)
 
 
+def variance_factor(additive: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """A unit's variance over a typical one's, from its design on `EXPECTATION`. Bounded, for units far out."""
+    return np.exp(2.5 * np.tanh((additive * coefficients).sum(axis=1) / 2.5))
+
+
 class Basis(NamedTuple):
     """All features of the curve. Stored models hold coefficients on them: a change needs a new format."""
 
@@ -57,17 +62,23 @@ class Basis(NamedTuple):
     expectation: np.ndarray  #: coefficients of a unit's expected dose score, on `EXPECTATION`
     deviations: np.ndarray  #: of the expected score, and of the score around it
     frequencies: np.ndarray  #: (leading directions, k), of the rough features
+    #: Coefficients, on `EXPECTATION`, of a unit's part in a reading's log variance. Format version 1 has none.
+    unit_variance: np.ndarray = np.zeros(1)
 
     def features(self, x: np.ndarray, doses: np.ndarray) -> tuple[Features, Features]:
         """For `x` (n, p) and `doses` (n or 1, m): unit features (n, 1 or m, k), and dose features."""
         unit = self.units(x)
-        expected = (design(EXPECTATION, unit, unit) @ self.expectation)[:, None]
+        additive = design(EXPECTATION, unit, unit)
+        expected = (additive @ self.expectation)[:, None]
         angles = unit["leading"] @ self.frequencies
         unit["rough"] = np.column_stack([np.cos(angles), np.sin(angles)]) / np.sqrt(angles.shape[1])
         unit["expected"] = bumps(expected[:, 0] / self.deviations[0], -1.5, 1.5, 4) - 0.4
         unit = {name: value[:, None] for name, value in unit.items()}
         surprise, wiggles = _bounded((self.doses.score(doses) - expected) / self.deviations[1])
-        unit["surprise"], unit["surprise_wiggle"] = surprise[..., None], wiggles - _TYPICAL_WIGGLES
+        # Hidden confounding is likely to be larger in units whose short-term outcomes vary more.
+        spread = np.sqrt(variance_factor(additive, self.unit_variance))[:, None, None]
+        unit["surprise"] = spread * surprise[..., None]
+        unit["surprise_wiggle"] = spread * (wiggles - _TYPICAL_WIGGLES)
         unit["surprise_by_unit"] = unit["surprise"] * unit["leading"]
         unit["surprise_rough"] = unit["surprise"] * unit["rough"]
         return unit, self.doses(doses)
