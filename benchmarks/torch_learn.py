@@ -53,6 +53,8 @@ class Varying(nn.Module):
     def forward(self, x: Tensor, basis: Tensor) -> Tensor:
         if self.kernel.shape[2] == 1:
             return (x * (basis @ self.kernel[..., 0])).sum(-1, keepdim=True) + basis @ self.bias
+        if len(basis) == 1:  # One dose for all rows.
+            return x @ torch.tensordot(basis[0], self.kernel, 1) + basis @ self.bias
         return (basis[:, :, None] * x[..., None, :]).flatten(-2) @ self.kernel.flatten(0, 1) + basis @ self.bias
 
 

@@ -122,12 +122,13 @@ def test_the_progress_bar_shows_on_request(capsys):
 def test_prediction_compiles_once_for_any_number_of_rows():
     members = alone(job()).ensemble
     x = sample(2500).covariates
-    whole = members.predict(x, np.full((2500, 3), 0.5))
+    doses = np.linspace(0, 1, 9)[None]
+    whole = members.predict(x, np.repeat(doses, 2500, axis=0))
+    np.testing.assert_allclose(members.predict(x, doses), whole, atol=1e-5)
     before = ensemble._predict_chunk._cache_size()
-    for rows, doses in ((1, 2), (700, 9), (1025, 4)):
-        np.testing.assert_allclose(
-            members.predict(x[:rows], np.full((rows, doses), 0.5))[:, -1], whole[:rows, 0], atol=1e-6
-        )
+    for rows, count in ((1, 2), (700, 9), (1025, 4)):
+        for given in (doses[:, :count], np.repeat(doses[:, :count], rows, axis=0)):
+            np.testing.assert_allclose(members.predict(x[:rows], given), whole[:rows, :count], atol=1e-5)
     assert ensemble._predict_chunk._cache_size() == before
 
 

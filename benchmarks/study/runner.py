@@ -6,7 +6,6 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import tomli_w
 
 from benchmarks.common import Results, prepared
@@ -148,7 +147,7 @@ def _errors(tasks: list[Task], datasets: list[Dataset]) -> list[dict[str, float]
     else:
         trained = train_jobs([task.job for task in tasks], Watch())
         curves = [
-            task.prepared.encoder.decode_outcome(each.ensemble.predict(x, np.tile(MISE_DOSES, (len(x), 1)))[..., 0])
+            task.prepared.encoder.decode_outcome(each.ensemble.predict(x, MISE_DOSES[None])[..., 0])
             for task, each, x in zip(tasks, trained, units, strict=True)
         ]
     return [data.mise(curve) for data, curve in zip(datasets, curves, strict=True)]

@@ -46,7 +46,7 @@ class Curves:
         for start in range(0, len(x), size):
             units = x[start : start + size]
             own = self.encoder.encode_dose(doses if len(doses) == 1 else doses[start : start + size])
-            members = self.ensemble.predict(units, np.broadcast_to(own, (len(units), own.shape[1])))
+            members = self.ensemble.predict(units, own)
             estimate = self.surface.curves(units, own, members) if self.grounded else members.mean(-1, dtype=float)
             yield units, own, members if self.grounded else members[..., :0], self.encoder.decode_outcome(estimate)
 

@@ -34,6 +34,7 @@ class LearnNetwork(nn.Module):
     steps: int
     measures: int
     recurrent: bool
+    broadcasts_dose: ClassVar[bool] = True
 
     def __call__(self, covariates: Array, dose: Array) -> Array:
         return self.all_parts(covariates, dose, short=False).outcome

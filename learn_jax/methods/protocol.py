@@ -75,6 +75,11 @@ class Method:
         """The long-term outcome (n,). A row's prediction must not depend on other rows."""
         return self.apply(params, covariates, dose)
 
+    def predict_at(self, params: Params, covariates: Array, dose: Array) -> Array:
+        """`predict` at one dose for all rows. A network that sets `broadcasts_dose` is given it once, as (1,)."""
+        once = type(self).predict is Method.predict and vars(type(self.network)).get("broadcasts_dose", False)
+        return self.predict(params, covariates, jnp.full(1 if once else len(covariates), dose))
+
     def loss(self, params: Params, batch: Batch, hyper: Hyper, key: Array) -> tuple[Array, Info]:
         """The training loss; by default, the mean squared error of the long-term outcome."""
         rows = batch.observational

@@ -3,8 +3,10 @@
 With the units last, a gate or a basis function is one block of memory, and a CPU's vectors run along the batch.
 The gradients are written out, because the automatic ones store and pad several times as much.
 Shapes: d inputs, k outputs, L basis functions, n units, T steps.
+Where no gradient is wanted, a basis of one column stands for a dose that all units share.
 """
 
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
@@ -21,10 +23,19 @@ def _flat(kernel: Array) -> Array:
     return kernel.reshape(-1, kernel.shape[2])
 
 
+def _multiplier(kernel: Array, basis: Array) -> Callable[[Array], Array]:
+    """The varying product as a function of x alone, with the work on the kernel done once."""
+    if basis.shape[1] == 1:
+        # One kernel serves all units, for a fifth of the arithmetic.
+        return partial(jnp.matmul, jnp.einsum("ldk,l->kd", kernel, basis[:, 0]))
+    matrix = _flat(kernel).T
+    return lambda x: matrix @ _expand(x, basis)
+
+
 @jax.custom_vjp
 def product(x: Array, kernel: Array, basis: Array) -> Array:
     """Σ_l basis[l] · (kernel[l]ᵀ x) as one matrix product: (d, n), (L, d, k), (L, n) -> (k, n)."""
-    return _flat(kernel).T @ _expand(x, basis)
+    return _multiplier(kernel, basis)(x)
 
 
 def _product_backward(saved: tuple[Array, Array, Array], cotangent: Array) -> tuple[Array, Array, Array]:
@@ -82,16 +93,16 @@ def unfold(steps: int, from_input: Array, bias: Array, kernel: Array, basis: Arr
 def _unfold_forward(
     steps: int, from_input: Array, bias: Array, kernel: Array, basis: Array
 ) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
-    gates, matrix = len(bias), _flat(kernel).T
+    gates, multiply = len(bias), _multiplier(kernel, basis)
 
     def step(state: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
-        from_state, further = jnp.split(matrix @ _expand(state, basis), [gates])
+        from_state, further = jnp.split(multiply(state), [gates])
         return _update(state, from_input, from_state + bias), (state, from_state, further)
 
     # The state before the first step is zero, and the last state feeds no gates: neither needs that product.
     last, (earlier, from_states, further) = lax.scan(step, _update(0.0, from_input, bias), length=steps - 1)
     states = jnp.concatenate([earlier, last[None]])
-    further = jnp.concatenate([further, (matrix[gates:] @ _expand(last, basis))[None]])
+    further = jnp.concatenate([further, _multiplier(kernel[..., gates:], basis)(last)[None]])
     return (states, further), (from_input, bias, kernel, basis, earlier, last, from_states)
 
 

@@ -16,9 +16,11 @@ _CHUNK_ROWS, _CHUNK_DOSES = 1024, 4
 
 @partial(jax.jit, static_argnums=0)
 def _predict_chunk(method: Method, params: Params, covariates: Array, doses: Array) -> Array:
-    # Under vmap the encoder, which does not see the dose, runs once for all doses.
-    curves = jax.vmap(method.predict, in_axes=(None, None, 1), out_axes=1)
-    return lax.map(lambda member: curves(member, covariates, doses), params)
+    """(members, m, n), for `doses` (m, n), or (m,) if all units share them."""
+    predict = method.predict_at if doses.ndim == 1 else method.predict
+    # In a batch of doses, the encoder runs once for all. A GRU's states would then outgrow the cache.
+    together = None if method.recurrent else len(doses)
+    return lax.map(lambda member: lax.map(partial(predict, member, covariates), doses, batch_size=together), params)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -46,17 +48,19 @@ class Ensemble:
 
     @in_float32
     def predict(self, covariates: np.ndarray, doses: np.ndarray) -> np.ndarray:
-        """(n, p), (n, m) -> (n, m, members). Outside [0, 1] a network stays at its value on the edge."""
-        result = np.empty((*doses.shape, self.size), np.float32)
-        width = 1 if doses.shape[1] == 1 else _CHUNK_DOSES
+        """(n, p), (n or 1, m) -> (n, m, members). Outside [0, 1] a network stays at its value on the edge."""
+        result = np.empty((len(covariates), doses.shape[1], self.size), np.float32)
+        shared, width = len(doses) == 1, 1 if doses.shape[1] == 1 else _CHUNK_DOSES
         params = jax.device_put(self.params)
-        for row in range(0, len(doses), _CHUNK_ROWS):
+        for row in range(0, len(covariates), _CHUNK_ROWS):
             rows = slice(row, row + _CHUNK_ROWS)
             units = _padded(covariates[rows], (_CHUNK_ROWS, covariates.shape[1]))
+            own = np.clip(doses if shared else doses[rows], 0.0, 1.0)
             for column in range(0, doses.shape[1], width):
-                part = np.clip(doses[rows, column : column + width], 0.0, 1.0)
-                chunk = np.asarray(_predict_chunk(self.method, params, units, _padded(part, (_CHUNK_ROWS, width))))
-                result[rows, column : column + width] = np.moveaxis(chunk, 0, -1)[: len(part), : part.shape[1]]
+                part = _padded(own[:, column : column + width].T, (width, _CHUNK_ROWS))
+                chunk = np.asarray(_predict_chunk(self.method, params, units, part[:, 0] if shared else part))
+                target = result[rows, column : column + width]
+                target[:] = chunk.T[: len(target), : target.shape[1]]
         return result
 
     def at_own_doses(self, sample: Sample) -> np.ndarray:
