@@ -21,6 +21,8 @@ from learn_jax.training.step import new_learner, train_step
 SETTINGS = settings_for("learn", {"pretrain_epochs": 5, "epochs": 20, "learning_rate": 1e-3, "decay": False})
 NETWORK_ONLY = SETTINGS.updated({"transport": "none", "balance": 0.0})
 REPEATS = 12  # steps in an epoch of the paper's data
+FIT_ROUNDS = 3
+TOGETHER, ONE_BY_ONE = "JAX, side by side", "JAX, one by one"
 
 
 def gradient_flops(rows: int, labelled: int, covariates: int = 15, hidden: int = 50, steps: int = 7) -> float:
@@ -72,19 +74,19 @@ def step_table() -> pd.DataFrame:
     @torch.no_grad()
     def torch_predict() -> list[Any]:
         chunks = torch.tensor(units).split(1024)
-        return [model(x, torch.full((len(x),), a), len(x), short=False)[-1] for x in chunks for a in doses]
+        return [model(x, torch.full((1,), a), len(x), short=False)[-1] for x in chunks for a in doses]
 
     square = jax.numpy.ones((2048, 2048))
     contenders["product", "JAX"] = lambda: [
         jax.numpy.dot(square, square).block_until_ready() for _ in range(REPEATS // 4)
     ]
-    seconds = {name: time / REPEATS for name, time in interleaved(contenders, rounds=5).items()}
+    seconds = {name: time / REPEATS for name, time in interleaved(contenders, rounds=9).items()}
     task = "predict 8,000 units at 20 doses"
     predictions = {
-        (task, "JAX"): partial(ensemble.predict, units, np.tile(doses, (len(units), 1))),
+        (task, "JAX"): partial(ensemble.predict, units, doses[None]),
         (task, "PyTorch"): torch_predict,
     }
-    seconds |= interleaved(predictions, rounds=2)
+    seconds |= interleaved(predictions, rounds=3)
 
     rate = 2 * 2048**3 / (4 * seconds.pop(("product", "JAX")))
     table = pd.Series(seconds).unstack(sort=False)
@@ -116,7 +118,7 @@ def fits(how: str) -> tuple[float, float, float, float]:
     if how == "PyTorch":
         from benchmarks import torch_learn
     start, times, errors = time.perf_counter(), [], []
-    for group in [jobs] if how == "JAX, vmap" else [[job] for job in jobs]:
+    for group in [jobs] if how == TOGETHER else [[job] for job in jobs]:
         if how == "PyTorch":
             errors.append(torch_learn.fit(*group[0][3:], SETTINGS, group[0].seed)[1])
         else:
@@ -126,16 +128,19 @@ def fits(how: str) -> tuple[float, float, float, float]:
 
 
 def fit_table() -> pd.DataFrame:
-    """Whole fits, with compilation counted."""
-    measured = {how: in_new_process(fits, how) for how in ("JAX, vmap", "PyTorch", "JAX, one by one")}
+    """Whole fits, with compilation counted: the medians of rounds in which the contenders take turns."""
+    ways = TOGETHER, "PyTorch", ONE_BY_ONE
+    rounds = [[in_new_process(fits, how) for how in ways] for _ in range(FIT_ROUNDS)]
+    measured = dict(zip(ways, np.median(rounds, axis=0), strict=True))
     rows = {
         how: {
-            "one fit, s": "" if how == "JAX, vmap" else _beside(one, one / measured["JAX, one by one"][0]),
-            "five seeds, s": _beside(five, five / measured["JAX, vmap"][1]),
+            "one fit, s": "" if how == TOGETHER else _beside(one, one / measured[ONE_BY_ONE][0]),
+            "five seeds, s": _beside(five, five / measured[TOGETHER][1]),
+            "in each round": ", ".join(figure(each[index][1]) for each in rounds),
             "peak GiB": f"{memory:.2f}",
             "validation error": figure(error),
         }
-        for how, (one, five, memory, error) in measured.items()
+        for index, (how, (one, five, memory, error)) in enumerate(measured.items())
     }
     return pd.DataFrame(rows).T
 
