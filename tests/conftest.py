@@ -15,6 +15,9 @@ ROOT = Path(__file__).parent.parent
 COLUMNS = {"dose": "hours", "outcome": "income", "short_term": ["q1", "q2"], "covariates": ["age", "city"]}
 FLAGS = ["--dose", "hours", "--outcome", "income", "--short-term", "q1", "q2", "--covariates", "age", "city"]
 
+# Test workers and their children inherit this. With a worker on each core, more threads only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 

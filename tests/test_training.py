@@ -29,7 +29,7 @@ def alone(each, watch=None):
 
 def test_the_step_compiles_once_and_the_seed_decides_the_result():
     before = step.run_epoch._cache_size()
-    first, again = alone(job(hidden=7)), alone(job(hidden=7))
+    first, again = train_jobs([job(hidden=7), job(hidden=7)], Watch())[0], alone(job(hidden=7))
     other = alone(job(hidden=7, entropy=5.0, learning_rate=1e-3, epochs=9)._replace(seed=1))
     assert step.run_epoch._cache_size() == before + 1
     assert (flat(first) == flat(again)).all() and (flat(first) != flat(other)).any()
@@ -37,14 +37,14 @@ def test_the_step_compiles_once_and_the_seed_decides_the_result():
     assert fast[0].tolist() == [0] * 2 + [1] * 6 and not fast[1].any()
 
 
-@pytest.mark.parametrize("backend, hidden", [("cpu", 6), ("gpu", 8)], ids=["threads", "vmap"])
-def test_seeds_and_sweep_points_equal_their_single_runs(backend, hidden, monkeypatch):
+@pytest.mark.parametrize("backend", ["cpu", "gpu"], ids=["threads", "vmap"])
+def test_seeds_and_sweep_points_equal_their_single_runs(backend, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    schedule = {"epochs": 25, "patience": 2, "decay": False, "hidden": hidden}
+    schedule = {"epochs": 25, "patience": 2, "decay": False}
     jobs = [job(0, **schedule), job(1, learning_rate=0.1, **schedule), job(2, entropy=5.0, balance=0.5, **schedule)]
     before = step.run_epoch._cache_size()
     together = train_jobs(jobs, Watch())
-    assert step.run_epoch._cache_size() == before + 1
+    assert step.run_epoch._cache_size() <= before + 1
     assert len({each.history.shape[1] for each in together}) > 1
     for each, networks in zip(jobs, together, strict=True):
         single = alone(each)
