@@ -36,6 +36,7 @@ OTHER_DATA: dict[str, tuple[str, dict[str, float]]] = {
     "trial, β_U = 0": ("trial", {"beta_u": 0}),
 }
 REPLICATIONS = {"trial": 50, "no-effect": 20} | dict.fromkeys(SCENARIOS[1:], 10)
+REPLICATIONS |= {"nonlinear-bridge": 30, "shifted": 30}  # The two hardest: ten runs say too little of them.
 LEAKS = [0.0, 0.5, 2.0]
 SMALL = {"observational_rows": 3000, "experimental_rows": 300, "test_rows": 200}
 STAR_ANSWER, STAR_SIZES = -0.80, np.arange(13, 27)

@@ -12,6 +12,7 @@ import pandas as pd
 from benchmarks.common import figure, in_new_process, interleaved, parser, peak_gib, prepared, show
 from learn_jax.datasets import generate
 from learn_jax.methods import METHODS, Batch, build, hyper_of, settings_for
+from learn_jax.settings import Settings
 from learn_jax.training.ensemble import Ensemble
 from learn_jax.training.loop import Watch
 from learn_jax.training.replication import Job, train_jobs
@@ -19,6 +20,8 @@ from learn_jax.training.step import new_learner, train_step
 
 # The paper's sizes and its share of pre-training, on a twentieth of its schedule: 300 steps.
 SETTINGS = settings_for("learn", {"pretrain_epochs": 5, "epochs": 20, "learning_rate": 1e-3, "decay": False})
+# As long as a `learn` fit is by default, 1,008 steps. PyTorch's does not stop early, so neither may ours.
+FULL_LENGTH = SETTINGS.updated({"pretrain_epochs": 16, "epochs": 68, "patience": 68})
 NETWORK_ONLY = SETTINGS.updated({"transport": "none", "balance": 0.0})
 REPEATS = 12  # steps in an epoch of the paper's data
 FIT_ROUNDS = 3
@@ -46,7 +49,7 @@ def step_table() -> pd.DataFrame:
     learner, model = new_learner(method, key, rows), torch_learn.Learn(15, 7)
     model.load_state_dict(torch_learn.from_flax(learner.params))
 
-    def ours(settings: Any) -> Callable[[], Any]:
+    def ours(settings: Settings) -> Callable[[], Any]:
         step = partial(train_step, build(METHODS["learn"], settings, (7, 1)), key)
         epoch = jax.jit(
             lambda *args: jax.lax.scan(
@@ -55,7 +58,7 @@ def step_table() -> pd.DataFrame:
         )
         return lambda: jax.block_until_ready(epoch(learner, batch, hyper_of(settings)))
 
-    def theirs(settings: Any, objective: Callable[..., Any]) -> Callable[[], Any]:
+    def theirs(settings: Settings, objective: Callable[..., Any]) -> Callable[[], Any]:
         step = torch_learn.make_step(model, settings, objective)
         return lambda: [step(*tensors, settings.transport != "none") for _ in range(REPEATS)]
 
@@ -110,17 +113,17 @@ def _beside(value: float, ratio: float) -> str:
     return "" if np.isnan(value) else figure(value) + ("" if ratio == 1 else f" ({figure(ratio)}×)")
 
 
-def fits(how: str) -> tuple[float, float, float, float]:
+def fits(how: str, settings: Settings = SETTINGS) -> tuple[float, float, float, float]:
     """In a new process: seconds to the first fit and to all five, peak GiB, and the mean validation error."""
     jax.config.update("jax_enable_compilation_cache", False)
     data = [prepared(generate("paper", seed)) for seed in range(5)]
-    jobs = [Job(METHODS["learn"], SETTINGS, seed, d.observational, d.experimental) for seed, d in enumerate(data)]
+    jobs = [Job(METHODS["learn"], settings, seed, d.observational, d.experimental) for seed, d in enumerate(data)]
     if how == "PyTorch":
         from benchmarks import torch_learn
     start, times, errors = time.perf_counter(), [], []
     for group in [jobs] if how == TOGETHER else [[job] for job in jobs]:
         if how == "PyTorch":
-            errors.append(torch_learn.fit(*group[0][3:], SETTINGS, group[0].seed)[1])
+            errors.append(torch_learn.fit(*group[0][3:], settings, group[0].seed)[1])
         else:
             errors += [networks.validation_loss for networks in train_jobs(group, Watch(False))]
         times.append(time.perf_counter() - start)
@@ -145,12 +148,20 @@ def fit_table() -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
+def full_fit_table() -> pd.DataFrame:
+    """Five fits of the default length. Ours run before and after PyTorch's, and the ratio is to their mean."""
+    ways = {f"{TOGETHER}, before": TOGETHER, "PyTorch": "PyTorch", f"{TOGETHER}, after": TOGETHER}
+    seconds, _, errors = np.transpose([in_new_process(fits, how, FULL_LENGTH)[1:] for how in ways.values()])
+    times = figure(seconds[0]), _beside(seconds[1], seconds[1] / seconds[::2].mean()), figure(seconds[2])
+    return pd.DataFrame({"five seeds, s": times, "validation error": [*map(figure, errors)]}, index=list(ways))
+
+
 def main() -> None:
     """Print the chosen tables."""
     arguments = parser(__doc__)
-    arguments.add_argument("--only", choices=["step", "fit"])
+    arguments.add_argument("--only", choices=["step", "fit", "full-fit"])
     flags = arguments.parse_args()
-    for name, table in (("step", step_table), ("fit", fit_table)):
+    for name, table in (("step", step_table), ("fit", fit_table), ("full-fit", full_fit_table)):
         if flags.only in (None, name):
             show(name, in_new_process(table) if name == "step" else table(), flags.publish)
 

@@ -40,6 +40,11 @@ def _with_paper(table: pd.DataFrame, printed: dict[str, str]) -> pd.DataFrame:
     return pd.concat([table, pd.DataFrame([printed], index=["the paper"]).reindex(columns=table.columns)])
 
 
+def _by_value(frame: pd.DataFrame) -> pd.DataFrame:
+    """A sweep's rows by setting, then by its value, in whatever order they were computed."""
+    return frame.assign(value=frame["data"].astype(float)).sort_values(["method", "value"])
+
+
 def make_tables(results: Results) -> dict[str, pd.DataFrame]:
     """Each table that the results allow, by name."""
     tables, main, probes, sizes, sweeps = {}, *map(results.frame, ("rq1", "probes", "rq4", "rq5"))
@@ -60,9 +65,13 @@ def make_tables(results: Results) -> dict[str, pd.DataFrame]:
             table = pd.Series({tuple(name.split(":")): mean_sd(column) for name, column in errors.items()})
             tables["rq3"] = _with_paper(table.unstack(sort=False), _PAPER_BATCHES)
     if len(sizes):
-        kinds = [_spread(sizes, f"{kind}_mise").rename(f"{{}}, {kind}".format) for kind in ("conditional", "unit")]
+        kinds = [
+            _spread(_by_value(sizes), f"{kind}_mise").rename(f"{{}}, {kind}".format)
+            for kind in ("conditional", "unit")
+        ]
         tables["rq4"] = _with_paper(pd.concat(kinds), _PAPER_SIZES)
     if len(sweeps):
+        sweeps = _by_value(sweeps)
         names = sweeps["method"].replace(_SYMBOLS) + " = " + sweeps["data"]
         table = sweeps.groupby(names, sort=False)[["unit_mise", "conditional_mise"]].agg(mean_sd)
         tables["rq5"] = table.set_axis(["unit MISE", "conditional MISE"], axis=1)
@@ -82,10 +91,10 @@ def write(results: Results, folder: Path, publish: bool) -> None:
         write_atomically(folder / "tables.md", "\n".join(texts))
     if not {"rq4", "rq5"} <= tables.keys():
         return
-    sweeps = list(results.frame("rq5").groupby("method", sort=False))
+    sweeps = list(_by_value(results.frame("rq5")).groupby("method", sort=False))
 
     def draw(first: Axes, *others: Axes) -> None:
-        _draw_series(first, results.frame("rq4"))
+        _draw_series(first, _by_value(results.frame("rq4")))
         first.set(xlabel="Experimental rows", ylabel="Conditional MISE ± standard error", ylim=0)
         for axes, (setting, frame) in zip(others, sweeps, strict=True):
             _draw_series(axes, frame)
