@@ -29,7 +29,7 @@ def alone(each, watch=None):
 
 def test_the_step_compiles_once_and_the_seed_decides_the_result():
     before = step.run_epoch._cache_size()
-    first, again = train_jobs([job(hidden=7), job(hidden=7)], Watch())[0], alone(job(hidden=7))
+    first, again = train_jobs([job(hidden=7)] * 2, Watch())[0], alone(job(hidden=7))
     other = alone(job(hidden=7, entropy=5.0, learning_rate=1e-3, epochs=9)._replace(seed=1))
     assert step.run_epoch._cache_size() == before + 1
     assert (flat(first) == flat(again)).all() and (flat(first) != flat(other)).any()
