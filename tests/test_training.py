@@ -37,14 +37,14 @@ def test_the_step_compiles_once_and_the_seed_decides_the_result():
     assert fast[0].tolist() == [0] * 2 + [1] * 6 and not fast[1].any()
 
 
-@pytest.mark.parametrize("backend", ["cpu", "gpu"], ids=["threads", "vmap"])
-def test_seeds_and_sweep_points_equal_their_single_runs(backend, monkeypatch):
+@pytest.mark.parametrize("backend, hidden", [("cpu", 6), ("gpu", 8)], ids=["threads", "vmap"])
+def test_seeds_and_sweep_points_equal_their_single_runs(backend, hidden, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    schedule = {"epochs": 25, "patience": 2, "decay": False}
+    schedule = {"epochs": 25, "patience": 2, "decay": False, "hidden": hidden}
     jobs = [job(0, **schedule), job(1, learning_rate=0.1, **schedule), job(2, entropy=5.0, balance=0.5, **schedule)]
     before = step.run_epoch._cache_size()
     together = train_jobs(jobs, Watch())
-    assert step.run_epoch._cache_size() <= before + 1
+    assert step.run_epoch._cache_size() == before + 1
     assert len({each.history.shape[1] for each in together}) > 1
     for each, networks in zip(jobs, together, strict=True):
         single = alone(each)
@@ -124,11 +124,11 @@ def test_prediction_compiles_once_for_any_number_of_rows():
     x = sample(2500).covariates
     doses = np.linspace(0, 1, 9)[None]
     whole = members.predict(x, np.repeat(doses, 2500, axis=0))
-    np.testing.assert_allclose(members.predict(x, doses), whole, atol=1e-5)
+    np.testing.assert_allclose(members.predict(x, doses), whole, atol=1e-6)
     before = ensemble._predict_chunk._cache_size()
     for rows, count in ((1, 2), (700, 9), (1025, 4)):
         for given in (doses[:, :count], np.repeat(doses[:, :count], rows, axis=0)):
-            np.testing.assert_allclose(members.predict(x[:rows], given), whole[:rows, :count], atol=1e-5)
+            np.testing.assert_allclose(members.predict(x[:rows], given), whole[:rows, :count], atol=1e-6)
     assert ensemble._predict_chunk._cache_size() == before
 
 
