@@ -36,6 +36,15 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return result
 
 
+def results_parser(description: str | None, out: str, parts: list[str]) -> argparse.ArgumentParser:
+    """A parser for a benchmark that keeps its `Results`."""
+    result = parser(description)
+    result.add_argument("--parts", nargs="*", choices=parts, default=parts, help="with no names, only the tables")
+    result.add_argument("--out", type=Path, default=Path(out), help="the folder of the results file")
+    result.add_argument("--lane", type=int, choices=(0, 1), help="only even or odd seeds, to run one on each core")
+    return result
+
+
 def interleaved(contenders: Mapping[str, Callable[[], Any]], rounds: int, warm: bool = True) -> dict[str, float]:
     """Median seconds of each contender. They take turns, so that a slow moment of the machine hits them all.
 
@@ -82,8 +91,8 @@ class Results:
 
     FIELDS = ("part", "data", "method", "seed", "metric", "value")
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, lane: int | None = None) -> None:
+        self.path, self.lane = path, lane
         if not path.exists():
             write_atomically(path, ",".join(self.FIELDS) + "\n")
 
@@ -113,6 +122,13 @@ class Results:
         with open(self.path, "a") as file:
             file.write(text.getvalue())
         print(f"{part}, {data}, {method}: {time.perf_counter() - start:.0f} s", flush=True)
+
+    def each(
+        self, part: str, data: str, method: str, seeds: Iterable[int], run: Callable[[int], dict[str, float]]
+    ) -> None:
+        """A `cell` of this lane's seeds, which are measured one at a time."""
+        own = [seed for seed in seeds if self.lane in (None, seed % 2)]
+        self.cell(part, data, method, own, lambda missing: [run(seed) for seed in missing])
 
 
 def figure(value: float) -> str:

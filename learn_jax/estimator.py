@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from learn_jax.data.covariates import FEW_LEVELS, MOST_LEVELS
 from learn_jax.data.encoding import prepare
 from learn_jax.data.roles import assign_roles
+from learn_jax.decisions.doses import Allocation, allocate, best_doses
 from learn_jax.errors import DataWarning, InputError, NotFittedError
-from learn_jax.inference import decisions
-from learn_jax.inference.curves import Band
-from learn_jax.inference.fitting import Fitted, Task, fit_tasks
-from learn_jax.inference.model_file import read_model, write_model
+from learn_jax.fitting import Fitted, Task, fit_tasks
+from learn_jax.grounding.curves import Band, Population
 from learn_jax.methods import settings_for
+from learn_jax.model_file import read_model, write_model
 from learn_jax.report.summary import Summary
 from learn_jax.settings import FINITE, OPEN_SHARE, SEED, require
 from learn_jax.storage import PathLike, write_atomically
@@ -56,6 +57,8 @@ class LongTermDoseResponse:
         short_term: Sequence[str] | Sequence[Sequence[str]],
         covariates: Sequence[str],
         categorical: Sequence[str] = (),
+        cluster: str | None = None,
+        sample_weight: str | None = None,
         progress: bool | None = None,
         checkpoints: PathLike | None = None,
     ) -> Self:
@@ -67,12 +70,15 @@ class LongTermDoseResponse:
             short_term: columns in time order, or one list of columns for each time step.
             covariates: columns that were measured before the dose.
             categorical: covariates that are labels although they look like numbers.
+            cluster: the column that names each row's family, school or other group, if rows are not independent.
+            sample_weight: the column of sampling weights. This one and `cluster` may be in one table or in both.
             progress: whether to show a bar; by default, on a terminal.
             checkpoints: a folder. A killed fit that is started again with it goes on to the same result.
         """
-        columns = {"dose": dose, "outcome": outcome, "short_term": short_term, "covariates": covariates}
+        columns: dict[str, Any] = {"dose": dose, "outcome": outcome, "short_term": short_term}
+        columns |= {"covariates": covariates, "cluster": cluster, "sample_weight": sample_weight}
         tables = [(observational, experimental)]
-        fit_many([self], tables, **columns, categorical=categorical, progress=progress, checkpoints=checkpoints)  # type: ignore[arg-type]
+        fit_many([self], tables, **columns, categorical=categorical, progress=progress, checkpoints=checkpoints)
         return self
 
     @property
@@ -120,7 +126,7 @@ class LongTermDoseResponse:
         """A frame of dose, estimate, lower and upper. By default: the supported doses, and units as in `ate`."""
         x = self._some_units(units)
         grid = self._grid(self.fitted.candidate_doses(41) if doses is None else doses, len(x))
-        band = self.fitted.curves.average_band(x, grid, _level(alpha), sampled=units is None)
+        band = self.fitted.curves.average_band(x, grid, _level(alpha), sampled=self._population(units))
         return pd.DataFrame({"dose": grid[0], **band._asdict()})
 
     def best_dose(self, units: Any, cost: float = 0.0, *, maximize: bool = True) -> np.ndarray:
@@ -130,15 +136,13 @@ class LongTermDoseResponse:
         """
         require("cost", cost, FINITE)
         grid = self.fitted.candidate_doses()
-        return decisions.best_doses(self.fitted.curves, self._units(units), grid, cost, 1 if maximize else -1)
+        return best_doses(self.fitted.curves, self._units(units), grid, cost, 1 if maximize else -1)
 
-    def allocate(
-        self, units: Any, budget: float, *, maximize: bool = True, alpha: float = 0.05
-    ) -> decisions.Allocation:
+    def allocate(self, units: Any, budget: float, *, maximize: bool = True, alpha: float = 0.05) -> Allocation:
         """The supported doses that give the best mean outcome and sum to at most `budget`."""
         require("budget", budget, FINITE)
         x, grid = self._some_units(units), self.fitted.candidate_doses()
-        return decisions.allocate(self.fitted.curves, x, grid, budget, 1 if maximize else -1, _level(alpha))
+        return allocate(self.fitted.curves, x, grid, budget, 1 if maximize else -1, _level(alpha))
 
     def summary(self) -> Summary:
         """Counts, diagnostics and warnings: a dict that prints as text."""
@@ -162,6 +166,9 @@ class LongTermDoseResponse:
         x, notes = self.fitted.curves.encoder.encode_units(units)
         _warn(notes)
         return x
+
+    def _population(self, units: Any) -> Population | None:
+        return self.fitted.population if units is None else None
 
     def _some_units(self, units: Any) -> np.ndarray:
         x = self._units(units)
@@ -202,7 +209,9 @@ class LongTermDoseResponse:
     def _ate(self, units: Any, first: ArrayLike, second: ArrayLike, alpha: float) -> Band:
         x = self._some_units(units)
         pairs = self._pairs(first, second, len(x))
-        return self.fitted.curves.average_band(x, pairs, _level(alpha), contrast=True, sampled=units is None)
+        return self.fitted.curves.average_band(
+            x, pairs, _level(alpha), contrast=True, sampled=self._population(units)
+        )
 
 
 def _level(alpha: float) -> float:
@@ -234,9 +243,11 @@ def fit_many(
         raise InputError(f"Give one pair of tables, or one for each of the {len(models)} models.")
     roles, prepared, tasks = assign_roles(**columns), {}, []
     for model, (first, second) in zip(models, [*tables] * (len(models) // len(tables)), strict=True):
-        key = id(first), id(second), model.settings.dose_range
+        # A network on its own can tell levels apart only by a column for each.
+        encoding = model.settings.dose_range, FEW_LEVELS if model.settings.grounding else MOST_LEVELS
+        key = id(first), id(second), encoding
         if key not in prepared:
-            prepared[key] = prepare(first, second, roles, categorical, model.settings.dose_range)
+            prepared[key] = prepare(first, second, roles, categorical, *encoding)
         tasks.append(Task(model.method, model.settings, model.seed, prepared[key]))
     results = fit_tasks(tasks, Watch(progress, Path(checkpoints) if checkpoints else None))
     for model, fitted in zip(models, results, strict=True):

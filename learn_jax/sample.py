@@ -2,21 +2,50 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 
 class Sample(NamedTuple):
-    """Standardized rows of one table, as NumPy or JAX arrays."""
+    """Standardized rows of one table, as NumPy or JAX arrays. A training batch has only the first five fields."""
 
     covariates: Any  #: (n, p)
     dose: Any  #: (n,) in [0, 1]
     short_term: Any  #: (n, steps, measures); 0 where missing
     observed: Any  #: (n, steps, measures) bool: which short-term outcomes were measured
     outcome: Any  #: (n,); 0 in the experiment, which has none
+    weight: Any = None  #: (n,) sample weights of mean 1, if there are any
+    cluster: Any = None  #: (n,) whole numbers, which both samples share, if there are clusters
+    levels: Any = None  #: (n, q) codes of the covariates with many levels; −1 for an unknown one
 
     def take(self, rows: Any) -> "Sample":
         """The sample with only the given rows."""
-        return Sample(*(part[rows] for part in self))
+        return Sample(*(part if part is None else part[rows] for part in self))
+
+    def spaced(self, most: int) -> slice:
+        """At most `most` rows, evenly spread over the table."""
+        return slice(0, None, -(-self.size // most))
 
     @property
     def size(self) -> int:
         """The number of rows."""
         return len(self.dose)
+
+    @property
+    def masses(self) -> np.ndarray:
+        """(n,): the sample weights, or ones."""
+        return np.ones(self.size) if self.weight is None else self.weight
+
+    @property
+    def independent_units(self) -> int:
+        """The number of clusters, or of rows."""
+        return self.size if self.cluster is None else len(np.unique(self.cluster))
+
+    def turns(self, seed: int) -> np.ndarray:
+        """(n,): the place of each row, or of its cluster, in a random order."""
+        unit = np.arange(self.size) if self.cluster is None else np.unique(self.cluster, return_inverse=True)[1]
+        units = int(unit.max()) + 1
+        return np.random.default_rng([seed, units]).permutation(units)[unit]
+
+    def folds(self, count: int, seed: int) -> np.ndarray:
+        """(n,): each row's fold. A cluster stays in one fold."""
+        return self.turns(seed) % count

@@ -24,6 +24,11 @@ def whole(low: int, high: int) -> Check:
     )
 
 
+def one_of(*names: str) -> Check:
+    """The check for one of a few words."""
+    return lambda v: isinstance(v, str) and v in names, f"{', '.join(map(repr, names[:-1]))} or {names[-1]!r}"
+
+
 def require(name: str, value: object, check: Check) -> None:
     """Refuse a value that fails its check."""
     if not check[0](value):
@@ -37,7 +42,14 @@ _POSITIVE: Check = (lambda v: is_number(v) and v > 0, "a number above 0")
 _NOT_NEGATIVE: Check = (lambda v: is_number(v) and v >= 0, "a number, 0 or more")
 _SHARE: Check = (lambda v: is_number(v) and 0 <= v <= 1, "a number from 0 to 1")
 FLAG: Check = (lambda v: isinstance(v, bool), "true or false")
-_TRANSPORT: Check = (lambda v: v in ("none", "embeddings", "outcomes"), "'none', 'embeddings' or 'outcomes'")
+LINKS = ("identity", "logit", "log")
+LEARNERS = ("linear", "splines", "trees", "network")
+_TRANSPORT = one_of("none", "embeddings", "outcomes")
+_WEIGHTS = one_of("transport", "linear", "none")
+_LEARNERS: Check = (
+    lambda v: isinstance(v, str) and set(v.replace(" ", "").split(",")) <= set(LEARNERS),
+    f"one text with some of {','.join(LEARNERS)}",
+)
 _RANGE: Check = (
     lambda v: isinstance(v, list | tuple) and len(v) == 2 and all(map(is_number, v)) and v[0] < v[1],
     "two numbers, the lower first",
@@ -56,6 +68,7 @@ class Settings:
     recurrent: bool = _setting(True, FLAG, "LEARN's GRU and attention; off, plain varying-coefficient heads")
     targeted: bool = _setting(False, FLAG, "VCNet's targeted regularization")
     steps: int = _setting(1000, whole(1, 10**9), "training budget, rounded up to epochs, if epochs is unset")
+    most_epochs: int | None = _setting(None, whole(1, 10**6), "cuts that budget on a small table")
     epochs: int | None = _setting(None, whole(1, 10**6), "passes over the rows, after pre-training")
     pretrain_epochs: int | None = _setting(None, whole(0, 10**6), "unweighted passes; unset, a fifth of all")
     patience: int = _setting(30, whole(1, 10**6), "epochs without a better validation loss before stopping")
@@ -71,6 +84,9 @@ class Settings:
     transport_step_size: float = _setting(1e-3, _POSITIVE, "step size of the mirror descent (eta)")
     transport_iterations: int = _setting(100, whole(1, 10**5), "steps of the mirror descent")
     grounding: bool = _setting(False, FLAG, "correct the curve on the experiment")
+    link: str = _setting("auto", one_of("auto", *LINKS), "of the outcome: identity, logit or log; auto chooses")
+    learners: str = _setting(",".join(LEARNERS), _LEARNERS, "what grounding stacks, with commas between")
+    bridge_weights: str = _setting("transport", _WEIGHTS, "what corrects the bridge: transport, linear or none")
     folds: int = _setting(4, whole(2, 20), "folds: one is validation data; grounding cross-fits on all")
     dose_range: tuple[float, float] | None = _setting(None, _RANGE, "doses mapped to 0 and 1; unset, the data's")
     data_parallel: bool = _setting(False, FLAG, "split each batch over the devices")

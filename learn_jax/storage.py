@@ -13,7 +13,7 @@ import safetensors.numpy
 
 from learn_jax.errors import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 PathLike = str | os.PathLike[str]
 

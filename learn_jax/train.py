@@ -38,6 +38,8 @@ def parser() -> argparse.ArgumentParser:
     add("--measures", type=int, metavar="N", help="every N short-term columns are one time step (default 1)")
     add("--covariates", nargs="*", action="extend", metavar="COLUMN", help="what was known before the dose")
     add("--categorical", nargs="+", action="extend", metavar="COLUMN", help="covariates whose numbers are labels")
+    add("--cluster", metavar="COLUMN", help="each row's family, school or other group, if rows are not independent")
+    add("--sample-weight", metavar="COLUMN", help="sampling weights; like --cluster, in one table or in both")
     add = result.add_argument_group("simulated data").add_argument
     add("--generator", metavar="NAME", help="trial (default), paper, diminishing, peak, arms, news, tcga, ...")
     add("--option", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="such as beta_u=3")
@@ -48,6 +50,7 @@ def parser() -> argparse.ArgumentParser:
         help="learn-grounded (default), learn, learn-ipm, learn-none, ltee, vcnet, drnet, scigan, admit or acfr",
     )
     add("--set", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="settings, listed below")
+    add("--link", metavar="NAME", help="of the outcome: identity, logit or log (default: chosen from the data)")
     add("--seed", type=int, metavar="N", help="the first seed (default 0)")
     add("--seeds", type=int, metavar="N", help="fit N seeds side by side, each into DIR/seed-K")
     add("--cost", type=float, help="what a unit of dose costs, in outcome units, for the report's best doses")

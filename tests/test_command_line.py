@@ -9,7 +9,7 @@ from conftest import FLAGS, ROOT, finish, shared_file, start_python
 
 from learn_jax import fit_many, load, predict, train
 from learn_jax.cli.config import assemble
-from learn_jax.datasets import STAR_COLUMNS
+from learn_jax.datasets import STAR_COLUMNS, TRIALS
 from learn_jax.methods import METHODS, settings_for
 
 RESULTS = {"model.safetensors", "curve.csv", "metrics.json", "config.toml", "report.html"}
@@ -75,7 +75,7 @@ def test_of_two_processes_only_the_first_writes(files, model, tmp_path, free_add
     assert ["Results are in" in finish(process) for process in started] == [True, False]
     assert names(tmp_path / "run0") == RESULTS and not (tmp_path / "run1").exists()
     assert_curve_of(model, tmp_path / "run0" / "curve.csv", 1e-4)
-    assert list((tmp_path.parent).rglob("learn_jax/*run_epoch*")), "the compiled step is cached"
+    assert list((tmp_path.parent).rglob("learn_jax/*run_steps*")), "the compiled step is cached"
 
 
 def test_seeds_on_simulated_data(tmp_path, capsys):
@@ -98,6 +98,36 @@ def test_star_through_the_fast_path(tmp_path):
     assert train.main([*flags, "--method", "learn", "--set", "steps=40", "--out", str(tmp_path)]) == 0
     assert json.loads((tmp_path / "metrics.json").read_text())["training"]["fast_path_share"] == 1
     assert pd.read_csv(tmp_path / "curve.csv")["estimate"].between(550, 700).all()
+
+
+def test_rand_with_its_families_through_the_transport_weights(tmp_path):
+    trial, table = TRIALS["RAND"], pd.read_csv(shared_file("trials/rand_hie.csv"))
+    flags = ["--cluster", "family", "--out", str(tmp_path / "run")]
+    for name, part in zip(("observational", "experimental"), trial.split(table, 100), strict=True):
+        part.to_csv(tmp_path / f"{name}.csv", index=False)
+        flags += [f"--{name}", str(tmp_path / f"{name}.csv")]
+    for role, columns in trial.columns(table).items():
+        flags += [f"--{role.replace('_', '-')}", *np.atleast_1d(columns)]
+    assert train.main(flags) == 0 and names(tmp_path / "run") == RESULTS
+    model = load(tmp_path / "run" / "model.safetensors")
+    lower, upper = model.ate_interval(T0=0, T1=95)
+    assert lower < -1.103 < upper < 0 and model.summary()["weights"]["used_in_estimate"]
+    assert model.summary()["rows"]["experimental"]["clusters"] == part["family"].nunique()
+
+
+def test_cluster_weight_and_link_have_flags_and_config_keys(tmp_path):
+    (tmp_path / "c.toml").write_text("[data]\ncluster = 'a'\nsample_weight = 'w'\n[settings]\nlink = 'log'")
+    flags = ["--config", str(tmp_path / "c.toml"), "--observational=o", "--experimental=e", *FLAGS]
+    for extra, expected in (([], "a w log"), (["--cluster=b", "--sample-weight=v", "--link=logit"], "b v logit")):
+        config = assemble(train.parser().parse_args(flags + extra))
+        assert [config.data["cluster"], config.data["sample_weight"], config.settings["link"]] == expected.split()
+
+
+def test_a_checkpoint_of_an_earlier_release_is_announced_and_passed_over(files, model, tmp_path, capsys):
+    (tmp_path / "run" / ".unfinished").mkdir(parents=True)
+    (tmp_path / "run" / ".unfinished" / f"{'0' * 24}.checkpoint").write_bytes(b"of format 2")
+    assert train.main([*files, "--out", "run"]) == 0 and "starts again" in capsys.readouterr().err
+    assert_curve_of(model, tmp_path / "run" / "curve.csv")
 
 
 def test_flags_win_over_the_config_file():

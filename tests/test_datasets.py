@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 from conftest import shared_file
 
+from benchmarks.trials import regressions
 from learn_jax import InputError
-from learn_jax.datasets import GENERATORS, STAR_COLUMNS, generate, load_news, load_tcga, split_star
+from learn_jax.datasets import GENERATORS, STAR_COLUMNS, TRIALS, generate, load_news, load_tcga, split_star
 from learn_jax.datasets.semisynthetic import semi_synthetic
 from learn_jax.inference.dependence import conditional_hsic, hsic
 
@@ -17,7 +18,8 @@ def test_the_true_curve_is_the_mean_of_simulated_outcomes(name):
     world, rng, count = GENERATORS[name](0), np.random.default_rng(0), 100_000
     x, hidden = world.units(rng, count, False)
     x, dose = np.tile(x[0], (count, 1)), np.full(count, 0.8)
-    outcomes = world.outcome(x, dose, world.short_term(x, hidden, dose, rng.normal(0, 0.5, (count, world.steps))))
+    short_term = world.short_term(x, hidden, dose, rng.normal(0, 0.5, (count, world.steps)))
+    outcomes = world.measure(rng, world.outcome(x, dose, short_term))
     margin = 4 * outcomes.std() / np.sqrt(count)
     assert world.conditional_mean(x[:1], dose[:1])[0] == pytest.approx(outcomes.mean(), abs=margin)
     assert world.unit_mean(x, hidden, dose).mean() == pytest.approx(outcomes.mean(), abs=margin)
@@ -36,6 +38,25 @@ def test_the_papers_generator_follows_its_equations():
     y = 0.25 * w @ row**2 + a / 7 * sum(np.exp(1 / t) * s for t, s in enumerate(steps, 1))
     assert world.dose(rng, x, u, False)[0] == pytest.approx(a)
     assert world.unit_mean(x, u, np.array([a]))[0] == pytest.approx(y)
+
+
+def test_the_field_generators_have_their_shapes():
+    earnings, rare, zeros, stores = (
+        generate(n).observational for n in ("earnings", "rare-event", "zero-dose", "many-levels")
+    )
+    assert (earnings["y"] == 0).mean() > 0.15 and earnings["y"].skew() > 3 and 0.015 < rare["y"].mean() < 0.03
+    assert 0.45 < (zeros["dose"] == 0).mean() < 0.55 and stores["x9"].nunique() == 300
+    groups = generate("clusters", experimental_rows=300).experimental.groupby("cluster")["dose"].nunique()
+    assert groups.tolist() == [1] * 25
+
+
+@pytest.mark.parametrize(
+    "name, answer", {"STAR": -0.80 * 8, "RAND": -1.103, "ACTG 193A": 0.443, "IST": -0.003}.items()
+)
+def test_each_trial_has_its_answer_and_a_split_that_misleads(name, answer):
+    found = regressions(name, pd.read_csv(shared_file(TRIALS[name].file)), 100)
+    assert found["answer"] == pytest.approx(answer, rel=0.01, abs=5e-4)
+    assert abs(found["observational"] - answer) > 3 * abs(found["regressions"] - answer)
 
 
 def test_both_kinds_of_mise():

@@ -54,8 +54,22 @@ def with_covariate(values, name="extra", **options):
         ({"observational": TABLE.to_numpy()}, "must be a pandas or Polars data frame"),
         ({"short_term": [f"s{i}" for i in range(2001)]}, "limit of 2,000"),
         ({"covariates": [f"x{i}" for i in range(50_001)]}, "limit of 50,000"),
+        ({"cluster": "scool", "experimental": EXPERIMENT.assign(school=1)}, "either table. Did you mean 'school'"),
+        ({"cluster": "city"}, "Too few clusters: the observational table has 3.*under covariates"),
+        (
+            {"cluster": "c", "observational": with_cell(TABLE.assign(c=range(120)), "c", None)},
+            "data row 4 is empty",
+        ),
+        ({"cluster": np.arange(120)}, "cluster must be the name of one column, not 120 values"),
+        ({"sample_weight": "w", "experimental": with_cell(EXPERIMENT.assign(w=1), "w", -2)}, "data row 4 has -2"),
+        (
+            {"sample_weight": "w", "experimental": with_cell(EXPERIMENT.assign(w=1), "w", None)},
+            "data row 4 is empty",
+        ),
+        ({"sample_weight": "w", "experimental": EXPERIMENT.assign(w=0)}, "all are 0"),
+        ({"sample_weight": "income"}, "is the long-term outcome, so it cannot be"),
     ],
-    ids=range(27),
+    ids=range(35),
 )
 def test_refusals_come_before_any_training(changes, message, monkeypatch):
     monkeypatch.setattr(estimator, "fit_tasks", lambda *_: pytest.fail("training began"))
@@ -71,6 +85,8 @@ def test_refusals_come_before_any_training(changes, message, monkeypatch):
         ({"epochs": 0}, "epochs must be a whole number from 1"),
         ({"learning_rate": float("nan")}, "learning_rate must be a number above 0"),
         ({"grounding": "no"}, "true or false"),
+        ({"link": "probit"}, "'auto', 'identity', 'logit' or 'log'"),
+        ({"learners": "forest"}, "some of linear,splines,trees,network"),
         ({"seed": -1}, "seed must be"),
     ],
 )
@@ -157,6 +173,47 @@ def test_numbers_become_a_category_only_on_request_or_with_a_warning():
 def test_an_unseen_level_is_the_average_level():
     encoded, notes = with_covariate(["a", "b"] * 80).encoder.encode_units({"EXTRA ": [" B", "c"]})
     assert encoded.tolist() == [[-1, 1], [0, 0]] and "'c'" in notes[0]
+
+
+def test_no_level_is_cut_off():
+    stores = [f"store {i % 1500}" for i in range(4000)]
+    first, second = people(4000, 0).assign(city=stores), EXPERIMENT.assign(city=stores[:40])
+    result = prepare(first, second, assign_roles(**COLUMNS))
+    assert len(np.unique(result.observational.levels)) == 1500 and result.observational.covariates.shape[1] == 2
+    means = first.groupby("city")["hours"].transform("mean")
+    assert np.corrcoef(result.observational.covariates[:, 1], means)[0, 1] == pytest.approx(1)
+    x, levels = result.encoder.split(result.encoder.encode_units({"age": [1, 1], "city": ["store 7", "new"]})[0])
+    assert levels[:, 0].tolist() == [result.observational.levels[7, 0], -1] and x[1, 1] == 0
+
+
+def test_clusters_are_shared_between_tables_and_weights_of_zero_drop_rows():
+    first, second = (
+        TABLE.assign(c=np.arange(120) % 30, w=np.arange(120) % 3),
+        EXPERIMENT.assign(c=list(map(str, range(40)))),
+    )
+    result = prepare(first, second, assign_roles(**COLUMNS, cluster="C", sample_weight="w"))
+    assert result.observational.cluster[0] == result.experimental.cluster[1] and result.experimental.weight is None
+    assert result.observational.weight[:2].tolist() == pytest.approx([2 / 3, 4 / 3])
+    assert result.counts["observational"].items() >= {"dropped_without_weight": 40, "clusters": 20}.items()
+
+
+@pytest.mark.parametrize("other_doses", [False, True])
+def test_repeats_of_one_unit_are_called_out_unless_they_are_clustered(other_doses):
+    table = pd.concat([TABLE.assign(unit=range(120))] * 3, ignore_index=True)
+    table = (
+        table.assign(hours=people(360, 5)["hours"], age=table["age"] + table["unit"] / 1e3)
+        if other_doses
+        else table
+    )
+    roles = COLUMNS | {"covariates": ["age", "city", "height"]}
+    tables = table.assign(height=np.sin(table["unit"])), EXPERIMENT.assign(height=np.sin(np.arange(40)))
+    (message,) = prepare(*tables, assign_roles(**roles)).warnings
+    assert "observational table, 67% of the rows repeat" in message and "cluster" in message
+    assert prepare(*tables, assign_roles(**roles, cluster="unit")).warnings == []
+
+
+def test_rows_that_agree_by_chance_are_no_repeats():
+    assert prepare(people(5000, 0), EXPERIMENT, assign_roles(**COLUMNS | {"covariates": ["city"]})).warnings == []
 
 
 def test_steps_may_have_different_measures():

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from learn_jax import DataWarning, InputError, LongTermDoseResponse, NotFittedError, fit_many, load, storage
-from learn_jax.inference.decisions import spend
+from learn_jax.decisions.doses import spend
 
 UNITS, DOSES = people(50, 2), [10, 30, 50]
 
@@ -162,7 +162,7 @@ def test_pickle_and_joblib(model, tmp_path):
         pd.testing.assert_frame_equal(copy.average_curve(), model.average_curve())
 
 
-@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", [*range(1, storage.FORMAT_VERSION + 1), "2_ungrounded"])
 def test_files_of_every_version_open_whole_and_save_again(version, tmp_path):
     stored = load(ROOT / "tests" / "fixtures" / f"version_{version}.safetensors")
     expected = pd.read_csv(ROOT / "tests" / "fixtures" / f"version_{version}.csv")

@@ -8,16 +8,23 @@ from scipy.special import expit
 
 from learn_jax import DataWarning, LongTermDoseResponse, read_table
 from learn_jax.datasets import MISE_DOSES, STAR_COLUMNS, generate, split_star
-from learn_jax.inference import regression
-from learn_jax.inference.features import fit_dose_basis, fit_unit_basis
-from learn_jax.inference.noise import fit_noise
-from learn_jax.sample import Sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
 UNITS = pd.DataFrame({"x": np.linspace(0.15, 0.85, 15), "z": 0.5})
 
 
-def fit(short, long=lambda s, rng: s, *, confounding=1.0, trial=None, top=1.0, steps=1, rows=400, change=None):
+def fit(
+    short,
+    long=lambda s, rng: s,
+    *,
+    confounding=1.0,
+    trial=None,
+    top=1.0,
+    steps=1,
+    rows=400,
+    change=None,
+    **settings,
+):
     """`short(x, a, u)` is the short-term outcome, and `long(s, rng)` the long-term one."""
     rng, tables = np.random.default_rng(0), []
     for experiment, count in ((False, 2000), (True, rows)):
@@ -31,7 +38,7 @@ def fit(short, long=lambda s, rng: s, *, confounding=1.0, trial=None, top=1.0, s
         tables.append(pd.DataFrame({"x": x, "z": z, "a": dose, "y": long(level, rng), **noisy}))
     tables = change(*tables, rng) if change else tables
     columns = {"dose": "a", "outcome": "y", "short_term": list(noisy), "covariates": ["x", "z"]}
-    return LongTermDoseResponse(steps=400).fit(*tables, **columns)
+    return LongTermDoseResponse(steps=400, **settings).fit(*tables, **columns)
 
 
 def covers(model, truth, doses):
@@ -77,18 +84,6 @@ def test_confounding_is_removed_for_units_that_the_experiment_has_few_of():
     assert lower < 0 < upper and abs(model.ate(high, T0=0.2, T1=0.8)) < 0.6
 
 
-@pytest.mark.parametrize("slope", [0.0, 0.8])
-def test_the_noise_model_finds_the_variance_of_units_and_doses(slope):
-    rng = np.random.default_rng(0)
-    x, dose = rng.normal(size=(5000, 4)).clip(-2, 2), rng.uniform(size=5000)
-    truth = np.exp(slope * x[:, 0] + dose)
-    rows, residuals = Sample(x, *[dose] * 4), rng.normal(size=5000) * np.sqrt(truth)
-    bases = fit_unit_basis(x, dose[:, None]), fit_dose_basis(dose, dose)
-    noise = fit_noise(rows, residuals, *bases)
-    assert np.abs(np.log(noise.variance(rows, *bases) / truth)).mean() < 0.15
-    assert noise.by_unit.any() == (slope > 0)
-
-
 def test_the_bridge_learns_a_nonlinear_link():
     # E[(2a − 1 + u)²] = (2a − 1)² + 1. A straight bridge would find almost no curve at all.
     model = fit(lambda x, a, u: 2 * a - 1 + u, lambda s, rng: s**2 + rng.normal(0, 0.1, len(s)), rows=3000)
@@ -97,14 +92,25 @@ def test_the_bridge_learns_a_nonlinear_link():
     np.testing.assert_allclose(model.average_curve(doses)["estimate"], (2 * doses - 1) ** 2 + 1, atol=0.25)
 
 
+def test_transport_weights_remove_most_of_a_wrong_bridges_bias():
+    # The bridge is straight, and the truth is E[(2a + u)²] = 4a² + 1.
+    world = lambda x, a, u: 2 * a + u, lambda s, rng: s**2 + rng.normal(0, 0.1, len(s))
+    doses, errors = np.linspace(0.1, 0.9, 5), {}
+    for kind in ("none", "linear", "transport"):
+        model = fit(*world, rows=6000, learners="linear", bridge_weights=kind)
+        errors[kind] = np.sqrt(np.mean((model.average_curve(doses)["estimate"] - 4 * doses**2 - 1) ** 2))
+    assert errors["transport"] < 0.4 * min(errors["none"], errors["linear"])
+    assert model.summary()["transport_entropy"] <= 0.1
+
+
 def test_a_binary_outcome_stays_a_probability():
     model = fit(lambda x, a, u: 14 * (a - 0.5) + u, lambda s, rng: rng.uniform(size=len(s)) < expit(s))
     doses = np.linspace(-0.2, 1.2, 15)
     values = np.array([model.predict(UNITS, doses), *model.predict_interval(UNITS, doses)])
     curve = model.average_curve([0.05, 0.5, 0.95])
-    assert values.min() == 0 and values.max() == 1 and curve.iloc[:, 1:].stack().between(0, 1).all()
+    assert 0 <= values.min() < 0.01 and 0.99 < values.max() <= 1 and curve.iloc[:, 1:].stack().between(0, 1).all()
     np.testing.assert_allclose(curve["estimate"], [0, 0.5, 1], atol=0.07)
-    assert model.ate_interval(T0=0, T1=1)[1] <= 1
+    assert model.ate_interval(T0=0, T1=1)[1] <= 1 and model.summary()["link"] == "logit"
 
 
 def test_bands_widen_where_the_experiment_has_no_doses():
@@ -119,6 +125,8 @@ def test_bands_widen_where_the_experiment_has_no_doses():
 def test_a_dose_that_the_covariates_fix_is_called_out():
     model = fit(lambda x, a, u: a + u, trial=lambda x, rng: x)
     assert any("nearly a function of the covariates" in message for message in model.summary()["warnings"])
+    lower, upper = model.ate_interval(T0=0.2, T1=0.8)
+    assert lower < 0.6 < upper
 
 
 def test_a_small_experiment_of_other_units_is_called_out():
@@ -172,16 +180,3 @@ def test_star_with_its_gaps_and_two_measures_a_step():
     assert counts["masked_short_term_cells"] > 0 and counts["imputed_covariate_cells"] > 0
     lower, upper = np.divide(model.ate_interval(T0=15, T1=23), 8)
     assert lower < -0.8 < upper < 1.5
-
-
-def test_the_regression_matches_least_squares_and_prunes_noise():
-    rng = np.random.default_rng(0)
-    x, weights = rng.normal(size=(5000, 13)), rng.uniform(0.5, 2, 5000)
-    table = np.column_stack([x, x[:, :3] @ [1, -2, 0.5] + rng.normal(size=5000) / np.sqrt(weights)])
-    labels = regression.Labels(np.array([regression.FREE] * 3 + [0] * 10), np.arange(13))
-    posterior = regression.regress(regression.gram(lambda rows: table[rows], weights), 5000, labels)
-    square = x.T @ (weights[:, None] * x)
-    plain = np.linalg.solve(square, x.T @ (weights * table[:, -1]))
-    np.testing.assert_allclose(posterior.mean[:3], plain[:3], atol=3e-3)
-    np.testing.assert_allclose((posterior.root**2).sum(axis=1)[:3], np.diag(np.linalg.inv(square))[:3], rtol=0.08)
-    assert np.linalg.norm(posterior.mean[3:]) < 0.5 * np.linalg.norm(plain[3:])

@@ -8,15 +8,17 @@ import pandas as pd
 import pytest
 from conftest import ROOT
 
-from benchmarks import accuracy, common
+from benchmarks import accuracy, common, trials
 from benchmarks.study import runner, tables
 from benchmarks.study.__main__ import main as run_study
 from learn_jax import InputError, LongTermDoseResponse, Settings
 from learn_jax.methods import METHODS, settings_for
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = "train predict | cli | estimator | report | inference | training | methods | nn ot data datasets"
-BASE = "storage settings | sample errors"
+LAYERS = (
+    "train predict inference | cli | estimator | report | model_file | fitting | decisions diagnostics | grounding"
+)
+BASE = "training | methods | nn ot data datasets | storage settings | sample errors threads"
 
 
 @pytest.mark.parametrize(
@@ -50,7 +52,8 @@ def test_the_docs_hold_the_tables_of_the_committed_results():
     folder, text = ROOT / "benchmarks" / "results", "".join(page.read_text("utf-8") for page in PAGES)
     made = tables.make_tables(common.Results(folder / "study.csv"))
     made |= accuracy.make_tables(common.Results(folder / "accuracy.csv"))
-    assert {"rq1", "rq2", "rq3", "rq4", "rq5", "peers", "coverage", "star"} <= made.keys()
+    made |= trials.make_tables(common.Results(folder / "trials.csv"))
+    assert {"rq1", "rq2", "rq3", "rq4", "rq5", "peers", "coverage", "trials"} <= made.keys()
     for name, table in made.items():
         assert common.show(name, table, publish=False) in text, name
 

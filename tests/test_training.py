@@ -8,9 +8,9 @@ from test_methods import sample
 
 from learn_jax import DivergedError
 from learn_jax.methods import METHODS, Info, build, settings_for
-from learn_jax.training import checkpoints, ensemble, lanes, loop, step
+from learn_jax.training import batches, checkpoints, ensemble, lanes, step
 from learn_jax.training.loop import Watch
-from learn_jax.training.replication import Job, _runs, assign_folds, train_jobs
+from learn_jax.training.replication import Job, runs_of, train_jobs
 
 SMALL = {"epochs": 6, "pretrain_epochs": 2, "batch_size": 64, "experiment_batch_size": 16, "hidden": 8}
 
@@ -28,10 +28,10 @@ def alone(each, watch=None):
 
 
 def test_the_step_compiles_once_and_the_seed_decides_the_result():
-    before = step.run_epoch._cache_size()
+    before = step.run_steps._cache_size()
     first, again = train_jobs([job(hidden=7)] * 2, Watch())[0], alone(job(hidden=7))
     other = alone(job(hidden=7, entropy=5.0, learning_rate=1e-3, epochs=9)._replace(seed=1))
-    assert step.run_epoch._cache_size() == before + 1
+    assert step.run_steps._cache_size() == before + 1
     assert (flat(first) == flat(again)).all() and (flat(first) != flat(other)).any()
     fast = step.Record(*first.history[0].T).fast_share, step.Record(*other.history[0].T).fast_share
     assert fast[0].tolist() == [0] * 2 + [1] * 6 and not fast[1].any()
@@ -42,9 +42,9 @@ def test_seeds_and_sweep_points_equal_their_single_runs(backend, hidden, monkeyp
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
     schedule = {"epochs": 25, "patience": 2, "decay": False, "hidden": hidden}
     jobs = [job(0, **schedule), job(1, learning_rate=0.1, **schedule), job(2, entropy=5.0, balance=0.5, **schedule)]
-    before = step.run_epoch._cache_size()
+    before = step.run_steps._cache_size()
     together = train_jobs(jobs, Watch())
-    assert step.run_epoch._cache_size() == before + 1
+    assert step.run_steps._cache_size() == before + 1
     assert len({each.history.shape[1] for each in together}) > 1
     for each, networks in zip(jobs, together, strict=True):
         single = alone(each)
@@ -57,7 +57,7 @@ def test_early_stopping_keeps_the_best_epoch():
     networks = alone(own)
     errors = step.Record(*networks.history[0].T).validation_loss[2:]
     assert len(errors) == errors.argmin() + 3 < 25
-    held_out = own.observational.take(_runs(own, 0, 0)[0].validation_rows)
+    held_out = runs_of(own)[0].validation
     error = np.mean((networks.ensemble.at_own_doses(held_out)[:, 0] - held_out.outcome) ** 2)
     assert error == pytest.approx(errors.min(), rel=1e-4)
 
@@ -68,17 +68,45 @@ def test_each_training_row_is_used_once_an_epoch():
             return (batch.mask * batch.observational.outcome).sum(), Info(batch.mask)
 
     own = job(name="drnet")._replace(kind=Counting)
-    rows = _runs(own, 0, 0)[0].train_rows
+    rows = runs_of(own)[0].train_rows
     assert len(rows) == 150 == 2 * 64 + 22
     np.testing.assert_allclose(3 * alone(own).history[0, :, 0], own.observational.outcome[rows].sum(), rtol=1e-4)
 
 
-def test_no_member_of_a_cross_fit_trains_on_its_own_fold():
+@pytest.mark.parametrize("size", [1, 5])
+def test_no_member_of_a_cross_fit_trains_on_its_own_fold_or_cluster(size):
     own = job(grounding=True, folds=3)
-    for fold, run in enumerate(_runs(own, 0, 0)):
-        assert set(assign_folds(200, 3, 0)[run.train_rows]) == {0, 1, 2} - {fold}
-        assert set(assign_folds(40, 3, 0)[run.experiment_rows]) == {0, 1, 2} - {fold}
-        assert set(assign_folds(200, 3, 0)[run.validation_rows]) == {fold}
+    first, second = (s._replace(cluster=np.arange(s.size) // size if size > 1 else None) for s in own[3:])
+    for fold, run in enumerate(runs_of(own._replace(observational=first, experimental=second))):
+        assert (
+            set(first.folds(3, 0)[run.train_rows])
+            == set(second.folds(3, 0)[run.experiment_rows])
+            == {0, 1, 2} - {fold}
+        )
+        held = np.flatnonzero(np.isin(first.outcome, run.validation.outcome))
+        assert len(held) + len(run.train_rows) == 200 and not set(held // size) & set(run.train_rows // size)
+
+
+def test_a_row_is_drawn_as_often_as_its_weight_asks():
+    own = job()
+    weight = np.where(np.arange(200) < 50, 3.0, 0.5)
+    (run,) = runs_of(
+        own._replace(observational=own.observational._replace(outcome=np.arange(200.0), weight=weight))
+    )
+    schedule = batches.make_schedule(own.settings, 150, 40)
+    drawn = [
+        each.batches.observational.outcome[each.batches.mask > 0] for each, _ in batches.stretches(run, schedule, 0)
+    ]
+    counts = np.bincount(np.concatenate(drawn).astype(int), minlength=200)[run.train_rows]
+    assert np.abs(counts - 150 * weight[run.train_rows] / weight[run.train_rows].sum()).max() < 1
+
+
+def test_the_budget_follows_the_size_of_the_table():
+    schedules = [
+        batches.make_schedule(settings_for("learn-grounded", {}), n, 100) for n in (200, 5000, 50_000, 10**6)
+    ]
+    assert [each.total * each.steps for each in schedules] == [24, 480, 1372, 3 * 3907]
+    assert len({(each.batch_size, each.experiment_batch_size) for each in schedules}) == 1
 
 
 @pytest.mark.parametrize("rate, symptom", [(1e20, "not finite"), (30.0, "validation error")])
@@ -88,17 +116,17 @@ def test_a_diverged_fit_says_so(rate, symptom):
 
 
 def test_a_stopped_run_goes_on_to_the_same_result(tmp_path, monkeypatch):
-    calls = []
+    calls, epoch = [], lanes._epoch
 
     def counted(*arguments):
-        calls.append(int(arguments[4]))
+        calls.append(arguments[3])
         if len(calls) == 5:
             raise KeyboardInterrupt
-        return step.run_epoch(*arguments)
+        return epoch(*arguments)
 
     expected = flat(alone(job()))
     monkeypatch.setattr(checkpoints, "SECONDS_BETWEEN", 0)
-    monkeypatch.setattr(lanes, "run_epoch", counted)
+    monkeypatch.setattr(lanes, "_epoch", counted)
     with pytest.raises(KeyboardInterrupt):
         alone(job(), Watch(checkpoints=tmp_path))
     assert (flat(alone(job(), Watch(checkpoints=tmp_path))) == expected).all()
@@ -133,19 +161,13 @@ def test_prediction_compiles_once_for_any_number_of_rows():
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_epoch_exports_for_accelerators_with_no_host_transfer(platform):
+def test_the_steps_export_for_accelerators_with_no_host_transfer(platform):
     own = job(grounding=True, hidden=9)
-    method = build(own.kind, own.settings, (2, 1))
-    runs = jax.tree.map(lambda *parts: np.stack(parts), *_runs(own, 0, 0))
-    states = jax.eval_shape(lambda: step.start(method, runs, own.observational))
-    arguments = (
-        states,
-        runs,
-        (own.observational, own.experimental),
-        np.int32(0),
-        loop.make_schedule(own.settings, 150),
-    )
-    exported = jax.export.export(step.run_epoch, platforms=[platform])(step.Program(method, 64, 16), *arguments)
+    method, runs = build(own.kind, own.settings, (2, 1)), runs_of(own)
+    schedule = batches.make_schedule(own.settings, 150, 40)
+    learners = lanes.stack([lanes.first_state(method, run).learner for run in runs])
+    inputs = lanes.stack([next(batches.stretches(run, schedule, 0))[0] for run in runs])
+    exported = jax.export.export(step.run_steps, platforms=[platform])(method, None, learners, inputs, np.int32(3))
     text = exported.mlir_module()
     assert exported.platforms == (platform,) and "stablehlo.while" in text
     assert not re.search("callback|infeed|outfeed|stablehlo.send|stablehlo.recv", text)

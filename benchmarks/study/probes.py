@@ -7,8 +7,8 @@ import numpy as np
 
 from learn_jax.datasets import GENERATORS
 from learn_jax.datasets.world import covariate_table
-from learn_jax.inference.dependence import conditional_hsic, hsic
-from learn_jax.inference.fitting import Task
+from learn_jax.diagnostics.dependence import conditional_hsic, hsic
+from learn_jax.fitting import Task
 from learn_jax.methods import hyper_of
 from learn_jax.methods.learn import COST_SCALES, Outputs
 from learn_jax.ot import mirror_descent, semi_relaxed, separable_cost

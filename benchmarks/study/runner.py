@@ -14,7 +14,7 @@ from learn_jax.cli.config import read_toml
 from learn_jax.data.encoding import Prepared
 from learn_jax.datasets import MISE_DOSES, Dataset, generate
 from learn_jax.errors import InputError, unknown
-from learn_jax.inference.fitting import Task, fit_tasks
+from learn_jax.fitting import Task, fit_tasks
 from learn_jax.methods import settings_for
 from learn_jax.settings import Settings
 from learn_jax.storage import write_atomically

@@ -12,7 +12,8 @@ from learn_jax.settings import FINITE, FLAG, SEED, require, whole
 
 FILES = ("observational", "experimental")
 COLUMNS = ("dose", "outcome", "short_term", "covariates")
-_TABLE_KEYS = (*FILES, *COLUMNS, "categorical", *READING)
+SAMPLING = ("cluster", "sample_weight")
+_TABLE_KEYS = (*FILES, *COLUMNS, *SAMPLING, "categorical", *READING)
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ def assemble(flags: argparse.Namespace) -> Config:
         _check_tables(data)
 
     top = {key: given[key] for key in ("method", "seed", "seeds", "cost", "maximize") if key in given}
-    settings = stored.get("settings", {}) | _assignments(flags.set)
+    settings = stored.get("settings", {}) | _assignments(flags.set) | ({"link": flags.link} if flags.link else {})
     if "generator" in data:
         settings.setdefault("dose_range", [0.0, 1.0])
     config = replace(Config(**stored | top), data=data, settings=settings)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from learn_jax.cli.config import COLUMNS, FILES, Config
+from learn_jax.cli.config import COLUMNS, FILES, SAMPLING, Config
 from learn_jax.cli.shell import READING
 from learn_jax.data.reading import read_table
 from learn_jax.data.roles import assign_roles
@@ -70,9 +70,9 @@ def carry_out(config: Config, out: Path | None, overwrite: bool) -> None:
         draws = [generate(name, seed, **data) for seed in seeds]
         tables, columns, simulated = [(d.observational, d.experimental) for d in draws], draws[0].columns, [*draws]
     else:
-        columns = {key: data[key] for key in COLUMNS}
-        names, options = assign_roles(**columns).columns, {key: data.get(key) for key in READING}
-        first, second = (read_table(data[key], columns=names, **options) for key in FILES)
+        columns = {key: data.get(key) for key in (*COLUMNS, *SAMPLING)}
+        roles, options = assign_roles(**columns), {key: data.get(key) for key in READING}
+        first, second = (read_table(data[key], columns=roles.columns + roles.optional, **options) for key in FILES)
         tables = [(first, second)]
     fit_many(models, tables, **columns, categorical=data.get("categorical", ()), checkpoints=unfinished)
     if not is_writer():

@@ -1,14 +1,15 @@
 """One covariate's way from cells to standardized numbers."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from learn_jax.data import cells
 
-MOST_LEVELS = 200
+#: A category with up to this many levels gets a column for each: if it is grounded, and if it is not.
+FEW_LEVELS, MOST_LEVELS = 32, 200
 # Standardized values are cut here, so that one wild cell cannot steer the fit.
 _FURTHEST = 10.0
 _AS_CATEGORY = ". If the values are labels, list the column under categorical"
@@ -16,10 +17,14 @@ _AS_CATEGORY = ". If the values are labels, list the column under categorical"
 
 @dataclass(frozen=True)
 class Covariate:
-    """A number, a yes-or-no column, or a category. Every encoded column has mean 0 in the training rows."""
+    """A number, a yes-or-no column, or a category. Every encoded column has mean 0 in the training rows.
+
+    A category with many levels has the kind "levels". Its one column is the level's mean dose in the observational
+    sample, which is how a level confounds; its `codes` let grounding give each level an effect of its own.
+    """
 
     name: str
-    kind: str  #: "number", "boolean" or "category"
+    kind: str  #: "number", "boolean", "category" or "levels"
     missing_share: float  #: above 0, there is an indicator column
     mean: float = 0.0
     scale: float = 1.0
@@ -27,23 +32,38 @@ class Covariate:
     high: float = 0.0
     levels: list[str] = field(default_factory=list)
     shares: list[float] = field(default_factory=list)
+    doses: list[float] = field(default_factory=list)  #: of each of many levels, standardized
 
     @property
     def width(self) -> int:
         """The number of encoded columns."""
-        return (len(self.levels) or 1) + (self.missing_share > 0)
+        return (len(self.levels) if self.kind == "category" else 1) + (self.missing_share > 0)
+
+    def codes(self, column: pd.Series) -> tuple[np.ndarray, np.ndarray, list[str]]:
+        """Each cell's place among the levels, or −1; which cells were missing; and the unseen levels."""
+        codes, keys = cells.distinct_keys(column)
+        known = pd.Index([cells.key(level) for level in self.levels]).get_indexer(keys)
+        return np.append(known, -1)[codes], codes < 0, list(keys[known < 0])
+
+    def with_doses(self, column: pd.Series, dose: np.ndarray) -> "Covariate":
+        """This covariate with the mean dose of each of its levels, from the observational rows."""
+        level = self.codes(column)[0]
+        centred, level = (dose - dose.mean())[level >= 0] / dose.std(), level[level >= 0]
+        sums, counts = (np.bincount(level, each, len(self.levels)) for each in (centred, None))
+        return replace(self, doses=(sums / np.maximum(counts, 1)).tolist())
 
     def encode(self, column: pd.Series, table: str) -> tuple[np.ndarray, np.ndarray, list[str]]:
         """(n, width), which cells were missing, and warnings. A missing or unseen value counts as average."""
         notes = []
-        if self.kind == "category":
-            codes, keys = cells.distinct_keys(column)
-            known = pd.Index([cells.key(level) for level in self.levels]).get_indexer(keys)
-            level, missing = np.append(known, -1)[codes], codes < 0
-            values = 2 * ((level[:, None] == np.arange(len(self.levels))) - np.array(self.shares, np.float32))
+        if self.levels:
+            level, missing, others = self.codes(column)
+            if self.kind == "levels":
+                values = np.array(self.doses)[level, None]
+            else:
+                values = 2 * ((level[:, None] == np.arange(len(self.levels))) - np.array(self.shares, np.float32))
             values[level < 0] = 0
-            if (known < 0).any():
-                unseen = ", ".join(map(repr, keys[known < 0][:5]))
+            if others:
+                unseen = ", ".join(map(repr, others[:5]))
                 notes.append(
                     f"Column {self.name!r} has levels that were unseen or too rare in the fit ({unseen}). "
                     "They are treated as the average level."
@@ -65,6 +85,8 @@ class Covariate:
 
     def groups(self, encoded: np.ndarray) -> dict[str, np.ndarray]:
         """Subgroups of encoded rows (n, width), as masks by name: the commonest levels, or thirds."""
+        if self.kind == "levels":
+            return {}
         if self.kind == "category":
             common = np.argsort(self.shares, kind="stable")[::-1][:4]
             return {self.levels[level]: encoded[:, level] > 0 for level in common}
@@ -84,7 +106,9 @@ class Covariate:
         }
 
 
-def describe(name: str, columns: dict[str, pd.Series], categorical: bool) -> tuple[Covariate | None, list[str]]:
+def describe(
+    name: str, columns: dict[str, pd.Series], categorical: bool, most_levels: int
+) -> tuple[Covariate | None, list[str]]:
     """How to encode a covariate, given its column in each table; None if it is left out. Also warnings."""
     parts, notes = list(columns.values()), []
     textual = [part for part in parts if part.dtype.kind not in "biufcMm"]
@@ -98,7 +122,7 @@ def describe(name: str, columns: dict[str, pd.Series], categorical: bool) -> tup
 
     covariate: Covariate | None
     if categorical and not truth:
-        covariate, problem = _category(name, pd.concat([part.astype(object) for part in parts]))
+        covariate, problem = _category(name, pd.concat([part.astype(object) for part in parts]), most_levels)
     else:
         numbers = [
             cells.to_numbers(c, f"Column {name!r} of the {table}", _AS_CATEGORY) for table, c in columns.items()
@@ -107,7 +131,7 @@ def describe(name: str, columns: dict[str, pd.Series], categorical: bool) -> tup
     return covariate, notes + ([f"Covariate {name!r} {problem}, and is left out."] if problem else [])
 
 
-def _category(name: str, column: pd.Series) -> tuple[Covariate | None, str]:
+def _category(name: str, column: pd.Series, most_levels: int) -> tuple[Covariate | None, str]:
     codes, keys = cells.distinct_keys(column)
     filled = codes[codes >= 0]
     if len(keys) + (0 < len(filled) < len(codes)) < 2:
@@ -115,10 +139,11 @@ def _category(name: str, column: pd.Series) -> tuple[Covariate | None, str]:
     if len(keys) > max(20, len(filled) / 2):
         return None, "looks like an identifier: most of its values occur once"
     _, first, counts = np.unique(filled, return_index=True, return_counts=True)
-    kept = sorted(sorted(range(len(keys)), key=lambda i: (-counts[i], keys[i]))[:MOST_LEVELS], key=keys.__getitem__)
+    kept = np.argsort(keys.to_numpy())
     levels = [cells.label(value) for value in column[codes >= 0].iloc[first[kept]]]
     shares = (counts[kept] / counts[kept].sum()).tolist()
-    return Covariate(name, "category", float((codes < 0).mean()), levels=levels, shares=shares), ""
+    kind = "category" if len(keys) <= most_levels else "levels"
+    return Covariate(name, kind, float((codes < 0).mean()), levels=levels, shares=shares), ""
 
 
 def _number(name: str, tables: list[np.ndarray], kind: str) -> tuple[Covariate | None, str]:

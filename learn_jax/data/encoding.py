@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from learn_jax.data import cells
-from learn_jax.data.covariates import Covariate, describe
+from learn_jax.data import cells, sampling
+from learn_jax.data.covariates import FEW_LEVELS, Covariate, describe
 from learn_jax.data.reading import as_frame
 from learn_jax.data.roles import Roles, find_columns
 from learn_jax.errors import InputError, unknown
@@ -33,12 +33,17 @@ class Encoder:
     binary: bool
 
     def encode_units(self, units: Any) -> tuple[np.ndarray, list[str]]:
-        """Encoded covariates (n, p) of new units, and warnings."""
+        """Encoded covariates (n, p) of new units, followed by the codes of any with many levels; and warnings."""
         names = [covariate.name for covariate in self.covariates]
         frame = as_frame(units, "units", names)
         columns = find_columns(frame, names, "table of units")
         encoded, _, notes = _encode_covariates(self.covariates, columns, len(frame), "table of units")
         return encoded, notes
+
+    def split(self, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Encoded units as a `Sample` has them: covariates (n, p), and codes (n, q)."""
+        width = units.shape[1] - sum(covariate.kind == "levels" for covariate in self.covariates)
+        return units[:, :width], units[:, width:].astype(np.int32)
 
     def encode_dose(self, dose: Any) -> np.ndarray:
         """The user's doses on the model's scale."""
@@ -73,12 +78,15 @@ class Prepared(NamedTuple):
 
 class _Table(NamedTuple):
     name: str
+    names: list[str]  # of all its columns
     covariates: dict[str, pd.Series]  # all rows, so that messages give true row numbers
     kept: np.ndarray
     dose: np.ndarray
     outcome: np.ndarray
     short_term: np.ndarray  # (kept rows, columns)
     counts: dict[str, int]
+    cluster: pd.Series | None  # these two have the kept rows
+    weight: np.ndarray | None
 
 
 def prepare(
@@ -87,12 +95,17 @@ def prepare(
     roles: Roles,
     categorical: Sequence[str] = (),
     dose_range: Sequence[float] | None = None,
+    most_levels: int = FEW_LEVELS,
 ) -> Prepared:
     """Encode both tables, or refuse them with the reason."""
     labelled = {cells.key(name) for name in ([categorical] if isinstance(categorical, str) else categorical)}
     for name in labelled - {cells.key(name) for name in roles.covariates}:
         raise unknown("covariate", name, roles.covariates, " under categorical")
     first, second = tables = _read(observational, roles, OBSERVATIONAL), _read(experimental, roles, EXPERIMENTAL)
+    names = dict.fromkeys(first.names + second.names)
+    for name in roles.optional:
+        if cells.key(name) not in map(cells.key, names):
+            raise unknown("column", name, names, " in either table")
     if max(first.dose.min(), second.dose.min()) >= min(first.dose.max(), second.dose.max()):
         ranges = " and ".join(f"{t.dose.min():g} to {t.dose.max():g} in the {t.name}" for t in tables)
         raise InputError(f"The doses of the two samples do not overlap: {ranges}. Check that both use one unit.")
@@ -101,7 +114,10 @@ def prepare(
 
     covariates, notes = [], []
     for name in roles.covariates:
-        covariate, found = describe(name, {t.name: t.covariates[name] for t in tables}, cells.key(name) in labelled)
+        columns = {table.name: table.covariates[name] for table in tables}
+        covariate, found = describe(name, columns, cells.key(name) in labelled, most_levels)
+        if covariate and covariate.kind == "levels":
+            covariate = covariate.with_doses(first.covariates[name][first.kept], first.dose)
         covariates += [covariate] if covariate else []
         notes += found
     _check_size(len(first.kept) + len(second.kept), sum(covariate.width for covariate in covariates))
@@ -131,7 +147,7 @@ def prepare(
                 "Check that both measure it in one unit: the whole difference is taken for confounding."
             )
     samples = []
-    for table in tables:
+    for table, cluster in zip(tables, sampling.cluster_codes([table.cluster for table in tables]), strict=True):
         x, gaps, found = _encode_covariates(covariates, table.covariates, len(table.kept), table.name)
         table.counts["imputed_covariate_cells"] = int(gaps[table.kept].sum())
         notes += found
@@ -139,11 +155,12 @@ def prepare(
         outcome = (table.outcome - encoder.outcome_mean) / encoder.outcome_scale
         dose = encoder.encode_dose(table.dose).astype(np.float32)
         observed = ~np.isnan(short_term)
-        samples.append(
-            Sample(
-                x[table.kept], dose, np.nan_to_num(short_term), observed, np.nan_to_num(outcome).astype(np.float32)
-            )
-        )
+        x, levels = encoder.split(x[table.kept])
+        values = np.nan_to_num(short_term), observed, np.nan_to_num(outcome).astype(np.float32)
+        samples.append(Sample(x, dose, *values, table.weight, cluster, levels))
+        if cluster is not None:
+            table.counts["clusters"] = samples[-1].independent_units
+        notes += sampling.check_independence(samples[-1], [each.width for each in covariates], table.name)
     counts = {"observational": first.counts, "experimental": second.counts}
     return Prepared(encoder, samples[0], samples[1], counts, list(dict.fromkeys(notes)))
 
@@ -159,7 +176,9 @@ def _check_size(rows: int, columns: int) -> None:
 def _read(table: Any, roles: Roles, name: str) -> _Table:
     """A table's columns, without the rows that cannot be used."""
     names = [column for column in roles.columns if name == OBSERVATIONAL or column != roles.outcome]
-    frame = as_frame(table, name, names)
+    frame = as_frame(table, name, names + roles.optional)
+    present = set(map(cells.key, frame.columns))
+    names += [column for column in roles.optional if cells.key(column) in present]
     _check_size(len(frame), len(names))
     columns = find_columns(frame, names, name)
 
@@ -172,7 +191,16 @@ def _read(table: Any, roles: Roles, name: str) -> _Table:
         useless = np.isnan(outcome)
     else:
         outcome, useless = np.full(len(dose), np.nan), np.isnan(short_term).all(axis=1)
-    kept = ~np.isnan(dose) & ~useless
+    kept = usable = ~np.isnan(dose) & ~useless
+    cluster = weight = None
+    if roles.sample_weight in columns:
+        weight = sampling.weights(
+            columns[roles.sample_weight], kept, f"Column {roles.sample_weight!r} of the {name}"
+        )
+        kept = usable & (weight > 0)
+        weight = weight[kept]
+    if roles.cluster in columns:
+        cluster = sampling.cluster_labels(columns[roles.cluster], kept, f"Column {roles.cluster!r} of the {name}")
     if kept.sum() < FEWEST_ROWS[name]:
         raise InputError(
             f"Too few rows: the {name} has {kept.sum()} with a dose and an outcome, out of {len(frame)}. "
@@ -192,15 +220,21 @@ def _read(table: Any, roles: Roles, name: str) -> _Table:
         "dropped_without_outcome": int((useless & ~np.isnan(dose)).sum()),
         "masked_short_term_cells": int(np.isnan(short_term[kept]).sum()),
     }
+    if weight is not None:
+        counts["dropped_without_weight"] = int((usable & ~kept).sum())
     covariates = {each: columns[each] for each in roles.covariates}
-    return _Table(name, covariates, kept, dose[kept], outcome[kept], short_term[kept], counts)
+    values = dose[kept], outcome[kept], short_term[kept]
+    return _Table(name, [*map(cells.label, frame.columns)], covariates, kept, *values, counts, cluster, weight)
 
 
 def _encode_covariates(
     covariates: list[Covariate], columns: dict[str, pd.Series], rows: int, table: str
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The matrix, which has one column of zeros if there are no covariates; gaps in each row; warnings."""
-    encoded = np.zeros((rows, max(1, sum(each.width for each in covariates))), np.float32)
+    width, many = max(1, sum(each.width for each in covariates)), [c for c in covariates if c.kind == "levels"]
+    encoded = np.zeros((rows, width + len(many)), np.float32)
+    for place, covariate in enumerate(many, width):
+        encoded[:, place] = covariate.codes(columns[covariate.name])[0]
     gaps, start = np.zeros(rows, int), 0
     notes: list[str] = []
     for covariate in covariates:

@@ -28,6 +28,8 @@ class Roles:
     outcome: str
     short_term: list[list[str]]
     covariates: list[str]
+    cluster: str | None = None
+    sample_weight: str | None = None
 
     @property
     def measures(self) -> list[str]:
@@ -36,11 +38,25 @@ class Roles:
 
     @property
     def columns(self) -> list[str]:
-        """Every column that has a role."""
+        """The columns that the observational table must have."""
         return [self.dose, self.outcome, *self.measures, *self.covariates]
 
+    @property
+    def optional(self) -> list[str]:
+        """The columns that may be in one table or in both."""
+        return [name for name in (self.cluster, self.sample_weight) if name is not None]
 
-def assign_roles(dose: Any, outcome: Any, short_term: Any, covariates: Any) -> Roles:
+
+def _optional(role: str, value: Any) -> str | None:
+    names = _names(value)
+    if len(names) > 1:
+        raise InputError(f"{role} must be the name of one column, not {len(names):,} values. Put them in a column.")
+    return label(names[0]) if names else None
+
+
+def assign_roles(
+    dose: Any, outcome: Any, short_term: Any, covariates: Any, cluster: Any = None, sample_weight: Any = None
+) -> Roles:
     """Check the column arguments of `fit`."""
     for role, names in (("dose", _names(dose)), ("outcome", _names(outcome))):
         if len(names) != 1:
@@ -51,7 +67,10 @@ def assign_roles(dose: Any, outcome: Any, short_term: Any, covariates: Any) -> R
     steps = [[label(name) for name in _names(step)] for step in _names(short_term)]
     if not steps or not all(steps):
         raise InputError("Give at least one short-term column at every step: they link the two samples.")
-    roles = Roles(label(_names(dose)[0]), label(_names(outcome)[0]), steps, list(map(label, _names(covariates))))
+    optional = _optional("cluster", cluster), _optional("sample_weight", sample_weight)
+    roles = Roles(
+        label(_names(dose)[0]), label(_names(outcome)[0]), steps, [*map(label, _names(covariates))], *optional
+    )
     for what, count, most in (
         ("short-term columns", len(roles.measures), MOST_SHORT_TERM),
         ("covariates", len(roles.covariates), MOST_COVARIATES),
@@ -73,6 +92,12 @@ def assign_roles(dose: Any, outcome: Any, short_term: Any, covariates: Any) -> R
                 f"Column {name!r} is given twice, as {taken[key(name)]} and as {part}. Give each column one role."
             )
         taken[key(name)] = part
+    for name in roles.optional:
+        if taken.get(key(name), "a covariate") != "a covariate":
+            raise InputError(
+                f"Column {name!r} is {taken[key(name)]}, so it cannot be the cluster or the sample weight as well. "
+                "Name another column."
+            )
     return roles
 
 

@@ -4,10 +4,11 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from learn_jax.datasets import scenarios
+from learn_jax.datasets import field, scenarios
 from learn_jax.datasets.loaders import STAR_COLUMNS, load_news, load_tcga, split_star
 from learn_jax.datasets.semisynthetic import semi_synthetic
 from learn_jax.datasets.synthetic import Paper, Trial
+from learn_jax.datasets.trials import TRIALS
 from learn_jax.datasets.world import MISE_DOSES, Dataset, Population
 from learn_jax.errors import InputError, unknown
 from learn_jax.settings import FINITE, SEED, require, whole
@@ -16,6 +17,7 @@ __all__ = [
     "GENERATORS",
     "MISE_DOSES",
     "STAR_COLUMNS",
+    "TRIALS",
     "Dataset",
     "generate",
     "load_news",
@@ -32,6 +34,17 @@ GENERATORS: dict[str, Callable[..., Population]] = {
     "shifted": scenarios.Shifted,
     "arms": scenarios.Arms,
     "no-effect": scenarios.NoEffect,
+    "constant": field.Constant,
+    "earnings": field.Earnings,
+    "rare-event": field.RareEvent,
+    "counts": field.Counts,
+    "faint": field.Faint,
+    "rules": field.Rules,
+    "opposed": field.Opposed,
+    "zero-dose": field.ZeroDose,
+    "clusters": field.Clusters,
+    "many-levels": field.ManyLevels,
+    "bent": field.Bent,
 }
 # The loader, and the paper's α and λ.
 _SEMI_SYNTHETIC = {"news": (load_news, 1.0, 5.0), "tcga": (load_tcga, 20.0, 50.0)}

@@ -40,6 +40,10 @@ class Scenario(Population):
         """The experiment's dose."""
         return rng.uniform(size=len(x))
 
+    def base(self, x: np.ndarray) -> np.ndarray:
+        """What the covariates add to the long-term outcome directly."""
+        return np.abs(x[:, 5])
+
     def link(self, x: np.ndarray, dose: np.ndarray, level: np.ndarray) -> np.ndarray:
         """What the mean short-term outcome adds to the long-term outcome."""
         return 1.5 * level + dose
@@ -56,11 +60,11 @@ class Scenario(Population):
         return self.choice(rng, x, self.confounding * (hidden[:, 0] + (self.leak != 0) * hidden[:, 1]))
 
     def short_term(self, x: np.ndarray, hidden: np.ndarray, dose: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        start = x @ self.baseline + 0.5 * x[:, 3] * x[:, 4] + self.hidden_effect(x, hidden[:, 0], dose)
+        start = x[:, :8] @ self.baseline + 0.5 * x[:, 3] * x[:, 4] + self.hidden_effect(x, hidden[:, 0], dose)
         return start[:, None] + np.outer(self.effect(x, dose), self._growth) + noise
 
     def outcome(self, x: np.ndarray, dose: np.ndarray, short_term: np.ndarray) -> np.ndarray:
-        return np.abs(x[:, 5]) + self.link(x, dose, short_term.mean(axis=1))
+        return self.base(x) + self.link(x, dose, short_term.mean(axis=1))
 
     def observe(
         self, rng: np.random.Generator, x: np.ndarray, hidden: np.ndarray, experiment: bool
@@ -71,7 +75,7 @@ class Scenario(Population):
     def unit_mean(self, x: np.ndarray, hidden: np.ndarray, dose: np.ndarray) -> np.ndarray:
         level = self.short_term(x, hidden, dose, np.zeros(self.steps)).mean(axis=1)
         noisy = level + NOISE / np.sqrt(self.steps) * _NODES[:, None]
-        return np.abs(x[:, 5]) + _MASSES @ self.link(x, dose, noisy) + self.leak * hidden[:, 1]
+        return self.base(x) + _MASSES @ self.link(x, dose, noisy) + self.leak * hidden[:, 1]
 
     def conditional_mean(self, x: np.ndarray, dose: np.ndarray) -> np.ndarray:
         return _MASSES @ [self.unit_mean(x, np.tile([node, 0.0], (len(x), 1)), dose) for node in _NODES]

@@ -33,6 +33,14 @@ class World:
         """E[Y(a) | x, U]. This form holds where the outcome is linear in the short-term outcomes."""
         return self.outcome(x, dose, self.short_term(x, hidden, dose, np.zeros((len(x), self.steps))))
 
+    def measure(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+        """The long-term outcome, with its noise."""
+        return mean + rng.normal(0, NOISE, len(mean))
+
+    def table(self, x: np.ndarray) -> pd.DataFrame:
+        """The covariates as an analyst would hold them."""
+        return covariate_table(x)
+
     def observe(
         self, rng: np.random.Generator, x: np.ndarray, hidden: np.ndarray, experiment: bool
     ) -> pd.DataFrame:
@@ -41,8 +49,8 @@ class World:
         short_term = self.short_term(x, hidden, dose, rng.normal(0, NOISE, (len(x), self.steps)))
         columns = {"dose": dose} | {f"s{t + 1}": short_term[:, t] for t in range(self.steps)}
         if not experiment:
-            columns["y"] = self.outcome(x, dose, short_term) + rng.normal(0, NOISE, len(x))
-        return pd.concat([covariate_table(x), pd.DataFrame(columns)], axis=1)
+            columns["y"] = self.measure(rng, self.outcome(x, dose, short_term))
+        return pd.concat([self.table(x), pd.DataFrame(columns)], axis=1)
 
 
 def covariate_table(x: np.ndarray) -> pd.DataFrame:
@@ -77,7 +85,8 @@ class Dataset:
     def columns(self) -> dict[str, Any]:
         """The keyword arguments of `fit` for these tables."""
         steps = [name for name in self.experimental if name.startswith("s")]
-        return {"dose": "dose", "outcome": "y", "short_term": steps, "covariates": list(self.test)}
+        cluster = {"cluster": "cluster"} if "cluster" in self.experimental else {}
+        return {"dose": "dose", "outcome": "y", "short_term": steps, "covariates": list(self.test)} | cluster
 
     def true_curves(self, doses: Any = MISE_DOSES, unit: bool = False) -> np.ndarray:
         """(test units, doses): E[Y(a) | x]. With `unit`, or on semi-synthetic data, E[Y(a) | x, U]."""
@@ -111,7 +120,7 @@ class Population(World):
         return Dataset(
             self.observe(first, *self.units(first, observational, False), False),
             self.observe(second, *self.units(second, experimental, True), True),
-            covariate_table(x),
+            self.table(x),
             lambda dose: self.unit_mean(x, hidden, dose),
             lambda dose: self.conditional_mean(x, dose),
         )

@@ -144,10 +144,10 @@ class LearnNone(Learn):
 
 @register("learn-grounded")
 class LearnGrounded(Learn):
-    """LEARN, followed by grounding on the experiment.
+    """LEARN's network as one of the learners of grounding.
 
-    The parts that do harm once the curve is grounded are off: see the ablation in docs/accuracy.md.
-    `transport="outcomes"` switches on the weights whose cost sees the short-term outcomes.
+    The transport weights act in the estimate, not in training. The GRU and the IPM are off, because they cost
+    time and earn nothing there: see the ablation in docs/accuracy.md.
     """
 
     defaults: ClassVar[dict[str, Any]] = {
@@ -158,6 +158,7 @@ class LearnGrounded(Learn):
         "balance": 0.0,
         "hidden": 32,
         "steps": 1200,
+        "most_epochs": 24,
         "batch_size": 256,
         "experiment_batch_size": 128,
         "learning_rate": 1e-2,

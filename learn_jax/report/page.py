@@ -9,9 +9,9 @@ import jinja2
 import numpy as np
 from matplotlib.axes import Axes
 
-from learn_jax.inference.curves import Band
-from learn_jax.inference.decisions import best_doses
-from learn_jax.inference.fitting import Fitted
+from learn_jax.decisions.doses import best_doses
+from learn_jax.fitting import Fitted
+from learn_jax.grounding.curves import Band
 from learn_jax.report import figures
 from learn_jax.report.summary import describe
 
@@ -59,14 +59,21 @@ def render(fitted: Fitted, cost: float, maximize: bool) -> str:
     """The page."""
     curves, everyone, doses = fitted.curves, fitted.reference, fitted.candidate_doses(41)
     roles, sign = curves.encoder.roles, 1 if maximize else -1
-    some = everyone[:: -(-len(everyone) // _UNITS)]
-    average = curves.average_band(everyone, doses[None], _ALPHA, sampled=True)
-    uncorrected = curves.uncorrected().predict(everyone, doses[None]).mean(axis=0)
+    population, few = fitted.population, slice(0, None, -(-len(everyone) // _UNITS))
+    some = everyone[few]
+    if population.weight is not None:
+        # Pictures of units show each as often as its weight asks.
+        shares = np.cumsum(population.weight) / population.weight.sum()
+        some = everyone[np.searchsorted(shares, (np.arange(len(some)) + 0.5) / len(some))]
+    average = curves.average_band(everyone, doses[None], _ALPHA, sampled=population)
+    uncorrected = np.average(curves.uncorrected().predict(everyone, doses[None]), 0, population.weight)
 
     # The headline compares two common doses: the ends of the range have few rows, and wide bands.
     ends = [np.abs(doses - dose).argmin() for dose in fitted.metrics["common_doses"]]
     ends = ends if ends[0] < ends[1] else [0, len(doses) - 1]
-    effect = Band(*np.ravel(curves.average_band(everyone, doses[None, ends], _ALPHA, contrast=True, sampled=True)))
+    effect = Band(
+        *np.ravel(curves.average_band(everyone, doses[None, ends], _ALPHA, contrast=True, sampled=population))
+    )
     net = sign * average.estimate - cost * doses
     best = doses[net.argmax()]
     own = best_doses(curves, some, doses, cost, sign)

@@ -15,6 +15,13 @@ def describe(metrics: dict[str, Any]) -> list[tuple[str, str]]:
     balance = "; ".join(
         f"{k.replace('_', ' ')} {v['before']:.2f} to {v['after']:.2f}" for k, v in metrics["balance"].items()
     )
+    uses = ["used in training"] * weights["used_in_training"]
+    uses += ["transport weights correct the bridge"] * weights.get("used_in_estimate", False)
+    # Models of format versions 1 and 2 have neither a link nor a stack.
+    if "link" in metrics:
+        lines.append(("Link", metrics["link"]))
+        for name, shares in metrics["learners"].items():
+            lines.append((f"Learners of the {name}", ", ".join(f"{k} {v:.0%}" for k, v in shares.items() if v)))
     lines += [
         ("Supported doses", "{:.4g} to {:.4g}".format(*metrics["supported_doses"])),
         ("Overlap (1 is full)", f"doses {shared['doses']:.2f}; covariates {shared['covariates']:.2f}"),
@@ -22,7 +29,7 @@ def describe(metrics: dict[str, Any]) -> list[tuple[str, str]]:
         (
             "Weights",
             f"effective sample size {weights['effective_sample_size']:,.0f} ({weights['effective_share']:.0%}); "
-            + ("used in training" if weights["used_in_training"] else "a diagnostic only, not used in training"),
+            + (" and ".join(uses) or "a diagnostic only"),
         ),
         ("Balance, before and after", f"{balance} (mean standardized differences)"),
         (

@@ -1,1 +1,1 @@
-"""The jitted step, the scanned loop, replication over seeds and devices, and checkpoints."""
+"""The jitted step, its batches, the loop, replication over seeds and devices, and checkpoints."""

@@ -8,13 +8,26 @@ import jax
 import numpy as np
 
 from learn_jax.storage import digest, read_arrays, write_arrays
-from learn_jax.training.devices import fetch, is_writer
+from learn_jax.training.devices import is_writer
 
 SECONDS_BETWEEN = 5.0
 # Processes must agree on when to gather the state, and their clocks do not.
 _EPOCHS_BETWEEN = 10
 
+# Checkpoints without it come from a release whose batches and estimator were others.
+_PREFIX = "v3-"
+
 _T = TypeVar("_T")
+
+
+def outdated(folder: Path | None) -> list[str]:
+    """A warning, if the folder holds checkpoints that this release cannot go on from."""
+    if folder is None or all(path.name.startswith(_PREFIX) for path in folder.glob("*.checkpoint")):
+        return []
+    return [
+        f"{folder} holds checkpoints of an earlier release, which this one cannot resume. "
+        "Training starts again from the beginning."
+    ]
 
 
 def _numbered(tree: Any) -> dict[str, np.ndarray]:
@@ -25,7 +38,13 @@ class Checkpoint:
     """One loop's file in `folder`. Its name is a digest of the loop's inputs, so no other loop can take it up."""
 
     def __init__(self, folder: Path, description: str, inputs: Any) -> None:
-        self.path = folder / f"{digest(description, _numbered(inputs))[:24]}.checkpoint"
+        # Runs share their tables, and each table is read once.
+        leaves, seen = jax.tree.leaves(inputs), {}
+        for leaf in leaves:
+            if id(leaf) not in seen:
+                seen[id(leaf)] = digest("", _numbered(leaf))
+        name = digest(description + "".join(seen[id(leaf)] for leaf in leaves), {})[:24]
+        self.path = folder / f"{_PREFIX}{name}.checkpoint"
         self._saved_at = time.monotonic()
 
     def restore(self, like: _T) -> _T:
@@ -43,7 +62,7 @@ class Checkpoint:
 
     def save(self, state: Any, history: np.ndarray) -> None:
         """Store the state, and the records of the epochs that led to it."""
-        arrays = _numbered((fetch(state), history))
+        arrays = _numbered((state, history))
         if is_writer():
             write_arrays(self.path, "checkpoint", {}, arrays)
         self._saved_at = time.monotonic()

@@ -39,7 +39,7 @@ def make_mesh(runs: int, data_parallel: bool) -> Mesh | None:
 def place(tree: _T, mesh: Mesh | None, *axes: str) -> _T:
     """Put host arrays, which every process has whole, on the devices: split along `axes`, else copied."""
     if mesh is None:
-        return jax.device_put(tree)
+        return tree
     sharding = NamedSharding(mesh, PartitionSpec(*axes))
     return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, lambda part: x[part]), tree)
 
@@ -59,6 +59,11 @@ def fetch(tree: _T) -> _T:
         return np.array(x if here else multihost_utils.process_allgather(x, tiled=True))
 
     return jax.tree.map(whole, tree)
+
+
+def agreed(value: float) -> float:
+    """The first process's `value`. Processes that round differently must still stop in the same epoch."""
+    return value if jax.process_count() == 1 else float(multihost_utils.broadcast_one_to_all(np.float32(value)))
 
 
 def is_writer() -> bool:

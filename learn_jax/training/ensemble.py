@@ -16,11 +16,11 @@ _CHUNK_ROWS, _CHUNK_DOSES = 1024, 4
 
 @partial(jax.jit, static_argnums=0)
 def _predict_chunk(method: Method, params: Params, covariates: Array, doses: Array) -> Array:
-    """(members, m, n), for `doses` (m, n), or (m,) if all units share them."""
+    """One member's (m, n), for `doses` (m, n), or (m,) if all units share them."""
     predict = method.predict_at if doses.ndim == 1 else method.predict
     # In a batch of doses, the encoder runs once for all. A GRU's states would then outgrow the cache.
     together = None if method.recurrent else len(doses)
-    return lax.map(lambda member: lax.map(partial(predict, member, covariates), doses, batch_size=together), params)
+    return lax.map(partial(predict, params, covariates), doses, batch_size=together)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -31,6 +31,28 @@ def _weigh(method: Method, params: Params, batch: Batch, hyper: Hyper) -> Array:
 def _padded(values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     result = np.zeros(shape, np.float32)
     result[: values.shape[0], : values.shape[1]] = values
+    return result
+
+
+@in_float32
+def predict(method: Method, members: list[Params], covariates: np.ndarray, doses: np.ndarray) -> np.ndarray:
+    """(n, p), (n or 1, m) -> (n, m, members). Outside [0, 1] a network stays at its value on the edge."""
+    result = np.empty((len(covariates), doses.shape[1], len(members)), np.float32)
+    # Small requests, which are all that a fit makes, take the program that validation has already compiled.
+    small = doses.shape[1] <= _CHUNK_DOSES or len(covariates) <= _CHUNK_ROWS // 2
+    width = 1 if small else _CHUNK_DOSES
+    shared = len(doses) == 1 and width > 1
+    for row in range(0, len(covariates), _CHUNK_ROWS):
+        rows = slice(row, row + _CHUNK_ROWS)
+        units = _padded(covariates[rows], (_CHUNK_ROWS, covariates.shape[1]))
+        own = np.clip(np.broadcast_to(doses, result.shape[:2])[rows], 0.0, 1.0)
+        for column in range(0, doses.shape[1], width):
+            part = _padded(own[:, column : column + width].T, (width, _CHUNK_ROWS))
+            chunk = np.array(
+                [_predict_chunk(method, each, units, part[:, 0] if shared else part) for each in members]
+            )
+            target = result[rows, column : column + width]
+            target[:] = chunk.T[: len(target), : target.shape[1]]
     return result
 
 
@@ -46,22 +68,10 @@ class Ensemble:
         """The number of members."""
         return len(jax.tree.leaves(self.params)[0])
 
-    @in_float32
     def predict(self, covariates: np.ndarray, doses: np.ndarray) -> np.ndarray:
-        """(n, p), (n or 1, m) -> (n, m, members). Outside [0, 1] a network stays at its value on the edge."""
-        result = np.empty((len(covariates), doses.shape[1], self.size), np.float32)
-        shared, width = len(doses) == 1, 1 if doses.shape[1] == 1 else _CHUNK_DOSES
-        params = jax.device_put(self.params)
-        for row in range(0, len(covariates), _CHUNK_ROWS):
-            rows = slice(row, row + _CHUNK_ROWS)
-            units = _padded(covariates[rows], (_CHUNK_ROWS, covariates.shape[1]))
-            own = np.clip(doses if shared else doses[rows], 0.0, 1.0)
-            for column in range(0, doses.shape[1], width):
-                part = _padded(own[:, column : column + width].T, (width, _CHUNK_ROWS))
-                chunk = np.asarray(_predict_chunk(self.method, params, units, part[:, 0] if shared else part))
-                target = result[rows, column : column + width]
-                target[:] = chunk.T[: len(target), : target.shape[1]]
-        return result
+        """(n, p), (n or 1, m) -> (n, m, members)."""
+        members = [jax.tree.map(lambda x, k=k: x[k], self.params) for k in range(self.size)]
+        return predict(self.method, jax.device_put(members), covariates, doses)
 
     def at_own_doses(self, sample: Sample) -> np.ndarray:
         """(n, members): each row's prediction at the dose that it got."""
@@ -70,5 +80,6 @@ class Ensemble:
     @in_float32
     def weights(self, observational: Sample, experimental: Sample, hyper: Hyper) -> np.ndarray:
         """The weights that the first member gives one batch of rows."""
-        batch = Batch(observational, np.ones(observational.size, np.float32), experimental, np.bool_(False))  # type: ignore[arg-type]
+        rows, experiment = Sample(*observational[:5]), Sample(*experimental[:5])
+        batch = Batch(rows, np.ones(rows.size, np.float32), experiment, np.bool_(False))  # type: ignore[arg-type]
         return np.asarray(_weigh(self.method, jax.tree.map(lambda x: x[0], self.params), batch, hyper))

@@ -1,77 +1,107 @@
-"""Stacked runs on their devices, an epoch at a time.
+"""Runs in training, an epoch at a time.
 
 A lane is the runs that one call advances. On an accelerator, or on several devices, one lane holds them all, under
 `vmap`. A single CPU gains little from that, so there each run has a lane, and threads share out the lanes.
 """
 
-import os
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from functools import partial
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
 
-from learn_jax.methods import Method
+from learn_jax.methods import Method, Params
 from learn_jax.sample import Sample
-from learn_jax.training.devices import RUNS, fetch, in_float32, place
-from learn_jax.training.step import Program, Record, Run, Schedule, State, run_epoch, start
+from learn_jax.threads import in_threads
+from learn_jax.training.batches import Run, Schedule, stretches
+from learn_jax.training.devices import RUNS, agreed, fetch, in_float32, place
+from learn_jax.training.ensemble import predict
+from learn_jax.training.step import Learner, Record, new_learner, run_steps
 
 _T = TypeVar("_T")
 
 # It runs once for each run, so optimizing its code would take longer than it saves.
-_start = jax.jit(start, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
+_start = jax.jit(new_learner, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
 
 
-def _split(stacked: _T, mesh: Mesh | None) -> list[_T]:
-    if mesh is not None or jax.default_backend() != "cpu":
-        return [stacked]
-    count = len(jax.tree.leaves(stacked)[0])
-    return [jax.tree.map(lambda x, run=run: x[run : run + 1], stacked) for run in range(count)]
+class State(NamedTuple):
+    """A run between two epochs."""
+
+    learner: Learner
+    best_params: Params
+    best_loss: Any = np.inf
+    best_epoch: Any = 0
+    active: Any = True  #: false once the run has stopped early, or diverged
+    diverged: Any = False
 
 
-def _join(lanes: list[_T]) -> _T:
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *fetch(lanes))
+def stack(trees: Sequence[_T]) -> _T:
+    """Trees of one structure as one tree, with a new first axis."""
+    return jax.tree.map(lambda *parts: np.stack(parts), *trees)
 
 
-def first_states(method: Method, runs: Run, example: Sample, mesh: Mesh | None) -> State:
-    """The stacked states before the first epoch, on the host."""
-    return _join([_start(method, lane, example) for lane in _split(runs, mesh)])
+def first_state(method: Method, run: Run) -> State:
+    """Before the first epoch."""
+    key = np.array(run.seed, np.uint32)
+    learner = _start(method, key, Sample(*run.observational[:5]).take(slice(2)))
+    return State(learner, learner.params)
 
 
-class Lanes:
-    """The states of runs in training. They stay on the devices between epochs."""
+def advance(
+    method: Method, mesh: Mesh | None, schedule: Schedule, runs: Sequence[Run], states: Sequence[State], epoch: int
+) -> list[tuple[State, Record]]:
+    """Train for one epoch. A run that had stopped stays as it is, and has a record of NaN."""
+    pairs = list(zip(runs, states, strict=True))
+    lanes = [pairs] if mesh is not None or jax.default_backend() != "cpu" else [[pair] for pair in pairs]
+    return [each for lane in in_threads(partial(_epoch, method, mesh, schedule, epoch), lanes) for each in lane]
 
-    def __init__(
-        self, program: Program, states: State, runs: Run, tables: tuple[Sample, Sample], schedule: Schedule
-    ) -> None:
-        mesh = program.mesh
-        self._program, self._tables, self._schedule = program, place(tables, mesh), schedule
-        self._states, self._runs = place((_split(states, mesh), _split(runs, mesh)), mesh, RUNS)
 
-    def advance(self, epoch: int) -> np.ndarray:
-        """Train for one epoch. Returns (runs, fields of `Record`), with NaN for the runs that had stopped."""
-        if len(self._runs) == 1:
-            return self._advance(epoch, 0)
-        with ThreadPoolExecutor(os.cpu_count()) as threads:
-            return np.concatenate(list(threads.map(partial(self._advance, epoch), range(len(self._runs)))))
+@in_float32
+def _epoch(
+    method: Method, mesh: Mesh | None, schedule: Schedule, epoch: int, lane: list[tuple[Run, State]]
+) -> list[tuple[State, Record]]:
+    results = [(state, Record(*[np.nan] * len(Record._fields))) for _, state in lane]
+    if not any(state.active for _, state in lane):
+        return results
+    # Alone, a run has no axis of runs, and stays on its device from epoch to epoch.
+    alone = mesh is None and len(lane) == 1
 
-    @in_float32
-    def _advance(self, epoch: int, lane: int) -> np.ndarray:
-        active = fetch(self._states[lane].active)
-        if not active.any():
-            return np.full((len(active), len(Record._fields)), np.nan, np.float32)
-        self._states[lane], record = run_epoch(
-            self._program, self._states[lane], self._runs[lane], self._tables, np.int32(epoch), self._schedule
+    def joined(parts: list[_T]) -> _T:
+        return parts[0] if alone else place(stack(parts), mesh, RUNS)
+
+    learners, sums = joined([state.learner for _, state in lane]), np.zeros((len(lane), 3))
+    for each in zip(*(stretches(run, schedule, epoch) for run, _ in lane), strict=True):
+        learners, reports = run_steps(
+            method, mesh, learners, joined([part for part, _ in each]), np.int32(each[0][1])
         )
-        return np.stack(fetch(record), axis=-1)
+        sums += fetch(reports)
+    learners = learners if alone else fetch(learners)
+    for index, (run, state) in enumerate(lane):
+        if state.active:
+            learner = learners if alone else jax.tree.map(lambda x, index=index: x[index], learners)
+            loss, effective, fast = sums[index] / schedule.steps
+            error = validation_error(method, learner.params, run)
+            record = Record(loss, error if mesh is None else agreed(error), effective, fast)
+            results[index] = _judged(state._replace(learner=learner), record, schedule, epoch), record
+    return results
 
-    def flags(self) -> tuple[Array, Array]:
-        """Which runs are active, and which have diverged."""
-        return _join([(each.active, each.diverged) for each in self._states])
 
-    def states(self) -> State:
-        """The stacked states, on the host."""
-        return _join(self._states)
+def validation_error(method: Method, params: Params, run: Run) -> float:
+    """The weighted mean squared error of the long-term outcome on the run's held-out rows."""
+    rows = run.validation
+    errors = predict(method, [params], rows.covariates, rows.dose[:, None])[:, 0, 0].astype(float) - rows.outcome
+    return float(np.average(errors**2, weights=rows.weight))
+
+
+def _judged(state: State, record: Record, schedule: Schedule, epoch: int) -> State:
+    """Keep the best epoch, and stop the run if it has diverged or has ceased to improve."""
+    if not np.isfinite(record.train_loss + record.validation_loss):
+        return state._replace(active=False, diverged=True)
+    # Pre-training only prepares the weights, so its epochs do not compete.
+    if epoch < schedule.pretrain:
+        return state
+    if record.validation_loss < state.best_loss:
+        return state._replace(best_params=state.learner.params, best_loss=record.validation_loss, best_epoch=epoch)
+    return state._replace(active=epoch - state.best_epoch < schedule.patience)

@@ -1,22 +1,24 @@
-"""From jobs to runs: seeds, sweep points and folds are stacked, and trained side by side."""
+"""From jobs to runs: seeds, sweep points and folds are trained side by side."""
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from learn_jax.methods import Hyper, Method, build, hyper_of
+from learn_jax.errors import DivergedError
+from learn_jax.methods import Method, build, hyper_of
 from learn_jax.sample import Sample
 from learn_jax.settings import Settings
+from learn_jax.training.batches import Run, make_schedule
 from learn_jax.training.ensemble import Ensemble
+from learn_jax.training.lanes import State, stack, validation_error
 from learn_jax.training.loop import Watch, train
-from learn_jax.training.step import Run
 
 # More validation rows than this would slow each epoch, and not change where training stops.
 _MOST_VALIDATION_ROWS = 8192
+# A run whose validation error is this many times that of a constant has failed, finite or not.
+_HOPELESS = 10.0
 
 
 class Job(NamedTuple):
@@ -36,69 +38,64 @@ class Networks(NamedTuple):
     validation_loss: float  #: mean squared error of the standardized outcome on held-out rows
     history: np.ndarray  #: (members, epochs, fields of `Record`)
     pretrain_epochs: int
-
-
-def assign_folds(rows: int, folds: int, seed: int) -> np.ndarray:
-    """The fold of each row. Member k of a cross-fit never trains on fold k, in either sample."""
-    return np.random.default_rng([seed, rows]).permutation(rows) % folds
+    failure: str  #: what went wrong and what would help; empty if nothing did
 
 
 def train_jobs(jobs: Sequence[Job], watch: Watch, label: str = "Training") -> list[Networks]:
-    """Train the jobs. Those that differ only in seed, data values or `Hyper` share one compiled loop."""
-    groups = defaultdict(list)
+    """Train the jobs. Those that differ only in seed, data values or `Hyper` share one loop.
+
+    A failed network raises `DivergedError`, unless it is cross-fitted: grounding has other learners.
+    """
+    groups, runs = defaultdict(list), [runs_of(job) for job in jobs]
     for index, job in enumerate(jobs):
         method = build(job.kind, job.settings, job.observational.short_term.shape[1:])
-        fixed = replace(job.settings, **dict.fromkeys(Hyper._fields, 0.0))  # type: ignore[arg-type]
-        groups[method, fixed, job.observational.covariates.shape, job.experimental.size].append(index)
+        rows = sum(len(run.train_rows) for run in runs[index]) // len(runs[index])
+        schedule = make_schedule(job.settings, rows, job.experimental.size)
+        groups[method, schedule, job.settings.data_parallel, job.observational.covariates.shape[1]].append(index)
     results: dict[int, Networks] = {}
-    for (method, *_), indices in groups.items():
-        results.update(zip(indices, _train_group(method, [jobs[i] for i in indices], watch, label), strict=True))
+    for (method, schedule, data_parallel, _), indices in groups.items():
+        states, history = train(
+            method, schedule, [r for i in indices for r in runs[i]], data_parallel, watch, label
+        )
+        for index in indices:
+            count = len(runs[index])
+            results[index] = _networks(method, runs[index], states[:count], history[:count], schedule.pretrain)
+            states, history = states[count:], history[count:]
+            if results[index].failure and not jobs[index].settings.grounding:
+                raise DivergedError(results[index].failure)
     return [results[index] for index in range(len(jobs))]
 
 
-def _train_group(method: Method, jobs: list[Job], watch: Watch, label: str) -> list[Networks]:
-    observational, observational_starts = _join([job.observational for job in jobs])
-    experimental, experimental_starts = _join([job.experimental for job in jobs])
-    runs = [
-        run for each in zip(jobs, observational_starts, experimental_starts, strict=True) for run in _runs(*each)
-    ]
-    trained = train(method, jobs[0].settings, (observational, experimental), runs, watch, label)
-    results = []
-    for own in np.split(np.arange(len(runs)), len(jobs)):
-        history = trained.history[own]
-        ensemble = Ensemble(method, jax.tree.map(lambda x, own=own: x[own], trained.params))
-        ran = ~np.isnan(history).all(axis=(0, 2))
-        results.append(
-            Networks(ensemble, float(trained.validation_loss[own].mean()), history[:, ran], trained.pretrain_epochs)
+def _networks(method: Method, runs: list[Run], states: list[State], history: np.ndarray, pretrain: int) -> Networks:
+    pairs = list(zip(runs, states, strict=True))
+    errors = [validation_error(method, state.best_params, run) for run, state in pairs]
+    worst = max(
+        error / max(1.0, np.mean(run.validation.outcome**2)) for run, error in zip(runs, errors, strict=True)
+    )
+    failure = ""
+    if any(state.diverged for state in states):
+        failure = "Training diverged: the loss was not finite. Lower learning_rate, or balance, and fit again."
+    elif worst > _HOPELESS:
+        memorized = history[:, :pretrain, 1].min(initial=np.inf) < _HOPELESS
+        advice = "Set pretrain_epochs to 0, or lower steps" if memorized else "Lower learning_rate, or balance"
+        failure = (
+            f"Training diverged: its best validation error is {worst:.3g} times the outcome's variance. "
+            f"{advice}, and fit again."
         )
-    return results
+    ran = ~np.isnan(history).all(axis=(0, 2))
+    ensemble = Ensemble(method, stack([state.best_params for state in states]))
+    return Networks(ensemble, float(np.mean(errors)), history[:, ran], pretrain, failure)
 
 
-def _join(samples: list[Sample]) -> tuple[Sample, list[int]]:
-    """One table that holds each distinct sample once, and the row at which each sample starts."""
-    distinct = {id(sample): sample for sample in samples}
-    starts = [list(distinct).index(id(sample)) * sample.size for sample in samples]
-    if len(distinct) == 1:
-        return samples[0], starts
-    return Sample(*map(np.concatenate, zip(*distinct.values(), strict=True))), starts
-
-
-def _runs(job: Job, observational_start: int, experimental_start: int) -> list[Run]:
-    folds, cross_fit = job.settings.folds, job.settings.grounding
-    hyper = Hyper(*np.float32(hyper_of(job.settings)))  # type: ignore[arg-type, misc]
-
-    def split(rows: int, first: int, fold: int) -> tuple[np.ndarray, np.ndarray]:
-        """Rows out of and in a fold, in random order, and trimmed so that all folds have one shape."""
-        order = np.random.default_rng([job.seed, fold, 1]).permutation(rows).astype(np.int32)
-        held = assign_folds(rows, folds, job.seed)[order] == fold
-        return first + order[~held][: rows + -rows // folds], first + order[held][: rows // folds]
-
+def runs_of(job: Job) -> list[Run]:
+    """A job's runs. Member k of a cross-fit never trains on fold k, in either sample."""
+    count, cross_fit = job.settings.folds, job.settings.grounding
+    samples = job.observational, job.experimental
+    first, second = (sample.folds(count, job.seed) for sample in samples)
     runs = []
-    for fold in range(folds if cross_fit else 1):
-        train_rows, validation_rows = split(job.observational.size, observational_start, fold)
-        experiment_rows = experimental_start + np.arange(job.experimental.size, dtype=np.int32)
-        if cross_fit:
-            experiment_rows, _ = split(job.experimental.size, experimental_start, fold)
-        key = np.asarray(jax.random.fold_in(jax.random.PRNGKey(job.seed), fold))
-        runs.append(Run(key, hyper, train_rows, validation_rows[:_MOST_VALIDATION_ROWS], experiment_rows))
+    for fold in range(count if cross_fit else 1):
+        held = np.random.default_rng([job.seed, fold]).permutation(np.flatnonzero(first == fold))
+        rows = np.flatnonzero(first != fold), np.flatnonzero((second != fold) | (not cross_fit))
+        validation = job.observational.take(held[:_MOST_VALIDATION_ROWS])
+        runs.append(Run((job.seed, fold), hyper_of(job.settings), *samples, *rows, validation))
     return runs

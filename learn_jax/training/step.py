@@ -1,4 +1,4 @@
-"""One optimizer step, and one epoch of them scanned on the device. Pure functions."""
+"""One optimizer step, and a stretch of them on the device. Pure functions, which never see a whole table."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,34 +16,6 @@ from learn_jax.training.devices import RUNS, split_rows
 _ADAM = optax.scale_by_adam()
 
 
-class Program(NamedTuple):
-    """All that is fixed when the step is compiled."""
-
-    method: Method
-    batch_size: int
-    experiment_batch_size: int
-    mesh: Mesh | None = None
-
-
-class Schedule(NamedTuple):
-    """Lengths in epochs. They are traced, so changing them compiles nothing."""
-
-    pretrain: Any
-    total: Any
-    patience: Any
-    decay: Any
-
-
-class Run(NamedTuple):
-    """One training run: its randomness, its traced settings, and its rows of the shared tables."""
-
-    key: Any
-    hyper: Hyper
-    train_rows: Any
-    validation_rows: Any
-    experiment_rows: Any
-
-
 class Learner(NamedTuple):
     """What a step changes."""
 
@@ -51,24 +23,21 @@ class Learner(NamedTuple):
     moments: optax.OptState
 
 
-class State(NamedTuple):
-    """A run between two epochs."""
+class Stretch(NamedTuple):
+    """The inputs of a few steps of one run. Batches and settings have a leading axis of steps."""
 
-    learner: Learner
-    best_params: Params
-    best_loss: Array
-    best_epoch: Array
-    active: Array  #: false once the run has stopped early, or diverged
-    diverged: Array
+    key: Any
+    batches: Batch
+    hyper: Any  #: (steps, fields of `Hyper`)
 
 
 class Record(NamedTuple):
     """Means over one epoch."""
 
-    train_loss: Array
-    validation_loss: Array
-    effective_share: Array  #: effective sample size of the weights, over the number of rows
-    fast_share: Array  #: of the steps whose weights came from the fast path
+    train_loss: Any
+    validation_loss: Any
+    effective_share: Any  #: effective sample size of the weights, over the number of rows
+    fast_share: Any  #: of the steps whose weights came from the fast path
 
 
 def new_learner(method: Method, key: Array, example: Sample) -> Learner:
@@ -88,73 +57,22 @@ def train_step(
     return Learner(params, moments), (loss, batch.mask.sum() / (info.weights**2).sum(), jnp.asarray(info.fast))
 
 
-@partial(jax.jit, static_argnums=0)
-def start(method: Method, runs: Run, example: Sample) -> State:
-    """The states of stacked runs before their first epoch."""
+@partial(jax.jit, static_argnums=(0, 1))
+def run_steps(
+    method: Method, mesh: Mesh | None, learners: Learner, stretches: Stretch, count: Array
+) -> tuple[Learner, Array]:
+    """The first `count` steps of one run, or of stacked ones. Also gives the sums of what `train_step` reports."""
 
-    def one(run: Run) -> State:
-        learner = new_learner(method, jax.random.split(run.key)[0], example)
-        return State(learner, learner.params, jnp.float32(jnp.inf), jnp.int32(0), jnp.array(True), jnp.array(False))
+    def one(learner: Learner, stretch: Stretch) -> tuple[Learner, Array]:
+        def step(index: Array, carry: tuple[Learner, Array]) -> tuple[Learner, Array]:
+            batch, hyper = jax.tree.map(lambda x: x[index], stretch.batches), Hyper(*stretch.hyper[index])
+            rows, experiment = split_rows((batch.observational, batch.experimental), mesh)
+            batch = batch._replace(observational=rows, experimental=experiment)
+            after, report = train_step(method, jax.random.fold_in(stretch.key, index), carry[0], batch, hyper)
+            return after, carry[1] + jnp.array(report, jnp.float32)
 
-    return jax.vmap(one)(runs)
+        return lax.fori_loop(0, count, step, (learner, jnp.zeros(3, jnp.float32)))
 
-
-@partial(jax.jit, static_argnums=0, donate_argnums=1)
-def run_epoch(
-    program: Program, states: State, runs: Run, tables: tuple[Sample, Sample], epoch: Array, schedule: Schedule
-) -> tuple[State, Record]:
-    """One pass of stacked runs over their rows, then validation and early stopping."""
-    one = partial(_epoch, program, tables=tables, epoch=epoch, schedule=schedule)
-    if len(runs.key) == 1:
-        # Products with a batch axis of one are slower than plain ones.
-        return jax.tree.map(lambda x: x[None], one(*jax.tree.map(lambda x: x[0], (states, runs))))
-    return jax.vmap(one, spmd_axis_name=RUNS if program.mesh else None)(states, runs)
-
-
-def _epoch(
-    program: Program, state: State, run: Run, tables: tuple[Sample, Sample], epoch: Array, schedule: Schedule
-) -> tuple[State, Record]:
-    observational, experimental = tables
-    order_key, experiment_key, step_key = jax.random.split(
-        jax.random.fold_in(jax.random.split(run.key)[1], epoch), 3
-    )
-    count, size = len(run.train_rows), min(program.batch_size, len(run.train_rows))
-    batches = -(-count // size)
-    order = jax.random.permutation(order_key, run.train_rows)
-    pool, part = run.experiment_rows, min(program.experiment_batch_size, len(run.experiment_rows))
-    if part < len(pool):
-        pool = jax.random.permutation(experiment_key, pool)
-    pretraining = epoch < schedule.pretrain
-
-    def step(learner: Learner, index: Array) -> tuple[Learner, Any]:
-        places = index * size + jnp.arange(size)
-        batch = Batch(
-            split_rows(observational.take(order[places % count]), program.mesh),
-            (places < count).astype(jnp.float32),
-            split_rows(experimental.take(pool[(index * part + jnp.arange(part)) % len(pool)]), program.mesh),
-            pretraining,
-        )
-        cosine = 0.5 + 0.5 * jnp.cos(jnp.pi * (epoch + index / batches) / schedule.total)
-        hyper = run.hyper._replace(learning_rate=run.hyper.learning_rate * jnp.where(schedule.decay, cosine, 1.0))
-        return train_step(program.method, jax.random.fold_in(step_key, index), learner, batch, hyper)
-
-    learner, reports = lax.scan(step, state.learner, jnp.arange(batches))
-    losses, effective, fast = reports
-    held_out = observational.take(run.validation_rows)
-    predicted = program.method.predict(learner.params, held_out.covariates, held_out.dose)
-    loss = ((predicted - held_out.outcome) ** 2).mean()
-
-    diverged = state.active & ~jnp.isfinite(loss + losses.sum())
-    # Pre-training only prepares the weights, so its epochs do not compete.
-    better = state.active & ~pretraining & (loss < state.best_loss)
-    best_epoch = jnp.where(better, epoch, state.best_epoch)
-    after = State(
-        learner,
-        jax.tree.map(partial(jnp.where, better), learner.params, state.best_params),
-        jnp.where(better, loss, state.best_loss),
-        best_epoch,
-        state.active & ~diverged & (pretraining | (epoch - best_epoch < schedule.patience)),
-        state.diverged | diverged,
-    )
-    record = Record(losses.mean(), loss, effective.mean(), fast.mean())
-    return after, jax.tree.map(lambda value: jnp.where(state.active, value, jnp.nan), record)
+    if stretches.key.ndim == 1:
+        return one(learners, stretches)
+    return jax.vmap(one, spmd_axis_name=RUNS if mesh else None)(learners, stretches)

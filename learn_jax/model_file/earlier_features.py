@@ -1,35 +1,23 @@
-"""Named features of a unit and of a dose, and the products of the two that the regressions use."""
+"""Format versions 1 and 2: named features of a unit and of a dose, and the products of the two."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
-
-from learn_jax.inference.regression import FREE, Labels
 
 Features = dict[str, np.ndarray]
 #: A set of unit features and a set of dose features. The term has every product of one with the other.
 Term = tuple[str, str]
 
-_LINEAR, _COMPONENTS, _LEADING = 64, 16, 20
+_LEADING = 20
 # The slope that the curve may have outside the data, in outcome deviations for the whole dose range.
 _EXTRAPOLATION = 2.0
-_SCREENING_ROWS = 20_000
 _WIGGLES, _PAIRED = 4, 10
 
 
 def bumps(values: np.ndarray, low: float, high: float, count: int) -> np.ndarray:
     """(..., count) Gaussian bumps that overlap smoothly from `low` to `high`."""
     return np.exp(-0.5 * ((values[..., None] - np.linspace(low, high, count)) * (count - 1) / (high - low)) ** 2)
-
-
-def principal_directions(x: np.ndarray, count: int) -> np.ndarray:
-    """(p, count): the directions of most variance in centred rows, by seeded subspace iteration."""
-    directions = np.random.default_rng(0).normal(size=(x.shape[1], min(count, x.shape[1])))
-    for _ in range(6):
-        directions = np.linalg.qr(x.T @ (x @ directions.astype(x.dtype)))[0]
-    return directions.astype(float)
 
 
 class UnitBasis(NamedTuple):
@@ -57,25 +45,6 @@ class UnitBasis(NamedTuple):
             "square": (bent**2 - 1) / np.sqrt(2),
             "wiggle": bumps(bent, -1.5, 1.5, _WIGGLES).reshape(len(z), _WIGGLES * len(self.curved)) - 0.4,
         }
-
-
-def fit_unit_basis(x: np.ndarray, targets: np.ndarray) -> UnitBasis:
-    """Keep the columns that, or whose squares, go with `targets` (n, k); of many, add principal components."""
-    stride = -(-len(x) // _SCREENING_ROWS)
-    x, targets = x[::stride], targets[::stride]
-    targets = (targets - targets.mean(axis=0)) / (targets.std(axis=0) + 1e-12)
-    relevance = sum(((v.T @ targets.astype(v.dtype)) ** 2).sum(axis=1) / (v.var(axis=0) + 1e-6) for v in (x, x**2))
-    order = np.argsort(-relevance, kind="stable")
-    kept = order if len(order) <= _LINEAR else order[: _LINEAR - _COMPONENTS]
-    projection = (np.arange(x.shape[1])[:, None] == kept).astype(float)
-    if len(order) > _LINEAR:
-        projection = np.column_stack([projection, principal_directions(x - x.mean(axis=0), _COMPONENTS)])
-    # Rare levels and indicators keep their small spread, and so their small prior.
-    projection /= np.maximum((x @ projection).std(axis=0), 1.0)
-    z = x @ projection
-    curved = np.flatnonzero([len(np.unique(column)) > 3 for column in z.T])[:_LEADING]
-    bent = (z - z.mean(axis=0))[:, curved]
-    return UnitBasis(projection, z.mean(axis=0), curved, np.stack([bent.min(axis=0), bent.max(axis=0)]))
 
 
 class DoseBasis(NamedTuple):
@@ -122,16 +91,6 @@ class DoseBasis(NamedTuple):
         }
 
 
-def fit_dose_basis(observational: np.ndarray, experimental: np.ndarray) -> DoseBasis:
-    """A first basis: normal scores, and the same variance at every dose."""
-    ordered = np.sort(observational.astype(float))
-    knots = np.unique(np.quantile(ordered, ndtr(np.linspace(-4, 4, 25)), method="nearest"))
-    ranks = (np.searchsorted(ordered, knots, "left") + np.searchsorted(ordered, knots, "right")) / 2
-    ranks = ranks / len(ordered)
-    tried = np.unique(np.quantile(experimental.astype(float), np.linspace(0.005, 0.995, 100), method="nearest"))
-    return DoseBasis(knots, ranks, ndtri(ranks), np.zeros(9), tried)
-
-
 def design(terms: Sequence[Term], unit: Features, dose: Features) -> np.ndarray:
     """(n, columns): the terms' products, for features of n units and of their n doses."""
     count = len(unit["one"])
@@ -147,13 +106,3 @@ def places(terms: Sequence[Term], unit: Features, dose: Features) -> dict[Term, 
         result[u, d] = start + np.arange(shape[0] * shape[1]).reshape(shape)
         start += shape[0] * shape[1]
     return result
-
-
-def labels(columns: dict[Term, np.ndarray], free: Sequence[Term]) -> Labels:
-    """A family for each term, and within it a group for each covariate, so that relevant ones shrink less."""
-    families, groups = [], []
-    for index, (term, own) in enumerate(columns.items()):
-        owner = np.arange(len(own)) // (_WIGGLES if term[0].endswith("wiggle") else 1)
-        families.append(np.full(own.size, FREE if term in free else index))
-        groups.append(np.repeat(owner, own.shape[1]))
-    return Labels(np.concatenate(families), np.concatenate(groups))

@@ -1,12 +1,11 @@
-"""The grounded curve μ(x, a), as a Gaussian over the coefficients of features and of network members."""
+"""Format versions 1 and 2: the curve μ(x, a), as a Gaussian over coefficients of features and of networks."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from learn_jax.inference.features import DoseBasis, Features, Term, UnitBasis, bumps, design, places
-from learn_jax.inference.regression import in_blocks
+from learn_jax.model_file.earlier_features import DoseBasis, Features, Term, UnitBasis, bumps, design, places
 
 #: The covariates' own parts in the curve.
 ADDITIVE: list[Term] = [
@@ -16,7 +15,6 @@ ADDITIVE: list[Term] = [
     *[("square", dose) for dose in ("one", "slope", "bend")],
     *[(unit, dose) for unit in ("wiggle", "pair") for dose in ("one", "slope")],
 ]
-UNSHRUNK: list[Term] = [("one", "one"), ("one", "slope"), ("one", "bend")]
 #: What self-selection leaves behind: functions of how far a dose is from the one to be expected.
 SELECTION: list[Term] = [
     *[(unit, dose) for unit in ("surprise", "surprise_wiggle") for dose in ("spread", "spread_shape")],
@@ -55,7 +53,7 @@ def variance_factor(additive: np.ndarray, coefficients: np.ndarray) -> np.ndarra
 
 
 class Basis(NamedTuple):
-    """All features of the curve. Stored models hold coefficients on them: a change needs a new format."""
+    """All features of the curve."""
 
     units: UnitBasis
     doses: DoseBasis
@@ -124,4 +122,4 @@ class Surface(NamedTuple):
 
     def deviation(self, columns: np.ndarray) -> np.ndarray:
         """The standard deviation of `columns @ coefficients`, for each row of `columns`."""
-        return in_blocks(lambda rows: np.linalg.norm(columns[rows] @ self.root, axis=1), len(columns))
+        return np.linalg.norm(columns @ self.root, axis=1)

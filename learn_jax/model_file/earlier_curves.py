@@ -1,42 +1,30 @@
-"""A fitted model's curves and intervals, for encoded units, in the user's units of dose and outcome."""
+"""Format versions 1 and 2: curves and intervals."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from learn_jax.data.encoding import Encoder
-from learn_jax.inference.surface import TERMS, Surface
+from learn_jax.grounding.curves import Band, Population
+from learn_jax.model_file.earlier_surface import TERMS, Surface
 from learn_jax.training.ensemble import Ensemble
 
 # Pairs of a unit and a dose that are worked on at a time.
 _BLOCK_PAIRS = 2**16
 
 
-class Band(NamedTuple):
-    """An estimate with its interval."""
-
-    estimate: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-
-
 @dataclass(frozen=True)
-class Curves:
-    """In the methods, `x` is (n, p), and `doses` is (n, m), or (1, m) if all units share them.
-
-    Without grounding, the estimate is the network's own. The surface is then a second opinion, fitted without
-    the network, and an interval is the shortest that holds both the estimate and the surface's interval.
-    """
+class EarlierCurves:
+    """The `Curves` of an earlier `Surface`."""
 
     encoder: Encoder
     ensemble: Ensemble
     surface: Surface
     grounded: bool
 
-    def uncorrected(self) -> "Curves":
+    def uncorrected(self) -> "EarlierCurves":
         """The curves that the observational sample gives alone."""
         return replace(self, surface=self.surface._replace(mean=self.surface.uncorrected))
 
@@ -72,7 +60,12 @@ class Curves:
         return Band(*np.concatenate(parts, axis=1))
 
     def average_band(
-        self, x: np.ndarray, doses: np.ndarray, alpha: float, contrast: bool = False, sampled: bool = False
+        self,
+        x: np.ndarray,
+        doses: np.ndarray,
+        alpha: float,
+        contrast: bool = False,
+        sampled: Population | None = None,
     ) -> Band:
         """Arrays (m,), or (1,) with `contrast`. With `sampled`, for the population that the units came from."""
         estimates, columns = [], np.zeros((doses.shape[1], len(self.surface.mean)))
@@ -81,7 +74,7 @@ class Curves:
             columns += self.surface.total_columns(units, own, members) / len(x)
         estimate, columns = np.concatenate(estimates), np.diff(columns, axis=0) if contrast else columns
         variance = self.surface.deviation(columns) ** 2
-        if sampled:
+        if sampled is not None:
             variance += estimate.var(axis=0) / len(x) / self.encoder.outcome_scale**2
         return self._band(estimate.mean(axis=0), columns @ self.surface.mean, np.sqrt(variance), alpha, contrast)
 

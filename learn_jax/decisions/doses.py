@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from learn_jax.errors import InputError
-from learn_jax.inference.curves import Curves
+from learn_jax.grounding.curves import Curves
 
 
 class Allocation(NamedTuple):

@@ -1,0 +1,87 @@
+"""How the rows were sampled: their weights, their clusters, and signs that they are not independent."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+
+from learn_jax.data import cells
+from learn_jax.errors import InputError
+from learn_jax.sample import Sample
+
+FEWEST_CLUSTERS, FEW_CLUSTERS = 6, 20
+_COMPARED_COVARIATES = 50
+
+
+def weights(column: pd.Series, used: np.ndarray, where: str) -> np.ndarray:
+    """Sample weights, scaled to mean 1 over the `used` rows that have any."""
+    values = cells.to_numbers(column, where)
+    if (bad := used & ~(values >= 0)).any():
+        row = int(bad.argmax())
+        found = "is empty" if np.isnan(values[row]) else f"has {values[row]:g}"
+        raise InputError(
+            f"{where} holds sample weights, but data row {row + 1} {found}. "
+            "Give every row a weight of 0 or more; 0 leaves the row out."
+        )
+    if used.any() and not values[used].any():
+        raise InputError(f"{where} holds sample weights, but all are 0. Give the rows that count a weight above 0.")
+    return values / values[used & (values > 0)].mean() if used.any() else values
+
+
+def cluster_labels(column: pd.Series, used: np.ndarray, where: str) -> pd.Series:
+    """The cluster of each `used` row."""
+    if (gaps := used & (cells.distinct_keys(column)[0] < 0)).any():
+        raise InputError(
+            f"{where} names the clusters, but data row {int(gaps.argmax()) + 1} is empty. "
+            "Give every row its cluster; a row that stands alone gets a label of its own."
+        )
+    return column[used].astype(object)
+
+
+def cluster_codes(columns: list[pd.Series | None]) -> list[np.ndarray | None]:
+    """Whole numbers for the clusters of each table that has any. One label is one cluster, across the tables."""
+    given = [column for column in columns if column is not None]
+    codes = cells.distinct_keys(pd.concat(given))[0] if given else np.empty(0, int)
+    parts = iter(np.split(codes, np.cumsum([len(column) for column in given], dtype=int)))
+    return [None if column is None else next(parts) for column in columns]
+
+
+def check_independence(sample: Sample, widths: list[int], table: str) -> list[str]:
+    """Warnings about the independent units of a sample whose covariates have these `widths`."""
+    if sample.cluster is None:
+        share = _repeated_share(sample, widths)
+        return [
+            f"In the {table}, {share:.0%} of the rows repeat the covariates of another row, far more than chance "
+            "explains. If they are repeats of one unit, or members of one group, name its column as cluster: "
+            "otherwise the intervals are too narrow."
+        ] * (share > 0)
+    count = sample.independent_units
+    if count < FEWEST_CLUSTERS:
+        raise InputError(
+            f"Too few clusters: the {table} has {count}, and an interval needs at least {FEWEST_CLUSTERS}. "
+            "If doses vary by chance within these groups, list the column under covariates instead."
+        )
+    return [f"The {table} has only {count} clusters, so the intervals are rough."] * (count < FEW_CLUSTERS)
+
+
+def _repeated_share(sample: Sample, widths: list[int]) -> float:
+    """The share of rows that repeat an earlier one, if it is large and shuffling each column would undo it."""
+    edges = np.cumsum([0, *widths[:_COMPARED_COVARIATES]])
+    columns = [sample.covariates[:, start:end] for start, end in itertools.pairwise(edges)]
+    hashes = [
+        pd.util.hash_pandas_object(pd.DataFrame(each), index=False).to_numpy()
+        for each in (*columns, sample.dose[:, None])
+    ]
+    rng = np.random.default_rng(0)
+
+    def repeated(parts: list[np.ndarray]) -> float:
+        joined = np.zeros(sample.size, np.uint64)
+        for part in parts:
+            joined = pd.util.hash_array(joined) ^ part
+        return 1 - len(pd.unique(joined)) / sample.size
+
+    # A unit that comes back with another dose repeats the covariates alone.
+    for parts in (hashes[:-1], hashes):
+        if (share := repeated(parts)) > 0.25 and repeated([rng.permutation(each) for each in parts]) < share / 2:
+            return share
+    return 0.0

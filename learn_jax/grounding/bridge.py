@@ -1,0 +1,152 @@
+"""Stage 2. The bridge, learned on the observational sample and read on the experiment.
+
+    m(x, a, s) = E_o[Y | x, a, s],    μ(x, a) = E_e[m(x, a, S) | x, a]
+
+So m at an experimental row is a noisy *reading* of the true curve.
+"""
+
+import itertools
+from collections.abc import Collection
+from typing import NamedTuple
+
+import flax.linen as nn
+import numpy as np
+from scipy import stats
+
+from learn_jax.grounding.features import LEADING, PILOT_ROWS, principal_directions
+from learn_jax.grounding.learners import learn
+from learn_jax.grounding.links import Link
+from learn_jax.grounding.regression import Target, solve
+from learn_jax.methods import Method
+from learn_jax.methods.vcnet import VaryingNetwork
+from learn_jax.sample import Sample
+from learn_jax.settings import Settings
+from learn_jax.training.ensemble import Ensemble
+from learn_jax.training.replication import Job
+
+# The bridge does not depend on the method's settings, so that validation scores can be compared.
+_SETTINGS = Settings(hidden=32, steps=1200, most_epochs=24, batch_size=256, learning_rate=1e-2, grounding=True)
+_MOST_SHORT_TERM = 64
+
+
+class _BridgeMethod(Method):
+    @property
+    def network(self) -> nn.Module:
+        return VaryingNetwork(self.hidden)
+
+
+class BridgeInputs(NamedTuple):
+    """Both samples as the bridge sees them.
+
+    Their covariates are: the index, which is the part of a straight bridge that S gives; the screened
+    covariates; the complete short-term outcomes; and logarithms of those.
+    """
+
+    observational: Sample
+    experimental: Sample
+    covariate_count: int
+    short_count: int
+    prognosis: np.ndarray  #: (covariate_count,) the straight bridge's coefficients on the covariates
+    gap_scores: np.ndarray  #: (n_e,) what each reading adds, through its index, to those of rows with gaps
+
+    def short_term(self, sample: Sample) -> np.ndarray:
+        """(n, short_count), for rows of either sample."""
+        return sample.covariates[:, 1 + self.covariate_count :][:, : self.short_count]
+
+    def screened(self, sample: Sample) -> np.ndarray:
+        """(n, covariate_count), for rows of either sample."""
+        return sample.covariates[:, 1 : 1 + self.covariate_count]
+
+
+class Bridge(NamedTuple):
+    """The members' means, on the link's modelled scale."""
+
+    target: Target
+    shares: np.ndarray  #: of the learners
+    observational: np.ndarray  #: (n_o, K)
+    experimental: np.ndarray  #: (n_e, K)
+
+    @property
+    def held_out(self) -> np.ndarray:
+        """(n_o,) m at the observational rows."""
+        return self.target.held_out(self.observational)
+
+
+def complete_short_term(sample: Sample, z: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `used` short-term columns, each gap filled by regression on the others, the dose and `z`.
+
+    Each sample is filled on its own: the other sample's relations would carry its confounding over. The second
+    result is each measured cell's residual, times the number of gaps that it speaks for.
+    """
+    values = sample.short_term.reshape(sample.size, -1)[:, used]
+    observed = sample.observed.reshape(sample.size, -1)[:, used]
+    gappy, scores = np.flatnonzero(~observed.all(axis=0)), np.zeros_like(values)
+    if len(gappy) == 0:
+        return values, scores
+    dose = (sample.dose - sample.dose.mean()) / sample.dose.std()
+    table = np.column_stack([values, z, dose, dose**2, np.full(sample.size, 10.0)])
+    products = table.T @ table
+    for turn, column in itertools.product(range(5), gappy):
+        gaps, others = ~observed[:, column], np.arange(table.shape[1]) != column
+        rows = table[gaps]
+        known = products - rows.T @ rows
+        slopes = np.linalg.solve(known[np.ix_(others, others)] + np.eye(others.sum()), known[others, column])
+        rows[:, column] = table[gaps, column] = rows[:, others] @ slopes
+        products = known + rows.T @ rows
+        if turn == 4:
+            scores[:, column] = (table @ np.insert(-slopes, column, 1)) * gaps.sum() / (~gaps).sum()
+    return table[:, : values.shape[1]], scores
+
+
+def bridge_inputs(samples: tuple[Sample, Sample], projection: np.ndarray) -> BridgeInputs:
+    """Reduce wide inputs, fill gaps, and add the index."""
+    observational = samples[0]
+    used, some = observational.observed.any(axis=0).ravel(), observational.spaced(PILOT_ROWS)
+    screened = [sample.covariates @ projection for sample in samples]
+    (first, _), (second, gaps) = (
+        complete_short_term(sample, z[:, :LEADING], used) for sample, z in zip(samples, screened, strict=True)
+    )
+    if used.sum() > _MOST_SHORT_TERM:
+        directions = principal_directions(first[some], _MOST_SHORT_TERM)
+        directions /= np.maximum((first[some] @ directions).std(axis=0), 1.0)
+        first, second, gaps = (each @ directions for each in (first, second, gaps))
+
+    dose = observational.dose[some, None] - observational.dose.mean()
+    table = np.column_stack([screened[0][some], first[some], dose / dose.std()]).astype(float)
+    table -= table.mean(axis=0)
+    slopes = solve(table.T @ table + table.shape[1] * np.eye(table.shape[1]), table.T @ observational.outcome[some])
+    prognosis, index = np.split(slopes[:-1], [projection.shape[1]])
+    # A long tail, as of earnings, says little on its own scale about the many rows that are not in it.
+    tailed = [j for j, s in enumerate(first[some].T) if len(np.unique(s)) > 2 and stats.skew(s) > 1]
+    lowest = first[:, tailed].min(axis=0)
+    typical = (first[:, tailed] - lowest).mean(axis=0)
+    tables = [
+        np.column_stack([s @ index, z, s, np.log1p(np.maximum(s[:, tailed] - lowest, 0) / typical * 10)])
+        for z, s in zip(screened, (first, second), strict=True)
+    ]
+    added = np.r_[0, tables[0].shape[1] - len(tailed) + np.arange(len(tailed))].astype(int)
+    centre, spread = tables[0][:, added].mean(axis=0), tables[0][:, added].std(axis=0) + 1e-9
+    for each in tables:
+        each[:, added] = (each[:, added] - centre) / spread
+    seen, read = (s._replace(covariates=x.astype(np.float32)) for s, x in zip(samples, tables, strict=True))
+    return BridgeInputs(seen, read, projection.shape[1], first.shape[1], prognosis, gaps @ index)
+
+
+def bridge_job(inputs: BridgeInputs, seed: int) -> Job:
+    """The training job of the bridge's network."""
+    return Job(_BridgeMethod, _SETTINGS, seed, inputs.observational, inputs.experimental)
+
+
+def fit_bridge(
+    inputs: BridgeInputs, link: Link, network: Ensemble | None, names: Collection[str], seed: int
+) -> Bridge:
+    """Stack the learners that `names` lists."""
+    sample = inputs.observational
+    target = Target(link, link.modelled(sample.outcome), sample.masses, sample.folds(_SETTINGS.folds, seed))
+    # Earlier columns get more features: the index, the last short-term outcomes, and then the covariates.
+    width = sample.covariates.shape[1]
+    last = np.arange(width - 1, inputs.covariate_count, -1)
+    order = np.r_[0, last[:2], 1 + np.arange(inputs.covariate_count), last[2:]]
+    learned = learn(sample, target, np.eye(width, dtype=np.float32)[:, order], network, names)
+    readings = learned.stack.at_own_doses(inputs.experimental)
+    return Bridge(target, learned.stack.shares, link.mean(learned.members), link.mean(readings))

@@ -1,0 +1,244 @@
+"""Stage 6. Curves and intervals, for encoded units, in the user's units of dose and outcome.
+
+    μ(x, a) = g⁻¹(offset(x, a) + h(x, a)ᵀγ),    θ(a) = the mean of μ(x, a) over the units
+
+The free columns make the scores sum to zero along the dose, so that this mean is the debiased average.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import stats
+
+from learn_jax.data.encoding import Encoder
+from learn_jax.grounding.design import TERMS, Design, Parts
+from learn_jax.grounding.features import evaluate, hats, interpolate
+from learn_jax.grounding.indices import MOST_EXPLAINED
+from learn_jax.grounding.regression import cluster_sums
+from learn_jax.grounding.scores import Estimate
+from learn_jax.sample import Sample
+from learn_jax.training.ensemble import Ensemble
+
+# Pairs of a unit and a dose that are worked on at a time.
+_BLOCK_PAIRS = 2**16
+_TYPICAL_UNITS, _TYPICAL_RANK = 256, 6
+# Outside the data, the curve may have this slope, in outcome deviations, or in η, for the whole range of doses.
+_EXTRAPOLATION = 2.0
+
+
+class Band(NamedTuple):
+    """An estimate with its interval."""
+
+    estimate: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+class Population(NamedTuple):
+    """How units were sampled from the population that an average is for. By default, each on its own."""
+
+    weight: np.ndarray | None = None
+    cluster: np.ndarray | None = None
+
+
+class Curves(Protocol):
+    """What a fitted model answers. `x` is (n, p), and `doses` is (n, m), or (1, m) if all units share them.
+
+    Without grounding, the estimate is the network's own. Grounding is then a second opinion, fitted without the
+    network, and an interval is the shortest that holds both the estimate and that opinion's interval.
+    """
+
+    @property
+    def encoder(self) -> Encoder: ...
+
+    @property
+    def ensemble(self) -> Ensemble: ...
+
+    @property
+    def grounded(self) -> bool: ...
+
+    def uncorrected(self) -> "Curves":
+        """The curves that the observational sample gives alone."""
+
+    def predict(self, x: np.ndarray, doses: np.ndarray) -> np.ndarray:
+        """(n, m)."""
+
+    def unit_band(self, x: np.ndarray, doses: np.ndarray, alpha: float, contrast: bool = False) -> Band:
+        """Arrays (n, m). With `contrast`, (n, 1): the outcome at the second dose less that at the first."""
+
+    def average_band(
+        self,
+        x: np.ndarray,
+        doses: np.ndarray,
+        alpha: float,
+        contrast: bool = False,
+        sampled: Population | None = None,
+    ) -> Band:
+        """Arrays (m,), or (1,) with `contrast`: for these units, or the population they were `sampled` from."""
+
+
+class Surface(NamedTuple):
+    """The grounded curve, on the link's scale."""
+
+    design: Design
+    estimate: Estimate
+    typical: np.ndarray  #: (grid, ·): a root of the covariance of the learners' error in a typical unit's curve
+
+    def eta(self, parts: Parts) -> np.ndarray:
+        """(n, m)."""
+        coefficients = self.estimate.coefficients
+        terms = evaluate(TERMS, coefficients[:-1, None], parts.unit, parts.dose)[..., 0]
+        return parts.offset + terms + coefficients[-1] * parts.interactions.mean(axis=2)
+
+    def member_errors(self, parts: Parts) -> np.ndarray:
+        """(n, m, K): the jackknife of the learners' noise, over the folds."""
+        places, coefficients = parts.places(), self.estimate.coefficients
+        scale = (
+            1 + coefficients[places["level", "one"]] + coefficients[places["level", "slope"]] * parts.dose["slope"]
+        )
+        members = scale * parts.levels[:, None] + coefficients[-1] * parts.interactions
+        return (members - members.mean(axis=2, keepdims=True)) * np.sqrt(1 - 1 / members.shape[2])
+
+    def untried_errors(self, doses: np.ndarray) -> np.ndarray:
+        """(..., 5): confounding that the experiment cannot see grows with the distance from its doses."""
+        own = self.design.doses
+        inside, ends = np.clip(doses, *own.covered), np.linspace(own.grid[0], own.grid[-1], 5)
+        place = np.searchsorted(own.tried, inside).clip(1, len(own.tried) - 1)
+        gap = np.minimum(np.abs(inside - own.tried[place - 1]), np.abs(inside - own.tried[place]))
+        size = interpolate(doses, own.grid, own.spread)[..., 0] * gap + _EXTRAPOLATION * np.abs(doses - inside)
+        where = hats(doses, ends)
+        return size[..., None] / np.ptp(ends) * where / np.linalg.norm(where, axis=-1, keepdims=True)
+
+    def unidentified_errors(self, parts: Parts, doses: np.ndarray) -> np.ndarray:
+        """(n, m, 0 or 1). If the covariates fix the experiment's dose, it cannot see selection along the surprise.
+
+        Such selection moves a reading by up to its spread σ for each unit of surprise; all sizes count alike.
+        """
+        stack = self.design.stack
+        if self.design.balance.explained <= MOST_EXPLAINED or stack.choice is None:
+            return np.empty((*parts.offset.shape, 0))
+        surprise = stack.choice.surprise(stack.doses.score(doses), parts.unit["expected"])
+        return parts.dose["spread"] * surprise[..., None] / np.sqrt(3)
+
+
+def fit_surface(design: Design, estimate: Estimate, observational: Sample) -> Surface:
+    """Add the learners' typical error. It stands for their smoothing bias, which is about as large."""
+    surface, some = Surface(design, estimate, np.empty(0)), observational.take(observational.spaced(_TYPICAL_UNITS))
+    errors = surface.member_errors(design(some.covariates, some.levels, design.doses.grid[None]))
+    sizes, directions = np.linalg.eigh(np.einsum("nik,njk->ij", errors, errors) / some.size)
+    return surface._replace(typical=(directions * np.sqrt(np.maximum(sizes, 0.0)))[:, -_TYPICAL_RANK:])
+
+
+class _Block(NamedTuple):
+    """Some units' curves, and how each source of error moves them, on the modelled scale."""
+
+    estimate: np.ndarray  # (n, m), in the user's units
+    mean: np.ndarray  # (n, m), grounded
+    columns: np.ndarray  # (n, m, k): d mean / dγ
+    shared: np.ndarray  # (n, m, ·): further sources, which all units share
+    own: np.ndarray  # (n, m, ·): sources of each unit's own
+
+
+@dataclass(frozen=True)
+class GroundedCurves:
+    """The `Curves` of a `Surface`."""
+
+    encoder: Encoder
+    ensemble: Ensemble
+    surface: Surface
+    grounded: bool
+    corrected: bool = True
+
+    def uncorrected(self) -> "GroundedCurves":
+        return replace(self, corrected=False)
+
+    def _split(self, x: np.ndarray, doses: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        size = 1024 * max(1, min(8, _BLOCK_PAIRS // 1024 // doses.shape[1]))
+        for start in range(0, len(x), size):
+            own = doses if len(doses) == 1 else doses[start : start + size]
+            yield *self.encoder.split(x[start : start + size]), self.encoder.encode_dose(own)
+
+    def _decode(self, modelled: np.ndarray) -> np.ndarray:
+        return self.encoder.decode_outcome(self.surface.design.stack.link.standardized(modelled))
+
+    def _estimate(self, x: np.ndarray, levels: np.ndarray, doses: np.ndarray) -> np.ndarray:
+        design = self.surface.design
+        if not self.grounded:
+            return self.encoder.decode_outcome(self.ensemble.predict(x, doses).mean(axis=-1, dtype=float))
+        eta = (
+            self.surface.eta(design(x, levels, doses))
+            if self.corrected
+            else design.stack(x, levels, doses).mean(-1)
+        )
+        return self._decode(design.stack.link.mean(eta))
+
+    def predict(self, x: np.ndarray, doses: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.empty((0, doses.shape[1])), *(self._estimate(*b) for b in self._split(x, doses))])
+
+    def _blocks(self, x: np.ndarray, doses: np.ndarray, contrast: bool) -> Iterator[_Block]:
+        surface, link = self.surface, self.surface.design.stack.link
+        for units, levels, own in self._split(x, doses):
+            parts = surface.design(units, levels, own)
+            mean = link.mean(surface.eta(parts))
+            estimate = (
+                self._decode(mean) if self.grounded and self.corrected else self._estimate(units, levels, own)
+            )
+            slope, typical = (
+                link.slope(mean)[..., None],
+                interpolate(own, surface.design.doses.grid, surface.typical),
+            )
+            errors = (
+                surface.member_errors(parts),
+                surface.untried_errors(own),
+                surface.unidentified_errors(parts, own),
+            )
+            shared = np.concatenate([slope * each for each in errors], axis=2)
+            block = _Block(estimate, mean, slope * parts.columns(), shared, slope * typical)
+            yield _Block(*(np.diff(each, axis=1) for each in block)) if contrast else block
+
+    def unit_band(self, x: np.ndarray, doses: np.ndarray, alpha: float, contrast: bool = False) -> Band:
+        bands = [np.empty((3, 0, 1 if contrast else doses.shape[1]))]
+        for estimate, mean, columns, shared, own in self._blocks(x, doses, contrast):
+            sources = np.tensordot(columns, self.surface.estimate.root, 1), shared, own
+            variance = sum(np.einsum("nmj,nmj->nm", each, each) for each in sources)
+            bands.append(np.stack(self._band(estimate, mean, np.asarray(variance), alpha, contrast)))
+        return Band(*np.concatenate(bands, axis=1))
+
+    def average_band(
+        self,
+        x: np.ndarray,
+        doses: np.ndarray,
+        alpha: float,
+        contrast: bool = False,
+        sampled: Population | None = None,
+    ) -> Band:
+        weight, cluster = sampled or Population()
+        shares = np.full(len(x), 1 / len(x)) if weight is None else weight / weight.sum()
+        totals, means, variance, start = [0.0] * 4, [], 0.0, 0
+        for block in self._blocks(x, doses, contrast):
+            part, start = shares[start : start + len(block.mean)], start + len(block.mean)
+            totals = [total + np.tensordot(part, each, 1) for total, each in zip(totals, block, strict=False)]
+            variance += part**2 @ (block.own**2).sum(axis=2)
+            means += [block.mean] * (sampled is not None)
+        estimate, mean, columns, shared = map(np.asarray, totals)
+        variance += ((columns @ self.surface.estimate.root) ** 2).sum(axis=1) + (shared**2).sum(axis=1)
+        if means:
+            variance += (cluster_sums(shares[:, None] * (np.concatenate(means) - mean), cluster) ** 2).sum(axis=0)
+        return self._band(estimate, mean, np.asarray(variance), alpha, contrast)
+
+    def _band(
+        self, estimate: np.ndarray, mean: np.ndarray, variance: np.ndarray, alpha: float, contrast: bool
+    ) -> Band:
+        link = self.surface.design.stack.link
+        half = stats.t.ppf(1 - alpha / 2, self.surface.estimate.freedom) * np.sqrt(variance)
+        if contrast:
+            limit = 1.0 if self.encoder.binary else np.inf
+            scale = self.encoder.outcome_scale / link.factor
+            lower, upper = (np.clip(scale * (mean + side * half), -limit, limit) for side in (-1, 1))
+        else:
+            lower, upper = (
+                self._decode(link.mean(link(mean) + side * half / link.slope(mean))) for side in (-1, 1)
+            )
+        return Band(estimate, np.minimum(lower, estimate), np.maximum(upper, estimate))

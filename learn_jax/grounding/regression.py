@@ -1,0 +1,197 @@
+"""Cross-fitted ridge regression under a link, with penalties that the marginal likelihood chooses."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from learn_jax.grounding.features import PILOT_ROWS, WIGGLES, Features, Term, design
+from learn_jax.grounding.links import Link
+
+BLOCK_ROWS = 4096
+#: The prior variance of a coefficient that is not shrunk. Outcomes and features have a variance near 1.
+FREE_VARIANCE = 100.0
+_ROUNDS = 8
+
+
+class Target(NamedTuple):
+    """What a learner learns."""
+
+    link: Link
+    values: np.ndarray  #: (n,) on the link's modelled scale
+    weights: np.ndarray  #: (n,) sample weights
+    fold: np.ndarray  #: (n,) from 0
+
+    @property
+    def members(self) -> int:
+        """K, the number of folds."""
+        return int(self.fold.max()) + 1
+
+    def held_out(self, members: np.ndarray) -> np.ndarray:
+        """Of each row's K predictions (n, K), the one by the member that never saw it."""
+        return members[np.arange(len(members)), self.fold]
+
+
+def blocks(count: int) -> Iterator[slice]:
+    """Slices that cover `count` rows."""
+    return (slice(start, start + BLOCK_ROWS) for start in range(0, count, BLOCK_ROWS))
+
+
+def in_blocks(function: Callable[[slice], np.ndarray], count: int) -> np.ndarray:
+    """The results of `function` on each block of rows, joined."""
+    return np.concatenate([function(rows) for rows in blocks(max(count, 1))])
+
+
+def cluster_sums(scores: np.ndarray, cluster: np.ndarray | None, count: int = 0) -> np.ndarray:
+    """(clusters, k): `scores` (n, k) summed within clusters, which are numbered from 0 to `count` at least."""
+    if cluster is None:
+        return scores
+    shape = max(count, cluster.max() + 1), len(cluster)
+    return (
+        sparse.csr_array((np.ones(len(cluster), scores.dtype), (cluster, np.arange(len(cluster)))), shape) @ scores
+    )
+
+
+def inverse_root(precision: np.ndarray) -> np.ndarray:
+    """R with R Rᵀ = precision⁻¹."""
+    # Rounding in a large Gram matrix must not break the factorization.
+    lower = np.linalg.cholesky(precision + np.diag(1e-10 * np.diag(precision)))
+    return linalg.lapack.dtrtri(lower.T, lower=0)[0]
+
+
+def solve(precision: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """precision⁻¹ right, for a positive definite matrix."""
+    return linalg.cho_solve(linalg.cho_factor(precision + np.diag(1e-10 * np.diag(precision))), right)
+
+
+def variance_curve(position: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """The polynomial, of degree 2 in `position` (n,), that is the logarithm of the mean of `squares`."""
+    basis = np.vander(position, 3)
+    # The floor keeps rows with almost no noise from taking all the weight.
+    squares = squares + 0.02 * squares.mean() + 1e-12
+    coefficients = np.r_[0, 0, np.log(squares.mean())]
+    information = basis.T @ basis + np.diag([1.0, 1.0, 0.0])
+    for _ in range(20):
+        step = np.linalg.solve(information, basis.T @ (squares * np.exp(-basis @ coefficients) - 1))
+        coefficients += step / max(1.0, np.abs(basis @ step).max())
+    return coefficients
+
+
+class _Prior(NamedTuple):
+    """Coefficients of a term share a variance, around which those of each covariate have their own."""
+
+    term: np.ndarray  # 0 is the term that is not shrunk
+    group: np.ndarray
+    variance: np.ndarray
+
+
+def _first_prior(terms: Sequence[Term], unit: Features, dose: Features) -> _Prior:
+    term, group = [], []
+    for index, (u, d) in enumerate(terms):
+        owner = np.arange(unit[u].shape[1]) // (WIGGLES if u == "wiggle" else 1)
+        group.append(np.repeat(owner, dose[d].shape[1]))
+        term.append(np.full(len(group[-1]), index))
+    labels = np.concatenate(term), np.concatenate(group)
+    variance = np.where(labels[0] == 0, FREE_VARIANCE, 0.1 / np.bincount(labels[0])[labels[0]])
+    return _Prior(labels[0], np.unique(np.stack(labels), axis=1, return_inverse=True)[1], variance)
+
+
+def _reweighed(
+    products: np.ndarray, rows: int, prior: _Prior, noise: float, rounds: int
+) -> tuple[np.ndarray, _Prior, float]:
+    """Coefficients, prior and noise variance after MacKay's updates. The target is the last of `products`."""
+    square, moment, total = products[:-1, :-1], products[:-1, -1], products[-1, -1]
+    term, group, variance = prior
+    for _ in range(rounds):
+        root = inverse_root(square / noise + np.diag(1 / variance))
+        mean = root @ (root.T @ moment) / noise
+        used = np.clip(1 - (root**2).sum(axis=1) / variance, 1e-9, 1)
+        residual = total - 2 * mean @ moment + mean @ square @ mean
+        noise = max(residual / max(rows - used.sum(), 1.0), 1e-6 * total / rows, 1e-9)
+        # A term's variance is set as if it had one more coefficient, at zero; a group's, one more like its term's.
+        shared = (np.bincount(term, mean**2) / (np.bincount(term, used) + 1))[term]
+        own = (np.bincount(group, mean**2)[group] + shared) / (np.bincount(group, used)[group] + 1)
+        variance = np.where(term == 0, FREE_VARIANCE, np.clip(own, 1e-3 * noise / rows, FREE_VARIANCE))
+    return mean, prior._replace(variance=variance), noise
+
+
+def fit_members(
+    terms: Sequence[Term],
+    features: Callable[[slice], tuple[Features, Features]],
+    target: Target,
+    position: np.ndarray | None = None,
+) -> np.ndarray:
+    """(columns, K): coefficients on `terms`, of which the first is the constant, without each fold in turn.
+
+    Fisher scoring runs on some of the rows; each member then takes one more step on all of its own. With the
+    doses' `position`, rows count in inverse proportion to the noise at their dose.
+    """
+    link, count = target.link, len(target.values)
+    some = slice(0, None, -(-count // PILOT_ROWS))
+    unit, dose = features(some)
+    pilot, first = design(terms, unit, dose), _first_prior(terms, unit, dose)
+    coefficients, weights = np.zeros(pilot.shape[1]), target.weights
+    coefficients[0] = link(np.average(target.values, weights=weights))
+
+    def working(columns: np.ndarray, rows: slice) -> np.ndarray:
+        """The weighted design of one step of Fisher scoring, with its target as the last column."""
+        eta = columns @ coefficients
+        slope = link.slope(mean := link.mean(eta))
+        table = np.column_stack([columns, eta + (target.values[rows] - mean) / slope])
+        return table * np.sqrt(weights[rows] * slope)[:, None]
+
+    prior, noise = first, 1.0 if link.name != "identity" else 0.25 * float(np.var(target.values)) + 1e-9
+    for _ in range(7 if link.name != "identity" else int(position is not None)):
+        table = working(pilot, some)
+        after, prior, noise = _reweighed(
+            table.T @ table, len(table), prior, noise, 2 if link.name == "identity" else 1
+        )
+        change = pilot @ (after - coefficients)
+        coefficients += link.step(np.quantile(np.abs(change), 0.99)) * (after - coefficients)
+    if position is not None:
+        mean = link.mean(pilot @ coefficients)
+        curve = variance_curve(position[some], (target.values[some] - mean) ** 2 / link.slope(mean))
+        precision = np.exp(-np.polyval(curve, position))
+        weights = weights * precision / precision.mean()
+
+    by_fold = np.zeros((target.members, len(coefficients) + 1, len(coefficients) + 1))
+    for rows in blocks(count):
+        table = working(pilot[rows] if count == len(pilot) else design(terms, *features(rows)), rows)
+        for fold, products in enumerate(by_fold):
+            part = table[target.fold[rows] == fold]
+            products += part.T @ part
+    # Each member chooses its own penalties: those of all rows would tell it of its fold.
+    members = zip(by_fold.sum(axis=0) - by_fold, count - np.bincount(target.fold), strict=True)
+    return np.column_stack([_reweighed(products, rows, first, noise, _ROUNDS)[0] for products, rows in members])
+
+
+def level_effects(levels: np.ndarray, eta: np.ndarray, target: Target) -> np.ndarray:
+    """(q, most levels + 1, K): random effects of many-level covariates (n, q), on top of held-out `eta` (n,).
+
+    An effect is its level's mean residual, shrunk by the share of that mean's variance which lies between levels.
+    The last place stays 0, for the code −1.
+    """
+    effects = np.zeros((levels.shape[1], levels.max(initial=-1) + 2, target.members))
+    for codes, table in zip(levels.T, effects, strict=True):
+        slope = target.link.slope(mean := target.link.mean(eta))
+        residual, known = target.values - mean, target.weights * (codes >= 0)
+        places = codes % len(table) * target.members + target.fold
+        score, information, squares, noise = (
+            np.bincount(places, each, table.size).reshape(table.shape)
+            for each in (known * residual, known * slope, (known * slope) ** 2, (known * residual) ** 2)
+        )
+        # Two rows of one level have the variance between levels as their covariance.
+        pairs = (information.sum(axis=1) ** 2).sum() - squares.sum()
+        between = ((score.sum(axis=1) ** 2).sum() - noise.sum()) / max(pairs, 1e-12)
+        if between > 0:
+            within = max(noise.sum() - between * squares.sum(), 0.01 * noise.sum()) / information.sum()
+            score, information = (each.sum(axis=1, keepdims=True) - each for each in (score, information))
+            table[:] = score / (information + within / between)
+            eta = eta + table[codes, target.fold]
+    return effects
+
+
+def at_levels(effects: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """(n, K): the sum of each unit's `level_effects`. A level that the fit never met has none."""
+    return effects[np.arange(len(effects)), np.minimum(levels, effects.shape[1] - 1)].sum(axis=1)

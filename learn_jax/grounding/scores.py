@@ -1,0 +1,141 @@
+"""Stage 5. The regression of the corrected readings on H, and its covariance from the scores of both samples.
+
+    Σ_e w_e h_e (m_e − g⁻¹(offset_e + h_eᵀγ)) + Σ_o α_o (Y_o − m_o) = Λ⁻¹ γ
+
+Each row's term is its score. Λ⁻¹ is zero for the free columns, so the average curve is not shrunk.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from learn_jax.grounding.bridge import Bridge, BridgeInputs
+from learn_jax.grounding.design import FREE, Designed
+from learn_jax.grounding.links import Link
+from learn_jax.grounding.regression import blocks, cluster_sums, solve
+from learn_jax.grounding.shrinkage import choose_variances, column_variances, groups_of
+from learn_jax.grounding.weights import Weighted
+
+_SWEEPS = 3
+# A row or cluster that alone fixes a coefficient leaves no residual to tell its noise by.
+MOST_LEVERAGE = 0.95
+
+
+class Estimate(NamedTuple):
+    """γ, with covariance root @ rootᵀ."""
+
+    coefficients: np.ndarray  #: (k,)
+    root: np.ndarray  #: (k, ·)
+    freedom: np.ndarray  #: the degrees of freedom of Student's t; infinite without clusters
+
+
+class Scored(NamedTuple):
+    """An estimate, and what it says of the experiment's rows."""
+
+    estimate: Estimate
+    fitted: np.ndarray  #: (n_e,)
+    errors: np.ndarray  #: (n_e,) each reading less the curve that was fitted without its row, or its cluster
+    leverage: float  #: the largest of a row or cluster on the free columns
+
+
+def _products(scores: np.ndarray) -> np.ndarray:
+    return np.asarray(sum((part := scores[rows].astype(float)).T @ part for rows in blocks(len(scores))))
+
+
+def _fit(designed: Designed, link: Link, readings: np.ndarray, prior: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Fisher scoring. Coefficients with no prior variance stay at 0."""
+    active = np.flatnonzero(prior)
+    columns, coefficients = designed.columns[:, active], start[active]
+    for _ in range(1 if link.name == "identity" else 50):
+        mean = link.mean(designed.offset + columns @ coefficients)
+        information = (columns.T * designed.weights * link.slope(mean)) @ columns + np.diag(1 / prior[active])
+        step = solve(information, columns.T @ (designed.weights * (readings - mean)) - coefficients / prior[active])
+        coefficients = coefficients + link.step(columns @ step) * step
+        if np.abs(columns @ step).max() < 1e-6:
+            break
+    result = np.zeros(len(prior))
+    result[active] = coefficients
+    return result
+
+
+def _left_out(
+    columns: np.ndarray, scaled: np.ndarray, inverse: np.ndarray, errors: np.ndarray, cluster: np.ndarray | None
+) -> tuple[np.ndarray, float]:
+    """Weighted `errors` as a fit without the row's cluster would leave them, and the largest leverage.
+
+    The hat matrix is `scaled` `inverse` `columns`ᵀ.
+    """
+    if cluster is None:
+        leverage = ((scaled @ inverse) * columns).sum(axis=1)
+        return errors / (1 - np.minimum(leverage, MOST_LEVERAGE)), float(leverage.max())
+    result, largest, order = errors.copy(), 0.0, np.argsort(cluster, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(cluster[order])) + 1):
+        own = inverse @ (columns[rows].T @ scaled[rows])
+        leverage = np.linalg.eigvals(own).real.max() if np.trace(own) > MOST_LEVERAGE else 0.0
+        own *= MOST_LEVERAGE / max(leverage, MOST_LEVERAGE)
+        result[rows] += scaled[rows] @ np.linalg.solve(
+            np.eye(len(own)) - own, inverse @ (errors[rows] @ columns[rows])
+        )
+        largest = max(largest, leverage)
+    return result, largest
+
+
+def score(inputs: BridgeInputs, bridge: Bridge, designed: Designed, weighted: Weighted) -> Scored:
+    """Choose Λ, solve for γ, and form its covariance."""
+    link, columns, weights, readings = bridge.target.link, designed.columns, designed.weights, weighted.readings
+    first, second = inputs.observational.cluster, inputs.experimental.cluster
+    count = max((0 if each is None else each.max() + 1) for each in (first, second))
+    residuals = (bridge.target.values - bridge.held_out).astype(np.float32)
+    seen = cluster_sums(weighted.weights * residuals[:, None], first, count)
+    seen_meat, width = _products(seen), columns.shape[1]
+    # What the weights leave of the learners' own noise, by the jackknife over their folds.
+    left = (columns.T * weights) @ bridge.experimental - weighted.weights.T @ bridge.observational.astype(
+        np.float32
+    )
+    left = (left - left.mean(axis=1, keepdims=True)) * np.sqrt(1 - 1 / left.shape[1])
+
+    def meats(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The covariance of the scores: the experiment's part, and all of it."""
+        gaps = weights * link.slope(bridge.experimental.mean(axis=1)) * inputs.gap_scores * link.factor
+        read = cluster_sums(columns * (errors + gaps)[:, None], second, count)
+        # A cluster with rows in both samples is one independent unit.
+        shared = read.T @ seen if first is not None and second is not None else np.zeros((width, width))
+        return (own := _products(read)), own + seen_meat + shared + shared.T + left @ left.T
+
+    groups, free = groups_of(designed.places, width), np.concatenate([designed.places[term] for term in FREE])
+    # The pilot's interaction and shape start inside, or all that they explain would pass for noise.
+    variances, coefficients = np.r_[1.0, 1.0, np.zeros(len(groups) - 2)], np.zeros(width)
+    for sweep in range(_SWEEPS + 1):
+        prior = column_variances(groups, variances, free, width)
+        coefficients, active = _fit(designed, link, readings, prior, coefficients), np.flatnonzero(prior)
+        fitted = link.mean(designed.offset + columns @ coefficients)
+        scaled = columns * (weights * link.slope(fitted))[:, None]
+        information, errors = scaled.T @ columns, weights * (readings - fitted)
+        inverse = solve(information[np.ix_(active, active)] + np.diag(1 / prior[active]), np.eye(len(active)))
+        held_out, leverage = _left_out(columns[:, active], scaled[:, active], inverse, errors, second)
+        read_meat, meat = meats(held_out)
+        if sweep < _SWEEPS:
+            noise = float((errors**2).sum() / (weights**2 @ link.slope(fitted)) * (weights**2).mean()) + 1e-12
+            working = columns.T @ errors + information @ coefficients
+            variances, doubts = choose_variances(information, working, meat, noise, groups, free, variances)
+
+    # γ̂ − γ is the scores' noise, and the part of γ that shrinking, or leaving out, does not pass on.
+    gain = np.zeros((width, width))
+    gain[np.ix_(active, active)] = inverse
+    missed, unknown = (
+        np.eye(width) - gain @ information,
+        column_variances(groups, variances + doubts, free[:0], width),
+    )
+    sizes, directions = np.linalg.eigh(gain @ meat @ gain + noise * (missed * unknown) @ missed.T)
+    root = (directions * np.sqrt(np.maximum(sizes, 0.0)))[:, sizes > 1e-12 * sizes[-1]]
+
+    # Satterthwaite's degrees of freedom, from each sample's share of the variance of the dose's curve.
+    curve = gain[designed.places["one", "free"]]
+    share = min(1.0, np.trace(curve @ read_meat @ curve.T) / (np.trace(curve @ meat @ curve.T) + 1e-300))
+    parts = [
+        part**2 / (sample.independent_units - 1)
+        for sample, part in ((inputs.experimental, share), (inputs.observational, 1 - share))
+        if sample.cluster is not None
+    ]
+    freedom = np.asarray(1 / sum(parts) if any(parts) else np.inf)
+    return Scored(Estimate(coefficients, root, freedom), fitted, held_out / weights, leverage)

@@ -1,0 +1,79 @@
+"""Boosted trees, by LightGBM. A model is plain text, so storing it needs no pickle."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import lightgbm
+import numpy as np
+
+from learn_jax.grounding.regression import Target
+from learn_jax.threads import in_threads
+
+_OBJECTIVES = {"identity": "regression", "logit": "cross_entropy", "log": "poisson"}
+# One thread for each model gives the same trees on any machine; the folds share out the cores.
+_PARAMETERS: dict[str, Any] = {
+    "num_leaves": 8,
+    "learning_rate": 0.1,
+    "lambda_l2": 1.0,
+    "max_bin": 63,
+    "poisson_max_delta_step": 0.1,
+}
+_PARAMETERS |= {"num_threads": 1, "deterministic": True, "force_col_wise": True, "verbosity": -1, "metric": "none"}
+#: Trees learn from no more rows than this.
+MOST_ROWS = 100_000
+_MOST_ROUNDS, _ROUNDS_BETWEEN = 300, 10
+
+
+@dataclass(frozen=True)
+class Trees:
+    """A model for each fold, of what a start leaves to be explained on the link's scale."""
+
+    models: tuple[str, ...]
+
+    @cached_property
+    def _boosters(self) -> list[lightgbm.Booster]:
+        return [lightgbm.Booster(model_str=model) for model in self.models]
+
+    def __call__(self, z: np.ndarray, doses: np.ndarray) -> np.ndarray:
+        """(n, d), (n or 1, m) -> (n, m, K)."""
+        table = np.empty((len(z), doses.shape[1], z.shape[1] + 1), np.float32)
+        table[..., :-1], table[..., -1] = z[:, None], doses
+        flat = table.reshape(-1, table.shape[2])
+        members = in_threads(lambda booster: _scores(booster, flat), self._boosters)
+        return np.stack(members, axis=-1).reshape(*table.shape[:2], len(members))
+
+
+def _scores(booster: lightgbm.Booster, table: np.ndarray, first: int = 0) -> np.ndarray:
+    return np.asarray(booster.predict(table, start_iteration=first, raw_score=True, num_threads=1))
+
+
+def fit_trees(z: np.ndarray, dose: np.ndarray, start: np.ndarray, target: Target) -> Trees | None:
+    """Boost from the members' `start` (n, K) while the held-out error of all folds falls; None if it never does."""
+    link, values, weights, fold = target
+    table, eta = np.column_stack([z, dose]).astype(np.float32), target.held_out(start)
+    parameters = _PARAMETERS | {"objective": _OBJECTIVES[link.name], "feature_pre_filter": False}
+    boosters = []
+    for member in range(target.members):
+        rows = fold != member
+        if not rows.any() or rows.all() or np.ptp(values[rows]) == 0:
+            return None
+        data = lightgbm.Dataset(
+            table[rows], values[rows], weight=weights[rows], init_score=start[rows, member], params=parameters
+        )
+        boosters.append(lightgbm.Booster(parameters, data))
+
+    def boost(member: int) -> None:
+        booster, done = boosters[member], boosters[member].current_iteration()
+        for _ in range(_ROUNDS_BETWEEN):
+            booster.update()
+        if booster.current_iteration() > done:
+            eta[fold == member] += _scores(booster, table[fold == member], done)
+
+    precision = weights / link.slope(link.mean(eta)).clip(link.slope(values.mean()))
+    losses = [precision @ (values - link.mean(eta)) ** 2]
+    while len(losses) <= _MOST_ROUNDS // _ROUNDS_BETWEEN and np.argmin(losses) == len(losses) - 1:
+        in_threads(boost, range(target.members))
+        losses.append(precision @ (values - link.mean(eta)) ** 2)
+    rounds = _ROUNDS_BETWEEN * int(np.argmin(losses))
+    return Trees(tuple(booster.model_to_string(num_iteration=rounds) for booster in boosters)) if rounds else None

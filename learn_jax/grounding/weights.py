@@ -1,0 +1,223 @@
+"""Stage 4. Weights that carry the bridge's residuals r = Y − m from the observational rows to the experiment's.
+
+    m̃_e = m_e + V_e Φ_e β + Σ_o P_oe (r_o − V_o Φ_o β),    β = G⁻¹ Φ_oᵀ r,    G = Φ_oᵀ V_o Φ_o + ridge
+
+P is a transport plan whose columns sum to 1, and Φ a few features that are balanced exactly. This is linear in r:
+for any weights α_e on the experiment, Σ α_e m̃_e = Σ α_e m_e + Σ α_o r_o, with
+
+    α_o = P α_e + Φ_o G⁻¹ (Φ_eᵀ V_e − Φ_oᵀ V_o P) α_e
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import sparse, stats
+
+from learn_jax.grounding.bridge import Bridge, BridgeInputs
+from learn_jax.grounding.design import Designed
+from learn_jax.grounding.features import interpolate
+from learn_jax.grounding.regression import blocks, cluster_sums, in_blocks, solve
+from learn_jax.ot import euclidean, semi_relaxed
+from learn_jax.training.devices import in_float32
+
+# Plans are solved on blocks of this one shape, so that time and memory are linear in the rows.
+_ROWS, _COLUMNS = 2048, 512
+#: From a plan that is nearly linear in the cost's variables to one that matches near neighbours.
+EPSILONS = (3.2, 1.6, 0.8, 0.4, 0.2, 0.1, 0.05)
+# A plan may raise the variance by this factor without a reason; more takes a bias that shows at this level.
+_ALMOST_FREE, _LEVEL = 1.01, 0.01
+# The covariates count for less: the samples differ in dose and short-term outcomes, so the bridge errs along those.
+_COST_SCALES = (1.0, 1.0, 0.5)
+
+
+class Weighted(NamedTuple):
+    """The corrected readings, and the weights behind them."""
+
+    readings: np.ndarray  #: (n_e,) m̃
+    weights: np.ndarray  #: (n_o, k) α_o, where α_e is each weighted column of H in turn
+    plan_weights: np.ndarray  #: (n_o,) the row sums of P, scaled to mean 1
+    epsilon: float | None  #: the entropy of the plan
+
+
+@jax.jit
+def _plan(rows: Array, columns: Array, row_masses: Array, column_masses: Array, epsilon: Array) -> Array:
+    cost = euclidean(rows, columns) ** 2
+    out = semi_relaxed(
+        cost,
+        epsilon,
+        epsilon,
+        mask=row_masses,
+        target=column_masses,
+        tolerance=1e-3,
+        max_iterations=100,
+        return_plan=True,
+    )
+    return out.plan / jax.numpy.maximum(out.plan.sum(axis=0), 1e-30)  # type: ignore[union-attr]
+
+
+def _padded(values: np.ndarray, size: int) -> np.ndarray:
+    result = np.zeros((size, *values.shape[1:]), np.float32)
+    result[: len(values)] = values
+    return result
+
+
+@in_float32
+def transport_plan(
+    points: tuple[np.ndarray, np.ndarray], masses: tuple[np.ndarray, np.ndarray], epsilon: float
+) -> np.ndarray:
+    """The semi-relaxed plan between one block of each sample, with λ_e = ε and columns that sum to 1."""
+    padded = [
+        _padded(each, size) for pair in (points, masses) for each, size in zip(pair, (_ROWS, _COLUMNS), strict=True)
+    ]
+    return np.asarray(_plan(*padded, np.float32(epsilon)))[: len(points[0]), : len(points[1])]
+
+
+def _block_pairs(sizes: tuple[int, int], seed: int) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+    """Random blocks of the two samples, and the pair's share of its columns. Every row takes part equally often."""
+    counts = [-(-size // most) for size, most in zip(sizes, (_ROWS, _COLUMNS), strict=True)]
+    lanes, rng = min(counts), np.random.default_rng(seed)
+    first, second = (
+        np.array_split(rng.permutation(size), -(-count // lanes) * lanes)
+        for size, count in zip(sizes, counts, strict=True)
+    )
+    for lane in range(lanes):
+        for rows, columns in itertools.product(first[lane::lanes], second[lane::lanes]):
+            yield rows, columns, lanes / len(first)
+
+
+def _points(inputs: BridgeInputs) -> tuple[np.ndarray, np.ndarray]:
+    """What the cost compares, in units of its spread: the dose, the short-term index, and the covariates' index."""
+    first, second = (
+        np.column_stack([sample.dose, sample.covariates[:, 0], inputs.screened(sample) @ inputs.prognosis])
+        for sample in (inputs.observational, inputs.experimental)
+    )
+    spread = (first.std(axis=0) + 1e-9) / _COST_SCALES
+    return (first - first.mean(axis=0)) / spread, (second - first.mean(axis=0)) / spread
+
+
+def _balanced_features(
+    inputs: BridgeInputs, bridge: Bridge, designed: Designed
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Φ in each sample: the dose's free columns, then the dose, the bridge itself, and all of its inputs.
+
+    With their means in each of many levels, balance holds within the levels too (Mundlak's device).
+    The second result is the ridge. It lets the covariates explain as much of a residual as they leave, and spares
+    the dose and the short-term outcomes: confounding would come back through any imbalance in those.
+    """
+    doses, link, seen = designed.design.doses, bridge.target.link, inputs.observational
+    tables = []
+    for sample, mean in ((seen, bridge.held_out), (inputs.experimental, bridge.experimental.mean(axis=1))):
+        dose = (sample.dose - seen.dose.mean()) / seen.dose.std()
+        parts = [
+            interpolate(sample.dose, doses.tried, doses.free),
+            dose,
+            dose**2 / 2,
+            link(mean),
+            sample.covariates[:, 1:],
+        ]
+        tables.append(np.column_stack([np.asarray(part, np.float32) for part in parts]))
+    width, free = tables[0].shape[1], doses.free.shape[1]
+    ridge = np.r_[np.full(free, 1e-6), np.ones(width - free)]
+    ridge[free + 3 :][: inputs.covariate_count] = inputs.covariate_count
+    for own, other in zip(seen.levels.T, inputs.experimental.levels.T, strict=True):
+        count = max(own.max(), other.max()) + 2
+        members = sparse.csr_array((seen.masses, (own % count, np.arange(seen.size))), shape=(count, seen.size))
+        totals, overall = members.sum(axis=1)[:, None], np.average(tables[0][:, :width], 0, seen.masses)
+        means = np.where(totals > 0, members @ tables[0][:, :width] / np.maximum(totals, 1e-300) - overall, 0)
+        tables = [np.hstack([t, means.astype(np.float32)[c]]) for t, c in zip(tables, (own, other), strict=True)]
+    return tables, np.r_[ridge, np.full(tables[0].shape[1] - width, width)]
+
+
+class _Rows(NamedTuple):
+    """One sample, as the weights see it."""
+
+    points: np.ndarray  # (n, 3) what the cost compares
+    features: np.ndarray  # (n, ·) Φ
+    variance: np.ndarray  # V
+    masses: np.ndarray
+    residuals: np.ndarray  # observational: r; experimental: the readings less the pilot
+    cluster: np.ndarray | None
+
+    def take(self, rows: slice) -> "_Rows":
+        return _Rows(*(part if part is None else part[rows] for part in self))  # type: ignore[arg-type]
+
+
+def _carry(
+    seen: _Rows, read: _Rows, ridge: np.ndarray, alpha: np.ndarray, epsilon: float | None, seed: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """m̃ − m, α_o for each column of `alpha` (n_e, k), and P's row sums. Without an `epsilon`, P is 0."""
+    count, gram, moment = len(seen.masses), np.diag(ridge * seen.variance.mean()), np.zeros(len(ridge))
+    for rows in blocks(count):
+        gram += (seen.features[rows].T * (seen.masses[rows] * seen.variance[rows])) @ seen.features[rows]
+        moment += seen.features[rows].T @ (seen.masses[rows] * seen.residuals[rows])
+    slopes = solve(gram, moment)
+    left = seen.residuals - seen.variance * in_blocks(lambda rows: seen.features[rows] @ slopes, count)
+    change = read.variance * (read.features @ slopes)
+
+    weights, sums = np.zeros((count, alpha.shape[1]), np.float32), np.zeros(count)
+    for own, other, share in _block_pairs((count, len(alpha)), seed) if epsilon else ():
+        masses = seen.masses[own], read.masses[other]
+        plan = share * transport_plan((seen.points[own], read.points[other]), masses, epsilon or 0.0)
+        change[other] += left[own].astype(np.float32) @ plan
+        weights[own] += plan @ alpha[other].astype(np.float32)
+        sums[own] += plan @ masses[1].astype(np.float32)
+
+    imbalance = (read.features.T * read.variance) @ alpha
+    for rows in blocks(count):
+        imbalance -= (seen.features[rows].T * seen.variance[rows]) @ weights[rows]
+    pull = solve(gram, imbalance)
+    for rows in blocks(count):
+        weights[rows] += seen.masses[rows, None] * (seen.features[rows] @ pull)
+    return change, weights, sums
+
+
+def _choose_epsilon(seen: _Rows, read: _Rows, ridge: np.ndarray, alpha: np.ndarray, seed: int) -> float:
+    """The sharpest plan that costs almost no precision, or a sharper one if that shows a bias (Lepski's rule).
+
+    `alpha` holds the weights of the average curve's coefficients.
+    """
+    first, second = (
+        slice(0, None, -(-len(r.masses) // (8 * most))) for r, most in ((seen, _ROWS), (read, _COLUMNS))
+    )
+    seen, read, alpha = seen.take(first), read.take(second), alpha[second]
+    scores = [
+        cluster_sums(_carry(seen, read, ridge, alpha, epsilon, seed)[1] * seen.residuals[:, None], seen.cluster)
+        for epsilon in EPSILONS
+    ]
+    own = (cluster_sums(alpha * read.residuals[:, None], read.cluster) ** 2).sum()
+    variances = np.array([own + (each**2).sum() for each in scores])
+
+    def differ(one: np.ndarray, other: np.ndarray) -> bool:
+        total, covariance = (change := one - other).sum(axis=0), change.T @ change
+        return bool(
+            total @ np.linalg.pinv(covariance, 1e-8, hermitian=True) @ total > stats.chi2.isf(_LEVEL, len(total))
+        )
+
+    index = int(np.argmax(np.r_[variances[1:] > _ALMOST_FREE * variances.min(), True]))
+    while any(differ(scores[index], sharper) for sharper in scores[index + 1 :]):
+        index += 1
+    return EPSILONS[index]
+
+
+def weigh(inputs: BridgeInputs, bridge: Bridge, designed: Designed, kind: str, seed: int) -> Weighted:
+    """`kind` is "transport"; "linear", for P = 0; or "none", which takes the readings as they are."""
+    link, readings, free = bridge.target.link, bridge.experimental.mean(axis=1), designed.places["one", "free"]
+    pilot = designed.columns[:, [*free, -1]] * link.slope(readings)[:, None]
+    errors = readings - link.mean(designed.offset)
+    residuals = bridge.target.values - bridge.held_out, errors - pilot @ np.linalg.lstsq(pilot, errors)[0]
+    tables, ridge = _balanced_features(inputs, bridge, designed)
+    seen, read = (
+        _Rows(points, features, link.slope(mean), sample.masses, own, sample.cluster)
+        for sample, points, features, mean, own in zip(
+            inputs[:2], _points(inputs), tables, (bridge.held_out, readings), residuals, strict=True
+        )
+    )
+    alpha = designed.weights[:, None] * designed.columns
+    epsilon = _choose_epsilon(seen, read, ridge, alpha[:, free], seed) if kind == "transport" else None
+    change, weights, sums = _carry(seen, read, ridge, alpha, epsilon, seed)
+    sums = sums / sums.mean() if epsilon else seen.masses
+    return Weighted(readings if kind == "none" else readings + change, weights, sums, epsilon)

@@ -1,0 +1,106 @@
+"""An epoch's batches, gathered on the host in one fixed shape, so that a new number of rows compiles nothing."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from learn_jax.methods import Batch, Hyper
+from learn_jax.sample import Sample
+from learn_jax.settings import Settings
+from learn_jax.training.step import Stretch
+
+# The device takes up to this many steps in one call, and is handed about this many cells of covariates.
+_MOST_STEPS, _CELLS = 16, 2**21
+# However large the table, each row is seen this many times.
+_FEWEST_EPOCHS = 3
+# A batch of up to this many rows keeps its size on any table. A larger one shrinks toward the table's.
+_ALWAYS_WHOLE = 512
+
+
+class Run(NamedTuple):
+    """One training run: its randomness, its traced settings, its tables and its rows of them."""
+
+    seed: tuple[int, int]
+    hyper: Hyper
+    observational: Sample
+    experimental: Sample
+    train_rows: np.ndarray
+    experiment_rows: np.ndarray
+    validation: Sample
+
+
+class Schedule(NamedTuple):
+    """What runs must share to train side by side."""
+
+    rows: int  #: drawn in each epoch
+    batch_size: int
+    experiment_batch_size: int
+    pretrain: int  #: epochs
+    total: int
+    patience: int
+    decay: bool
+
+    @property
+    def steps(self) -> int:
+        """The steps in an epoch."""
+        return -(-self.rows // self.batch_size)
+
+
+def make_schedule(settings: Settings, rows: int, experimental_rows: int) -> Schedule:
+    """The epochs for a training set of `rows` rows."""
+    sizes = (
+        min(size, max(_ALWAYS_WHOLE, 1 << (count - 1).bit_length()))
+        for size, count in ((settings.batch_size, rows), (settings.experiment_batch_size, experimental_rows))
+    )
+    budget = math.ceil(settings.steps / math.ceil(rows / settings.batch_size))
+    budget = max(min(budget, settings.most_epochs or budget), _FEWEST_EPOCHS)
+    pretrain = settings.pretrain_epochs
+    if pretrain is None:
+        pretrain = budget // 5 if settings.epochs is None else settings.epochs // 4
+    total = max(budget, pretrain + 1) if settings.epochs is None else pretrain + settings.epochs
+    return Schedule(rows, next(sizes), next(sizes), pretrain, total, settings.patience, settings.decay)
+
+
+def _draw(rng: np.random.Generator, sample: Sample, rows: np.ndarray, count: int) -> np.ndarray:
+    """`count` of `rows` in random order, each as often as its weight asks, to within one (systematic sampling).
+
+    So sample weights reach every method, whatever its loss.
+    """
+    order = rng.permutation(rows)
+    if sample.weight is None:
+        return np.resize(order, count)
+    edges = np.cumsum(sample.weight[order])
+    return rng.permutation(order[np.searchsorted(edges, (np.arange(count) + rng.uniform()) / count * edges[-1])])
+
+
+def stretches(run: Run, schedule: Schedule, epoch: int) -> Iterator[tuple[Stretch, int]]:
+    """An epoch of a run, with the number of real steps in each stretch."""
+    rng, steps = np.random.default_rng([*run.seed, epoch]), schedule.steps
+    order = _draw(rng, run.observational, run.train_rows, schedule.rows)
+    pool = _draw(rng, run.experimental, run.experiment_rows, len(run.experiment_rows))
+    size, part = schedule.batch_size, schedule.experiment_batch_size
+    length = int(np.clip(_CELLS // ((size + part) * run.observational.covariates.shape[1]), 1, _MOST_STEPS))
+    for start in range(0, steps, length):
+        index, count = start + np.arange(length), min(length, steps - start)
+        places, others = (index[:, None] * each + np.arange(each) for each in (size, part))
+        fields: Any = (
+            _gathered(run.observational, order[places[:count] % len(order)], length),
+            (places < len(order)).astype(np.float32),
+            _gathered(run.experimental, pool[others[:count] % len(pool)], length),
+            np.full(length, epoch < schedule.pretrain),
+        )
+        hyper = np.tile(np.array(run.hyper, np.float32), (length, 1))
+        if schedule.decay:
+            cosine = 0.5 + 0.5 * np.cos(np.pi * (epoch + index / steps) / schedule.total)
+            hyper[:, Hyper._fields.index("learning_rate")] *= cosine
+        yield Stretch(rng.integers(2**32, size=2, dtype=np.uint32), Batch(*fields), hyper), count
+
+
+def _gathered(sample: Sample, rows: np.ndarray, length: int) -> Sample:
+    """The batches `rows` (steps, size), and empty ones up to `length` steps."""
+    parts = [np.zeros((length, rows.shape[1], *part.shape[1:]), part.dtype) for part in sample[:5]]
+    for part, target in zip(sample, parts, strict=False):
+        np.take(part, rows, axis=0, out=target[: len(rows)], mode="clip")
+    return Sample(*parts)
