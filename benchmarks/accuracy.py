@@ -18,7 +18,6 @@ VARIANTS: dict[str, dict[str, Any]] = {
     DEFAULT: {},
     "linear weights": {"bridge_weights": "linear"},
     "no weights": {"bridge_weights": "none"},
-    "no splines or trees": {"learners": "linear,network"},
     "no trees": {"learners": "linear,splines,network"},
     "no network": {"learners": "linear,splines,trees"},
     "with GRU": {"recurrent": True},
@@ -50,11 +49,11 @@ def _peer_errors(name: str, peer: Callable[[Dataset, int], np.ndarray], seed: in
 
 
 def _coverage(name: str, options: dict[str, float], settings: dict[str, Any], seed: int) -> dict[str, float]:
-    """The average effect is the population's, which 20,000 further units stand for."""
+    """The average effect is the population's, which 8,000 further units stand for."""
     # With one seed, generators would share their noise, and their runs would not be independent.
     seed += 1000 * (1 + list(GENERATORS).index(name))
     ends = PAPER_EFFECT if name == "paper" else EFFECT
-    data, everyone = generate(name, seed, **options), generate(name, seed, **options | {"test_rows": 20_000})
+    data, everyone = generate(name, seed, **options), generate(name, seed, **options | {"test_rows": 8000})
     model, effect = _fit(data, seed, **settings), np.diff(everyone.true_curves(ends.values())).mean()
     low, high = model.ate_interval(**ends)
 

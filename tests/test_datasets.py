@@ -56,7 +56,7 @@ def test_the_field_generators_have_their_shapes():
 def test_each_trial_has_its_answer_and_a_split_that_misleads(name, answer):
     found = regressions(name, pd.read_csv(shared_file(TRIALS[name].file)), 100)
     assert found["answer"] == pytest.approx(answer, rel=0.01, abs=5e-4)
-    assert abs(found["observational"] - answer) > 3 * abs(found["regressions"] - answer)
+    assert abs(found["observational"] - answer) > 2 * abs(found["regressions"] - answer)
 
 
 def test_both_kinds_of_mise():

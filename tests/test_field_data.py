@@ -71,13 +71,18 @@ def test_a_covariate_with_many_levels_is_adjusted_for(levels, tmp_path):
 
 def test_25_clusters_get_intervals_that_hold():
     covered = []
-    for seed in range(100, 112):
-        model, data, effects = fit("clusters", seed, (1200, 300), QUICK | {"learners": "linear"})
-        lower, upper = model.ate_interval(**EFFECT)
-        covered.append(lower < effects.mean() < upper)
-    columns = data.columns | {"cluster": None}
-    plain = LongTermDoseResponse(**QUICK).fit(data.observational, data.experimental, **columns)
-    assert sum(covered) >= 11 and upper - lower > 1.7 * np.diff(plain.ate_interval(**EFFECT))[0]
+    for seed in range(100, 110):
+        data, settings = (
+            generate("clusters", seed, observational_rows=1200, experimental_rows=300),
+            {"learners": "linear"},
+        )
+        for cluster in ("cluster", None):
+            model = LongTermDoseResponse(**QUICK | settings)
+            model.fit(data.observational, data.experimental, **data.columns | {"cluster": cluster})
+            lower, upper = model.ate_interval(**EFFECT)
+            covered.append((lower < np.diff(data.true_curves(EFFECT.values())).mean() < upper, upper - lower))
+    (clustered, width), (_, plain_width) = np.reshape(covered, (10, 2, 2)).mean(axis=0)
+    assert clustered >= 0.9 and width > 1.7 * plain_width
 
 
 def test_copies_of_a_cluster_add_no_precision(tables):

@@ -68,9 +68,13 @@ def test_with_no_effect_and_strong_confounding_the_curve_is_flat():
     )
 
 
-def test_with_no_confounding_little_is_corrected():
-    summary = fit(lambda x, a, u: x + a + u, confounding=0.0).summary()
-    assert summary["hidden_confounding_p_value"] > 0.01 and summary["correction"]["size"] < 0.08
+def test_with_no_confounding_none_is_found_and_the_curves_agree():
+    model = fit(lambda x, a, u: x + a + u, confounding=0.0)
+    doses = np.linspace(0.1, 0.9, 5)
+    uncorrected = model.fitted.curves.uncorrected().predict(
+        model.fitted.curves.encoder.encode_units(UNITS)[0], doses[None]
+    )
+    assert model.summary()["hidden_confounding_p_value"] > 0.01 and covers(model, uncorrected.mean(axis=0), doses)
 
 
 def test_confounding_is_removed_for_units_that_the_experiment_has_few_of():
@@ -81,7 +85,9 @@ def test_confounding_is_removed_for_units_that_the_experiment_has_few_of():
     model = fit(lambda x, a, u: 5**x * u, rows=1000, change=few_high)
     high = UNITS[UNITS["x"] > 0.7]
     lower, upper = model.ate_interval(high, T0=0.2, T1=0.8)
-    assert lower < 0 < upper and abs(model.ate(high, T0=0.2, T1=0.8)) < 0.6
+    x, _ = model.fitted.curves.encoder.encode_units(high)
+    uncorrected = np.diff(model.fitted.curves.uncorrected().predict(x, np.array([[0.2, 0.8]]))).mean()
+    assert lower < 0 < upper < uncorrected / 2 and abs(model.ate(high, T0=0.2, T1=0.8)) < uncorrected / 4
 
 
 def test_the_bridge_learns_a_nonlinear_link():

@@ -30,7 +30,7 @@ SHRUNK: list[Term] = [
 ]
 TERMS = [*FREE, *SHRUNK]
 
-_MOST_ARMS, _SMALLEST_ARM, _KNOTS = 6, 5, 3
+_MOST_ARMS, _SMALLEST_ARM = 6, 5
 _ANCHORS, _SHAPE_UNITS, _TRIED = 4, 512, 65
 
 
@@ -130,17 +130,14 @@ class Designed(NamedTuple):
 
 
 def dose_columns(dose: np.ndarray, tried: np.ndarray) -> np.ndarray:
-    """(tried, ·): a column for each of a few arms; or a natural cubic spline, and one for a mass at the lowest."""
+    """(tried, ·): a column for each of a few arms; or a quadratic, and a column for a mass at the lowest."""
     values, counts = np.unique(dose, return_counts=True)
     if len(values) <= _MOST_ARMS and counts.min() >= _SMALLEST_ARM:
         table = np.eye(len(tried))
     else:
         mass = counts[0] >= max(3 * counts[1:].max(), _SMALLEST_ARM, 0.05 * len(dose))
-        rest = dose[dose > values[0]] if mass else dose
-        knots, at = np.unique(np.quantile(rest, np.linspace(0.05, 0.95, _KNOTS))), np.maximum(tried, rest.min())
-        cubes = np.maximum(at[:, None] - knots, 0) ** 3
-        ramps = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
-        table = np.column_stack([at**0, at, ramps[:, :-1] - ramps[:, -1:], mass & (tried == values[0])])
+        at = np.maximum(tried, values[int(mass)]) - dose.mean()
+        table = np.column_stack([at**0, at, at**2, mass & (tried == values[0])])
     table /= np.abs(table).max(axis=0) + 1e-300
     _, sizes, directions = np.linalg.svd(interpolate(dose, tried, table) / np.sqrt(len(dose)), full_matrices=False)
     kept = sizes > 1e-6 * sizes[0]
@@ -175,17 +172,13 @@ def fit_design(samples: tuple[Sample, Sample], curve: Learned, bridge: Bridge, s
     balance = fit_balance(some, experimental, stack.unit_features, seed)
 
     x, levels, dose = experimental.covariates, experimental.levels, experimental.dose[:, None].astype(float)
-    turn, spread = (
-        experimental.turns(seed),
-        interpolate(dose[:, 0], doses.grid, doses.spread),
-    )
+    turn, spread = experimental.turns(seed), interpolate(dose[:, 0], doses.grid, doses.spread)
     weights = experimental.masses / spread[:, 0] ** 2
     weights /= weights.mean()
     uncorrected = link.mean(stack.at_own_doses(experimental).mean(axis=1))
     shapes = in_blocks(lambda r: _selection_shapes(stack, *stack.features(x[r], levels[r], dose[r]))[:, 0], len(x))
-    selection = _selection(
-        shapes.mean(axis=1), bridge.experimental.mean(axis=1) - uncorrected, weights, link.slope(uncorrected)
-    )
+    errors = bridge.experimental.mean(axis=1) - uncorrected
+    selection = _selection(shapes.mean(axis=1), errors, weights, link.slope(uncorrected))
 
     anchors = np.quantile(dose, (np.arange(_ANCHORS) + 0.5) / _ANCHORS, method="nearest")
     some = observational.take(observational.spaced(_SHAPE_UNITS))

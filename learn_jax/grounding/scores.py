@@ -35,7 +35,7 @@ class Scored(NamedTuple):
     estimate: Estimate
     fitted: np.ndarray  #: (n_e,)
     errors: np.ndarray  #: (n_e,) each reading less the curve that was fitted without its row, or its cluster
-    leverage: float  #: the largest of a row or cluster on the free columns
+    leverage: float  #: the largest of a row or cluster
 
 
 def _products(scores: np.ndarray) -> np.ndarray:
@@ -89,14 +89,13 @@ def score(inputs: BridgeInputs, bridge: Bridge, designed: Designed, weighted: We
     seen = cluster_sums(weighted.weights * residuals[:, None], first, count)
     seen_meat, width = _products(seen), columns.shape[1]
     # What the weights leave of the learners' own noise, by the jackknife over their folds.
-    left = (columns.T * weights) @ bridge.experimental - weighted.weights.T @ bridge.observational.astype(
-        np.float32
-    )
+    left = (columns.T * weights) @ bridge.experimental
+    left -= weighted.weights.T @ bridge.observational.astype(np.float32)
     left = (left - left.mean(axis=1, keepdims=True)) * np.sqrt(1 - 1 / left.shape[1])
+    gaps = weights * inputs.gap_scores * link.factor
 
     def meats(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The covariance of the scores: the experiment's part, and all of it."""
-        gaps = weights * link.slope(bridge.experimental.mean(axis=1)) * inputs.gap_scores * link.factor
         read = cluster_sums(columns * (errors + gaps)[:, None], second, count)
         # A cluster with rows in both samples is one independent unit.
         shared = read.T @ seen if first is not None and second is not None else np.zeros((width, width))
@@ -122,10 +121,8 @@ def score(inputs: BridgeInputs, bridge: Bridge, designed: Designed, weighted: We
     # γ̂ − γ is the scores' noise, and the part of γ that shrinking, or leaving out, does not pass on.
     gain = np.zeros((width, width))
     gain[np.ix_(active, active)] = inverse
-    missed, unknown = (
-        np.eye(width) - gain @ information,
-        column_variances(groups, variances + doubts, free[:0], width),
-    )
+    missed = np.eye(width) - gain @ information
+    unknown = column_variances(groups, variances + doubts, free[:0], width)
     sizes, directions = np.linalg.eigh(gain @ meat @ gain + noise * (missed * unknown) @ missed.T)
     root = (directions * np.sqrt(np.maximum(sizes, 0.0)))[:, sizes > 1e-12 * sizes[-1]]
 

@@ -29,7 +29,7 @@ _ROWS, _COLUMNS = 2048, 512
 #: From a plan that is nearly linear in the cost's variables to one that matches near neighbours.
 EPSILONS = (3.2, 1.6, 0.8, 0.4, 0.2, 0.1, 0.05)
 # A plan may raise the variance by this factor without a reason; more takes a bias that shows at this level.
-_ALMOST_FREE, _LEVEL = 1.01, 0.01
+_ALMOST_FREE, _LEVEL = 1.03, 0.01
 # The covariates count for less: the samples differ in dose and short-term outcomes, so the bridge errs along those.
 _COST_SCALES = (1.0, 1.0, 0.5)
 

@@ -4,7 +4,8 @@ The modules named `earlier_*` are frozen: they answer for models of format versi
 """
 
 from dataclasses import asdict
-from typing import Any, get_type_hints
+from types import UnionType
+from typing import Any, get_args, get_type_hints
 
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
@@ -35,15 +36,17 @@ def _stored(value: Any) -> Any:
 
 def _restored(kind: Any, stored: Any, ensemble: Ensemble) -> Any:
     """The inverse of `_stored`, for a value of the type `kind`."""
+    if isinstance(kind, UnionType):  # The value is there, so it is not None.
+        kind = get_args(kind)[0]
     if hasattr(kind, "_fields"):
         kinds = get_type_hints(kind)
         absent = {name: None for name in kinds if name not in kind._field_defaults}
         return kind(**absent | {name: _restored(kinds[name], part, ensemble) for name, part in stored.items()})
-    if kind == Trees | None:
+    if kind is Trees:
         return Trees(tuple(stored[str(index)].tobytes().decode() for index in range(len(stored))))
     if kind in (str, float):
         return stored.tobytes().decode() if kind is str else float(stored)
-    return ensemble if kind == Ensemble | None else stored
+    return ensemble if kind is Ensemble else stored
 
 
 def write_model(path: PathLike, fitted: Fitted, settings: Settings) -> None:
