@@ -13,7 +13,7 @@ from learn_jax.datasets import GENERATORS, Dataset, generate
 
 SEEDS, RUNS = range(5), range(50)  # Every choice of design was made on seeds from 100 to 199.
 DEFAULT = "learn-grounded"
-ABLATED = ["trial", "peak", "rules"]
+ABLATED = ["peak", "rules"]
 VARIANTS: dict[str, dict[str, Any]] = {
     DEFAULT: {},
     "linear weights": {"bridge_weights": "linear"},

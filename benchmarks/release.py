@@ -31,7 +31,7 @@ print(json.dumps(seconds))
 
 
 def two_fits(folder: str | os.PathLike[str]) -> list[float]:
-    """Seconds for a first and a second fit by the package in `folder`, in a new process with no compilation cache."""
+    """Seconds for a first and a second fit by the package in `folder`, in a new process with no cache."""
     environment = os.environ | {"PYTHONPATH": str(folder), "JAX_ENABLE_COMPILATION_CACHE": "false"}
     return json.loads(subprocess.check_output([sys.executable, "-c", _FITS], cwd=folder, env=environment))
 

@@ -89,7 +89,7 @@ def make_tables(results: Results) -> dict[str, pd.DataFrame]:
         "covered": f"{own['covered'].sum()} of {len(own)}",
     }
     variants = ratios.reindex([name for name in VARIANTS if name in ratios.index]).map("{:.2f}".format)
-    return {"trials": pd.DataFrame(rows).T, "trial-weights": variants}
+    return {"trials": pd.DataFrame(rows).T} | ({"trial-weights": variants} if len(variants) > 1 else {})
 
 
 def _picture(splits: pd.DataFrame) -> bytes:

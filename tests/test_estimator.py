@@ -131,7 +131,12 @@ def test_the_summary_has_the_diagnostics(model):
     assert json.loads(json.dumps(summary, allow_nan=False)) == summary
     assert summary["hidden_confounding_p_value"] < 1e-6 and summary["warnings"] == []
     assert summary["validation_score"] < 0.7 * summary["validation_score_uncorrected"]
-    assert 5 < summary["correction"]["size"] < 11 and 600 < summary["weights"]["effective_sample_size"] < 1190
+    assert 5 < summary["correction"]["size"] < 11 and summary["weights"]["used_in_estimate"]
+    weights = model.fitted.weights
+    assert (
+        summary["weights"]["effective_sample_size"] == pytest.approx(1200 / np.mean(weights**2))
+        and weights.std() > 0.1
+    )
     balance = summary["balance"]["short_term_residual_by_dose"]
     assert balance["after"] < balance["before"] and summary["overlap"]["covariates"] > 0.8
     assert "rows used: 1,200" in str(summary) and "found, p < 0.001" in str(summary)
