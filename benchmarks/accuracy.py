@@ -126,6 +126,7 @@ def _effects(runs: pd.DataFrame, order: list[str]) -> pd.DataFrame:
         "mean error": mean["error"].map(figure)
         + " ± "
         + groups["error"].sem().map(lambda v: figure(float(f"{v:.2g}"))),
+        "root mean square error": groups["error"].agg(lambda errors: figure((errors**2).mean() ** 0.5)),
         "covered": mean["covered"].map(shares),
         "width": mean["width"].map(figure),
         "average curve": mean["average_covered"].map(shares),
@@ -148,13 +149,15 @@ def make_tables(results: Results) -> dict[str, pd.DataFrame]:
         mean = coverage.groupby("data").mean(numeric_only=True)
         if len(tenfold):
             table["narrower at 10 × the rows"] = (mean["width"] / tenfold.groupby("data")["width"].mean()).map(
-                "{:.1f}×".format
+                "{:.1f}×".format, na_action="ignore"
             )
-        tables["coverage"] = table.drop(columns="confounding found")
+        tables["coverage"] = table.drop(columns=["root mean square error", "confounding found"])
         spread = (mean["spread"] / mean["effect"]).reindex(SAME_FOR_ALL).map("{:.2f}".format)
         tables["spread"] = spread.to_frame("standard deviation of unit effects, over the effect").T
     if len(wrong):
-        tables["wrong-bridge"] = _effects(wrong, WEIGHTS)[["true effect", "mean error", "covered", "width"]]
+        tables["wrong-bridge"] = _effects(wrong, WEIGHTS)[
+            ["root mean square error", "covered", "width", "average curve"]
+        ]
     if len(leak):
         table = _effects(leak, ["no confounding", *(f"{leak:g}" for leak in LEAKS)])
         tables["leak"] = table[["runs", "mean error", "covered", "width", "confounding found"]]

@@ -113,7 +113,7 @@ def from_flax(params: Any) -> dict[str, Tensor]:
 
 def as_tensors(sample: Sample) -> Sample:
     """The same rows, in PyTorch."""
-    return Sample(*(torch.tensor(np.array(part)) for part in sample))
+    return Sample(*(torch.tensor(np.array(part)) for part in sample[:5]))
 
 
 def loss(model: Learn, rows: Sample, experiment: Sample, settings: Settings, weighted: bool) -> Tensor:

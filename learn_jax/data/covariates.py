@@ -97,7 +97,7 @@ class Covariate:
         values = np.where(known, np.round(values, 5 - int(np.log10(self.scale))), np.nan)
         distinct = np.unique(values[known])
         if len(distinct) <= 4:
-            return {f"{value:g}": values == value for value in distinct}
+            return {f"{value:zg}": values == value for value in distinct}
         low, high = np.quantile(values[known], [1 / 3, 2 / 3])
         return {
             f"up to {low:.4g}": values <= low,
