@@ -164,4 +164,5 @@ def test_a_registered_method_trains(monkeypatch):
 
     monkeypatch.setitem(METHODS, "line", None)
     register("line")(type("LineMethod", (Method,), {"network": Line()}))
-    np.testing.assert_allclose(trained("line")[2]["Dense_0"]["kernel"][:, 0], [1, 0], atol=0.1)
+    params = trained("line", learning_rate=0.05)[2]
+    np.testing.assert_allclose(params["Dense_0"]["kernel"][:, 0], [1, 0], atol=0.1)
