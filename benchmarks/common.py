@@ -82,7 +82,7 @@ def prepared(data: Dataset) -> Prepared:
 def model_scores(model: Any, data: Dataset) -> dict[str, float]:
     """A fitted estimator's MISE, beside its validation score."""
     return data.mise(model.predict(data.test, MISE_DOSES)) | {
-        "validation_score": model.summary()["validation_score"]
+        "validation_score": model.fitted.metrics["validation_score"]
     }
 
 

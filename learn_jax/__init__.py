@@ -8,6 +8,7 @@ from learn_jax.settings import Settings
 
 if TYPE_CHECKING:
     from learn_jax.data.reading import read_table
+    from learn_jax.decisions.planning import plan_experiment
     from learn_jax.estimator import LongTermDoseResponse, fit_many, load
 
 __all__ = [
@@ -19,14 +20,14 @@ __all__ = [
     "Settings",
     "fit_many",
     "load",
+    "plan_experiment",
     "read_table",
 ]
+_HOMES = {"plan_experiment": "decisions.planning", "read_table": "data.reading"}
 
 
 def __getattr__(name: str) -> Any:
     # JAX and pandas load on first use, so that --help answers at once.
     if name not in __all__:
         raise AttributeError(f"module 'learn_jax' has no attribute {name!r}")
-    return getattr(
-        importlib.import_module("learn_jax.data.reading" if name == "read_table" else "learn_jax.estimator"), name
-    )
+    return getattr(importlib.import_module(f"learn_jax.{_HOMES.get(name, 'estimator')}"), name)

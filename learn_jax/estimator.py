@@ -10,21 +10,28 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from learn_jax.data import cells
 from learn_jax.data.covariates import FEW_LEVELS, MOST_LEVELS
 from learn_jax.data.encoding import prepare
-from learn_jax.data.roles import assign_roles
-from learn_jax.decisions.doses import Allocation, allocate, best_doses
-from learn_jax.errors import DataWarning, InputError, NotFittedError
-from learn_jax.fitting import Fitted, Task, fit_tasks
+from learn_jax.data.reading import as_frame
+from learn_jax.data.roles import assign_roles, find_columns
+from learn_jax.decisions import groups
+from learn_jax.decisions.doses import Allocation, allocate, best_doses, no_gain
+from learn_jax.decisions.gains import Aim
+from learn_jax.decisions.rules import DoseRule, dose_rule
+from learn_jax.decisions.support import inside
+from learn_jax.errors import DataWarning, InputError, NotFittedError, unknown
+from learn_jax.fitted import Fitted
+from learn_jax.fitting import Task, fit_tasks
 from learn_jax.grounding.curves import Band, Population
 from learn_jax.methods import settings_for
 from learn_jax.model_file import read_model, write_model
 from learn_jax.report.summary import Summary
-from learn_jax.settings import FINITE, OPEN_SHARE, SEED, require
+from learn_jax.settings import FINITE, OPEN_SHARE, SEED, require, whole
 from learn_jax.storage import PathLike, write_atomically
 from learn_jax.training.loop import Watch
 
-_MOST_PREDICTIONS = 1_000_000_000
+_MOST_PREDICTIONS, _MOST_JOINT_DOSES = 1_000_000_000, 1000
 
 
 class LongTermDoseResponse:
@@ -46,6 +53,11 @@ class LongTermDoseResponse:
 
     def __repr__(self) -> str:
         return f"LongTermDoseResponse(method={self.method!r}, seed={self.seed})"
+
+    def _repr_html_(self) -> str | None:
+        from learn_jax.report.page import notebook_view
+
+        return notebook_view(self._fitted) if self._fitted else None
 
     def fit(
         self,
@@ -122,38 +134,98 @@ class LongTermDoseResponse:
         band = self._ate(units, T0, T1, alpha)
         return float(band.lower[0]), float(band.upper[0])
 
-    def average_curve(self, doses: ArrayLike | None = None, units: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """A frame of dose, estimate, lower and upper. By default: the supported doses, and units as in `ate`."""
-        x = self._some_units(units)
+    def average_curve(
+        self, doses: ArrayLike | None = None, units: Any = None, alpha: float = 0.05, *, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """A frame of dose, estimate, lower and upper. By default: the supported doses, and units as in `ate`.
+
+        The band holds the curve dose by dose or, if `simultaneous`, at all of the doses at once.
+        """
+        x, sampled = self._some_units(units), self._population(units)
         grid = self._grid(self.fitted.candidate_doses(41) if doses is None else doses, len(x))
-        band = self.fitted.curves.average_band(x, grid, _level(alpha), sampled=self._population(units))
+        if not simultaneous:
+            band = self.fitted.curves.average_band(x, grid, _level(alpha), sampled=sampled)
+        elif grid.size > _MOST_JOINT_DOSES:
+            raise InputError(f"A simultaneous band takes up to {_MOST_JOINT_DOSES:,} doses. Give fewer.")
+        else:
+            band = self.fitted.scored("A simultaneous band").joint_band(x, grid, _level(alpha), sampled)
         return pd.DataFrame({"dose": grid[0], **band._asdict()})
+
+    def group_effects(self, units: Any, by: str, *, T0: float, T1: float, alpha: float = 0.05) -> pd.DataFrame:
+        """A frame of group, units, estimate, lower and upper: the mean effect for each value of the column `by`.
+
+        A number with many values is cut into quarters.
+        """
+        held, encoder = self.fitted.require_held_out("group_effects"), self.fitted.curves.encoder
+        if units is not None:
+            units = as_frame(units, "units", [*encoder.roles.covariates, by])
+        x, known = self._some_units(units), {cells.key(each.name): each for each in encoder.covariates}
+        if cells.key(by) in known:
+            found, cause = groups.covariate_groups(held, known[cells.key(by)], x), "The samples have too few rows"
+        elif units is None:
+            raise unknown("covariate", by, encoder.roles.covariates)
+        else:
+            found = groups.column_groups(find_columns(units, [by], "table of units")[by])
+            cause = f"{by!r} is no covariate, so the model has no rows"
+        frame, modelled = groups.group_effects(held, x, *found, self._ends(T0, T1), _level(alpha))
+        if modelled:
+            names = ", ".join(map(repr, modelled[:5])) + ", ..." * (len(modelled) > 5)
+            _warn([f"{cause} to check the effect in {names}. It is the mean of those units' fitted curves."])
+        return frame
 
     def best_dose(self, units: Any, cost: float = 0.0, *, maximize: bool = True) -> np.ndarray:
         """Each unit's best supported dose, net of `cost`, in outcome units, for each unit of dose.
 
-        With `maximize=False`, a lower outcome is better.
+        With `maximize=False`, a lower outcome is better. Unless held-out rows show that tailoring pays, all units
+        get the best single dose.
         """
-        require("cost", cost, FINITE)
-        grid = self.fitted.candidate_doses()
-        return best_doses(self.fitted.curves, self._units(units), grid, cost, 1 if maximize else -1)
+        fitted, aim, x = self.fitted, _aim(cost, maximize), self._units(units)
+        if fitted.held_out and not (found := fitted.tailoring(aim)).gain.shown:
+            doses, notes = np.full(len(x), found.uniform_dose), [no_gain(found.gain, found.uniform_dose)]
+        else:
+            doses, notes = best_doses(fitted.curves, x, fitted.candidate_doses(), aim), []
+        _warn(notes + fitted.doubts_about(doses))
+        return doses
 
     def allocate(self, units: Any, budget: float, *, maximize: bool = True, alpha: float = 0.05) -> Allocation:
-        """The supported doses that give the best mean outcome and sum to at most `budget`."""
+        """The supported doses that give the best mean outcome and sum to at most `budget`.
+
+        Unless held-out rows show that they gain, all units get the best single dose that the budget buys.
+        """
         require("budget", budget, FINITE)
-        x, grid = self._some_units(units), self.fitted.candidate_doses()
-        return allocate(self.fitted.curves, x, grid, budget, 1 if maximize else -1, _level(alpha))
+        fitted, x = self.fitted, self._some_units(units)
+        grid, sign = fitted.candidate_doses(including=budget / len(x)), 1 if maximize else -1
+        result, notes = allocate(fitted.curves, fitted.held_out, x, grid, budget, sign, _level(alpha))
+        _warn(notes + fitted.doubts_about(result.doses))
+        return result
+
+    def dose_rule(
+        self, depth: int = 2, cost: float = 0.0, *, maximize: bool = True, alpha: float = 0.05
+    ) -> DoseRule:
+        """A tree that asks up to `depth` questions of a unit. `cost` and `maximize` are as in `best_dose`."""
+        require("depth", depth, whole(0, 4))
+        held = self.fitted.require_held_out("dose_rule")
+        rule = dose_rule(held, self.fitted.typical_units, depth, _aim(cost, maximize), _level(alpha))
+        _warn(self.fitted.doubts_about(rule.doses[rule.tree.places()]))
+        return rule
 
     def summary(self) -> Summary:
-        """Counts, diagnostics and warnings: a dict that prints as text."""
-        return Summary(copy.deepcopy(self.fitted.metrics))
+        """Counts, diagnostics, tests and warnings: a dict that prints as text."""
+        return Summary(copy.deepcopy(self.fitted.summary))
+
+    def plot(self, ax: Any = None, *, simultaneous: bool = False, alpha: float = 0.05) -> Any:
+        """Draw the average curve with its band and any gaps, on `ax` or a new figure. Returns the Axes."""
+        from learn_jax.report.figures import draw_average, new_axes  # Matplotlib is slow to import.
+
+        ax = new_axes() if ax is None else ax
+        draw_average(ax, self.fitted, _level(alpha), simultaneous)
+        return ax
 
     def report(self, path: PathLike = "report.html", *, cost: float = 0.0, maximize: bool = True) -> Path:
         """Write one page that opens offline. `cost` and `maximize` are as in `best_dose`."""
-        from learn_jax.report.page import render  # Matplotlib is slow to import, and only this needs it.
+        from learn_jax.report.page import render
 
-        require("cost", cost, FINITE)
-        write_atomically(path, render(self.fitted, cost, maximize))
+        write_atomically(path, render(self.fitted, _aim(cost, maximize)))
         return Path(path)
 
     def save(self, path: PathLike) -> None:
@@ -183,13 +255,22 @@ class LongTermDoseResponse:
             values = np.array([np.nan])
         if values.ndim != 1 or len(values) == 0 or not np.isfinite(values).all():
             raise InputError(f"{name} must be a finite number or a flat list of them, not {doses!r}.")
-        low, high = self.fitted.metrics["shared_doses"]
+        (low, high), gaps = self.fitted.metrics["shared_doses"], self.fitted.metrics.get("dose_gaps", [])
         # A random dose seldom reaches the very ends of its range.
         outside = values[np.abs(values - np.clip(values, low, high)) > 0.02 * (high - low)]
         if len(outside):
             covered = f"both samples cover only {low:.4g} to {high:.4g}"
             _warn([f"Dose {outside[0]:g} is outside the data: {covered}. The curve there is a guess."])
+        for start, end in gaps:
+            if len(within := values[inside(values, [[start, end]], 0.02 * (high - low))]):
+                untried = f"the observational sample has next to no doses between {start:g} and {end:g}"
+                _warn([f"Dose {within[0]:g} lies in a gap: {untried}. The curve there is a guess."])
         return values
+
+    def _ends(self, first: float, second: float) -> np.ndarray:
+        require("T0", first, FINITE)
+        require("T1", second, FINITE)
+        return self._pairs(first, second, 1)[0]
 
     def _grid(self, doses: ArrayLike, units: int) -> np.ndarray:
         grid = self._doses(doses, "doses")
@@ -212,6 +293,11 @@ class LongTermDoseResponse:
         return self.fitted.curves.average_band(
             x, pairs, _level(alpha), contrast=True, sampled=self._population(units)
         )
+
+
+def _aim(cost: float, maximize: bool) -> Aim:
+    require("cost", cost, FINITE)
+    return Aim(1 if maximize else -1, cost)
 
 
 def _level(alpha: float) -> float:
@@ -243,6 +329,8 @@ def fit_many(
         raise InputError(f"Give one pair of tables, or one for each of the {len(models)} models.")
     roles, prepared, tasks = assign_roles(**columns), {}, []
     for model, (first, second) in zip(models, [*tables] * (len(models) // len(tables)), strict=True):
+        if second is None:
+            raise InputError("A fit needs the experimental table too. To plan one, call plan_experiment.")
         # A network on its own can tell levels apart only by a column for each.
         encoding = model.settings.dose_range, FEW_LEVELS if model.settings.grounding else MOST_LEVELS
         key = id(first), id(second), encoding

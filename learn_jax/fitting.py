@@ -3,7 +3,6 @@
 import operator
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,12 +10,15 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from learn_jax.data.encoding import Prepared
+from learn_jax.decisions.support import dose_support
 from learn_jax.diagnostics import confounding, overlap
 from learn_jax.diagnostics.warnings import warnings_for
 from learn_jax.errors import DataWarning, DivergedError, InputError
+from learn_jax.fitted import Fitted
 from learn_jax.grounding.bridge import BridgeInputs, bridge_inputs, bridge_job, fit_bridge
-from learn_jax.grounding.curves import Curves, GroundedCurves, Population, fit_surface
+from learn_jax.grounding.curves import GroundedCurves, Population, fit_surface
 from learn_jax.grounding.design import fit_design
+from learn_jax.grounding.evidence import keep_evidence
 from learn_jax.grounding.features import screen
 from learn_jax.grounding.learners import learn
 from learn_jax.grounding.links import Link, choose_link
@@ -55,25 +57,6 @@ class Task(NamedTuple):
     def learners(self) -> list[str]:
         """The names of the learners to stack."""
         return self.settings.learners.replace(" ", "").split(",")
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """Everything that a fit leaves."""
-
-    curves: Curves
-    reference: np.ndarray  #: encoded covariates of observational units
-    population: Population  #: how those were sampled
-    history: np.ndarray  #: (members, epochs, fields of `Record`)
-    weights: np.ndarray  #: of a sample of the observational rows
-    dose_counts: np.ndarray  #: (3, bins + 1): edges in the user's units, then each sample's counts and a 0
-    metrics: dict[str, Any]
-
-    def candidate_doses(self, count: int = 101) -> np.ndarray:
-        """Up to `count` doses across the supported range: whole numbers, if the data have no others."""
-        low, high = self.metrics["supported_doses"]
-        grid = np.linspace(low, high, count)
-        return np.unique(np.round(grid)) if self.curves.encoder.whole_doses else grid
 
 
 def fit_tasks(tasks: Sequence[Task], watch: Watch) -> list[Fitted]:
@@ -140,7 +123,7 @@ def _ground(
     balance, weights = overlap.weights_and_balance(task.job, inputs, networks, weighted.plan_weights)
     fast = Record(*networks.history.T).fast_share[networks.pretrain_epochs :]
     shares = {"curve": curve.stack.shares, "bridge": bridge.shares}
-    metrics = {
+    metrics: dict[str, Any] = {
         "method": task.method,
         "seed": seed,
         "rows": prepared.counts,
@@ -158,10 +141,13 @@ def _ground(
         "hidden_confounding_p_value": confounding.confounding_p_value(samples, curve, bridge, designed),
         **confounding.experiment_says(samples, curves, designed, weighted.readings, scored),
     }
+    metrics |= dose_support(prepared, metrics["supported_doses"])
     metrics["warnings"] = prepared.warnings + warnings_for(metrics, networks.failure, scored.leverage)
 
     count = min(_REFERENCE_ROWS, max(_REFERENCE_CELLS // observational.covariates.shape[1], 200))
-    kept = observational.take(np.sort(np.random.default_rng(seed).permutation(observational.size)[:count]))
-    reference = np.hstack([kept.covariates, kept.levels.astype(np.float32)])
-    population = Population(kept.weight, kept.cluster)
-    return Fitted(curves, reference, population, networks.history, weights, overlap.dose_counts(prepared), metrics)
+    kept = np.sort(np.random.default_rng(seed).permutation(observational.size)[:count])
+    evidence = keep_evidence(samples, inputs, bridge, scored.meat, kept, settings.folds, seed)
+    population = Population(observational.take(kept).weight, evidence.observational.cluster)
+    drawn = networks.history, weights, overlap.dose_counts(prepared)
+    units = evidence.observational.units
+    return Fitted(curves, units, population, *drawn, metrics, evidence if settings.grounding else None)

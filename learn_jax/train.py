@@ -7,7 +7,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from learn_jax.cli import shell
-from learn_jax.cli.config import assemble
+from learn_jax.cli.config import add_column_flags, assemble
 from learn_jax.settings import Settings
 
 _EXAMPLES = """examples:
@@ -32,14 +32,7 @@ def parser() -> argparse.ArgumentParser:
     add = result.add_argument_group("your own tables (CSV, TSV, Parquet, Excel or Stata)").add_argument
     add("--observational", metavar="FILE", help="the large sample, which has the long-term outcome")
     add("--experimental", metavar="FILE", help="the experiment, which has short-term outcomes only")
-    add("--dose", nargs="+", action="extend", metavar="COLUMN", help="how much each unit got (one column)")
-    add("--outcome", nargs="+", action="extend", metavar="COLUMN", help="the long-term outcome (one column)")
-    add("--short-term", nargs="+", action="extend", metavar="COLUMN", help="short-term outcomes, in time order")
-    add("--measures", type=int, metavar="N", help="every N short-term columns are one time step (default 1)")
-    add("--covariates", nargs="*", action="extend", metavar="COLUMN", help="what was known before the dose")
-    add("--categorical", nargs="+", action="extend", metavar="COLUMN", help="covariates whose numbers are labels")
-    add("--cluster", metavar="COLUMN", help="each row's family, school or other group, if rows are not independent")
-    add("--sample-weight", metavar="COLUMN", help="sampling weights; like --cluster, in one table or in both")
+    add_column_flags(add)
     add = result.add_argument_group("simulated data").add_argument
     add("--generator", metavar="NAME", help="trial (default), paper, diminishing, peak, arms, news, tcga, ...")
     add("--option", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="such as beta_u=3")

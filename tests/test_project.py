@@ -15,10 +15,9 @@ from learn_jax import InputError, LongTermDoseResponse, Settings
 from learn_jax.methods import METHODS, settings_for
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = (
-    "train predict inference | cli | estimator | report | model_file | fitting | decisions diagnostics | grounding"
-)
-BASE = "training | methods | nn ot data datasets | storage settings | sample errors threads"
+LAYERS = "train predict plan inference | cli | estimator | report | model_file | fitting | fitted"
+BASE = "decisions diagnostics | grounding | training | methods | nn ot data datasets"
+SHARED = "storage settings | sample errors threads"
 
 
 @pytest.mark.parametrize(
@@ -77,7 +76,11 @@ def test_the_study_on_the_papers_schedule_is_a_valid_config(tmp_path):
 
 
 def test_imports_run_one_way_and_the_core_is_pure():
-    depth = {name: level for level, names in enumerate(f"{LAYERS} | {BASE}".split("|")) for name in names.split()}
+    depth = {
+        name: level
+        for level, names in enumerate(f"{LAYERS} | {BASE} | {SHARED}".split("|"))
+        for name in names.split()
+    }
     for path in (ROOT / "learn_jax").rglob("*.py"):
         own = path.relative_to(ROOT / "learn_jax").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text("utf-8"))) if own != "__init__" else ():

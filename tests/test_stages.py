@@ -173,7 +173,7 @@ def test_left_out_errors_equal_those_of_fits_without_each_cluster(size):
         return w * (y - columns @ np.linalg.solve(scaled @ columns[kept], scaled @ y[kept]))
 
     inverse = np.linalg.inv(columns.T * w @ columns)
-    got, _ = scores._left_out(columns, columns * w[:, None], inverse, errors(w > 0), cluster if size > 1 else None)
+    got, _ = scores.left_out(columns, columns * w[:, None], inverse, errors(w > 0), cluster if size > 1 else None)
     np.testing.assert_allclose(got, [errors(cluster != cluster[row])[row] for row in range(60)], atol=1e-10)
 
 

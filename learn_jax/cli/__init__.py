@@ -1,1 +1,1 @@
-"""What stands behind the two command lines."""
+"""What stands behind the command lines."""

@@ -2,6 +2,7 @@
 
 import argparse
 import tomllib
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,19 @@ class Config:
     settings: dict[str, Any] = field(default_factory=dict)
 
 
+def add_column_flags(add: Callable[..., Any], required: bool = False) -> None:
+    """The flags that give the columns their roles. `add` is a parser's `add_argument`."""
+    columns = {"action": "extend", "metavar": "COLUMN", "required": required}
+    add("--dose", nargs="+", **columns, help="how much each unit got (one column)")
+    add("--outcome", nargs="+", **columns, help="the long-term outcome (one column)")
+    add("--short-term", nargs="+", **columns, help="short-term outcomes, in time order")
+    add("--measures", type=int, metavar="N", help="every N short-term columns are one time step (default 1)")
+    add("--covariates", nargs="*", **columns, help="what was known before the dose")
+    add("--categorical", nargs="+", action="extend", metavar="COLUMN", help="covariates whose numbers are labels")
+    add("--cluster", metavar="COLUMN", help="each row's family, school or other group, if rows are not independent")
+    add("--sample-weight", metavar="COLUMN", help="sampling weights; like --cluster, in one table or in both")
+
+
 def read_toml(path: Path) -> dict[str, Any]:
     """A TOML file, or the reason why it cannot be read."""
     try:
@@ -50,7 +64,8 @@ def _assignments(texts: list[str]) -> dict[str, Any]:
     return result
 
 
-def _in_steps(columns: list[str], measures: int) -> list[list[str]]:
+def in_steps(columns: list[str], measures: int) -> list[list[str]]:
+    """Short-term columns, in steps of so many `measures`."""
     if measures < 1 or not columns or len(columns) % measures:
         raise InputError(
             f"--measures {measures} does not divide the {len(columns)} --short-term columns into steps."
@@ -77,7 +92,7 @@ def assemble(flags: argparse.Namespace) -> Config:
     data = _anchored(stored.get("data", {}), flags.config.parent) if flags.config else {}
     changes = {key: given[key] for key in (*_TABLE_KEYS, "generator") if key in given}
     if flags.measures is not None:
-        changes["short_term"] = _in_steps(flags.short_term or [], flags.measures)
+        changes["short_term"] = in_steps(flags.short_term or [], flags.measures)
     if changes.keys() & {"generator", *FILES} and data.get("generator") != changes.get("generator"):
         # The flags name other data, so what the file says of its own no longer applies.
         data = {}

@@ -1,4 +1,4 @@
-"""What both commands share: messages, exit codes, file options and the compilation cache."""
+"""What the commands share: messages, exit codes, file options and the compilation cache."""
 
 import argparse
 import io

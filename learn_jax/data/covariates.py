@@ -83,27 +83,18 @@ class Covariate:
             notes.append(f"Column {self.name!r} has gaps, and had none in the fit. They are treated as average.")
         return values, missing, notes
 
-    def groups(self, encoded: np.ndarray) -> dict[str, np.ndarray]:
-        """Subgroups of encoded rows (n, width), as masks by name: the commonest levels, or thirds."""
-        if self.kind == "levels":
-            return {}
+    def decode(self, encoded: np.ndarray, code: np.ndarray | None) -> np.ndarray:
+        """(n,), from `encode`'s columns or `codes`: numbers, or places among the `levels`. NaN is unknown."""
+        if code is not None:
+            return np.where(code < 0, np.nan, code)
         if self.kind == "category":
-            common = np.argsort(self.shares, kind="stable")[::-1][:4]
-            return {self.levels[level]: encoded[:, level] > 0 for level in common}
-        values = encoded[:, 0].astype(float) * self.scale + self.mean
-        known = encoded[:, -1] < 0 if self.missing_share > 0 else np.ones(len(values), bool)
-        if self.kind == "boolean":
-            return {"no": known & (values < 0.5), "yes": known & (values > 0.5)}
-        values = np.where(known, np.round(values, 5 - int(np.log10(self.scale))), np.nan)
-        distinct = np.unique(values[known])
-        if len(distinct) <= 4:
-            return {f"{value:zg}": values == value for value in distinct}
-        low, high = np.quantile(values[known], [1 / 3, 2 / 3])
-        return {
-            f"up to {low:.4g}": values <= low,
-            f"{low:.4g} to {high:.4g}": (values > low) & (values <= high),
-            f"above {high:.4g}": values > high,
-        }
+            columns = encoded[:, : len(self.levels)]
+            return np.where(columns.max(axis=1) > 0, columns.argmax(axis=1), np.nan)
+        # Rounding takes off the error that float32 put on.
+        values = np.round(
+            encoded[:, 0].astype(float) * self.scale + self.mean, 5 - int(np.ceil(np.log10(self.scale)))
+        )
+        return np.where(encoded[:, -1] > 0, np.nan, values) if self.missing_share > 0 else values
 
 
 def describe(

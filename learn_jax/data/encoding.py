@@ -45,10 +45,29 @@ class Encoder:
         width = units.shape[1] - sum(covariate.kind == "levels" for covariate in self.covariates)
         return units[:, :width], units[:, width:].astype(np.int32)
 
+    def decode_units(self, units: np.ndarray) -> dict[str, np.ndarray]:
+        """`Covariate.decode` of each covariate of encoded units."""
+        (x, levels), result, start = self.split(units), {}, 0
+        codes = iter(levels.T)
+        for each in self.covariates:
+            own = next(codes) if each.kind == "levels" else None
+            result[each.name], start = each.decode(x[:, start : start + each.width], own), start + each.width
+        return result
+
     def encode_dose(self, dose: Any) -> np.ndarray:
         """The user's doses on the model's scale."""
         low, high = self.dose_range
         return (np.asarray(dose, float) - low) / (high - low)
+
+    def decode_dose(self, encoded: np.ndarray) -> np.ndarray:
+        """The inverse of `encode_dose`. Rounding takes off the error that float32 put on."""
+        low, high = self.dose_range
+        return np.round(low + encoded.astype(float) * (high - low), 6 - int(np.ceil(np.log10(high - low)))) + 0.0
+
+    @property
+    def effect_limits(self) -> tuple[float, float]:
+        """The least and the most that an effect can be."""
+        return (-1.0, 1.0) if self.binary else (-np.inf, np.inf)
 
     def decode_outcome(self, standardized: np.ndarray) -> np.ndarray:
         """Outcomes in the user's units; probabilities stay in [0, 1]."""
@@ -97,11 +116,13 @@ def prepare(
     dose_range: Sequence[float] | None = None,
     most_levels: int = FEW_LEVELS,
 ) -> Prepared:
-    """Encode both tables, or refuse them with the reason."""
+    """Encode both tables, or refuse them with the reason. Without an experiment, the first stands for both."""
     labelled = {cells.key(name) for name in ([categorical] if isinstance(categorical, str) else categorical)}
     for name in labelled - {cells.key(name) for name in roles.covariates}:
         raise unknown("covariate", name, roles.covariates, " under categorical")
-    first, second = tables = _read(observational, roles, OBSERVATIONAL), _read(experimental, roles, EXPERIMENTAL)
+    first = _read(observational, roles, OBSERVATIONAL)
+    second = first if experimental is None else _read(experimental, roles, EXPERIMENTAL)
+    tables = first, second
     names = dict.fromkeys(first.names + second.names)
     for name in roles.optional:
         if cells.key(name) not in map(cells.key, names):

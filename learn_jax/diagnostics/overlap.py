@@ -18,15 +18,13 @@ _MOST_ROWS, _BATCH = 8192, 512
 
 def dose_ranges(prepared: Prepared) -> dict[str, list[float]]:
     """The doses that both samples cover, in the user's units: all, without the extreme ones, and the bulk."""
-    low, high = prepared.encoder.dose_range
     result, shared = {}, np.array([0.0, 1.0])
     for name, tail in (("shared_doses", 0.0), ("supported_doses", 0.005), ("common_doses", 0.15)):
         samples = prepared.observational, prepared.experimental
         starts, ends = np.transpose([np.quantile(s.dose, [tail, 1 - tail], method="nearest") for s in samples])
         if starts.max() < ends.min():
             shared = np.array([starts.max(), ends.min()], float)
-        # Rounding takes off the error that float32 put on.
-        result[name] = np.round(low + shared * (high - low), 6 - int(np.ceil(np.log10(high - low)))).tolist()
+        result[name] = prepared.encoder.decode_dose(shared).tolist()
     return result
 
 

@@ -26,6 +26,7 @@ _BLOCK_PAIRS = 2**16
 _TYPICAL_UNITS, _TYPICAL_RANK = 256, 6
 # Outside the data, the curve may have this slope, in outcome deviations, or in η, for the whole range of doses.
 _EXTRAPOLATION = 2.0
+_DRAWS = 20_000
 
 
 class Band(NamedTuple):
@@ -131,6 +132,15 @@ def fit_surface(design: Design, estimate: Estimate, observational: Sample) -> Su
     return surface._replace(typical=(directions * np.sqrt(np.maximum(sizes, 0.0)))[:, -_TYPICAL_RANK:])
 
 
+def largest_errors(covariance: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """Seeded draws of the largest error of a curve with this `covariance`, each dose in its own deviations."""
+    deviations, rng = np.sqrt(np.diag(covariance).clip(0)) + 1e-150, np.random.default_rng(0)
+    sizes, directions = np.linalg.eigh(covariance / deviations / deviations[:, None])
+    root = (directions * np.sqrt(np.maximum(sizes, 0.0)))[:, sizes >= 1e-9 * sizes[-1]]
+    draws = np.abs(rng.normal(size=(_DRAWS, root.shape[1])) @ root.T).max(axis=1)
+    return draws if np.isinf(freedom) else draws / np.sqrt(rng.chisquare(freedom, _DRAWS) / freedom)
+
+
 class _Block(NamedTuple):
     """Some units' curves, and how each source of error moves them, on the modelled scale."""
 
@@ -203,7 +213,9 @@ class GroundedCurves:
         for estimate, mean, columns, shared, own in self._blocks(x, doses, contrast):
             sources = np.tensordot(columns, self.surface.estimate.root, 1), shared, own
             variance = sum(np.einsum("nmj,nmj->nm", each, each) for each in sources)
-            bands.append(np.stack(self._band(estimate, mean, np.asarray(variance), alpha, contrast)))
+            bands.append(
+                np.stack(self._band(estimate, mean, np.asarray(variance), self._multiplier(alpha), contrast))
+            )
         return Band(*np.concatenate(bands, axis=1))
 
     def average_band(
@@ -214,29 +226,67 @@ class GroundedCurves:
         contrast: bool = False,
         sampled: Population | None = None,
     ) -> Band:
+        estimate, mean, variance = self._average(x, doses, contrast, sampled, "nij,nij->i")
+        return self._band(estimate, mean, variance, self._multiplier(alpha), contrast)
+
+    def joint_band(self, x: np.ndarray, doses: np.ndarray, alpha: float, sampled: Population | None) -> Band:
+        """As `average_band`, but the band holds the curve at all `doses` at once."""
+        estimate, mean, covariance = self._average(x, doses, False, sampled, "nij,nkj->ik")
+        multiplier = np.quantile(largest_errors(covariance, self.surface.estimate.freedom), 1 - alpha)
+        return self._band(estimate, mean, np.diag(covariance), max(multiplier, self._multiplier(alpha)), False)
+
+    def behind(self, x: np.ndarray, dose: float, others: np.ndarray, alpha: float, sampled: Population) -> Band:
+        """The average outcome at each of `others` less that at `dose`, with a band that holds for all at once."""
+        _, mean, covariance = self._average(x, np.r_[dose, others][None], False, sampled, "nij,nkj->ik")
+        change = np.c_[-np.ones(len(others)), np.eye(len(others))] * (others != dose)[:, None]
+        change *= self.encoder.outcome_scale / self.surface.design.stack.link.factor
+        covariance = change @ covariance @ change.T
+        multiplier = np.quantile(largest_errors(covariance, self.surface.estimate.freedom), 1 - alpha)
+        half = multiplier * np.sqrt(np.diag(covariance).clip(0))
+        return Band(change @ mean, change @ mean - half, change @ mean + half)
+
+    def flat_p_value(self, x: np.ndarray, doses: np.ndarray, sampled: Population | None) -> float:
+        """A test that the average curve is the same at all `doses`, by its largest distance from its own mean."""
+        _, mean, covariance = self._average(x, doses, False, sampled, "nij,nkj->ik")
+        centre = np.eye(len(mean)) - 1 / len(mean)
+        covariance = centre @ covariance @ centre
+        largest = np.abs(centre @ mean / np.sqrt(np.diag(covariance) + 1e-300)).max()
+        draws = largest_errors(covariance, self.surface.estimate.freedom)
+        return float((1 + (draws >= largest).sum()) / (1 + len(draws)))
+
+    def _average(
+        self, x: np.ndarray, doses: np.ndarray, contrast: bool, sampled: Population | None, product: str
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The estimate, the grounded mean, and the `product` of its sources of error: variance or covariance."""
         weight, cluster = sampled or Population()
         shares = np.full(len(x), 1 / len(x)) if weight is None else weight / weight.sum()
         totals, means, variance, start = [0.0] * 4, [], 0.0, 0
+
+        def squared(sources: np.ndarray) -> np.ndarray:
+            return np.einsum(product, sources, sources, optimize=True)
+
         for block in self._blocks(x, doses, contrast):
             part, start = shares[start : start + len(block.mean)], start + len(block.mean)
             totals = [total + np.tensordot(part, each, 1) for total, each in zip(totals, block, strict=False)]
-            variance += part**2 @ (block.own**2).sum(axis=2)
+            variance += squared(part[:, None, None] * block.own)
             means += [block.mean] * (sampled is not None)
         estimate, mean, columns, shared = map(np.asarray, totals)
-        variance += ((columns @ self.surface.estimate.root) ** 2).sum(axis=1) + (shared**2).sum(axis=1)
+        variance += squared(np.hstack([columns @ self.surface.estimate.root, shared])[None])
         if means:
-            variance += (cluster_sums(shares[:, None] * (np.concatenate(means) - mean), cluster) ** 2).sum(axis=0)
-        return self._band(estimate, mean, np.asarray(variance), alpha, contrast)
+            variance += squared(cluster_sums(shares[:, None] * (np.concatenate(means) - mean), cluster)[..., None])
+        return estimate, mean, np.asarray(variance)
+
+    def _multiplier(self, alpha: float) -> float:
+        return stats.t.ppf(1 - alpha / 2, self.surface.estimate.freedom)
 
     def _band(
-        self, estimate: np.ndarray, mean: np.ndarray, variance: np.ndarray, alpha: float, contrast: bool
+        self, estimate: np.ndarray, mean: np.ndarray, variance: np.ndarray, multiplier: float, contrast: bool
     ) -> Band:
         link = self.surface.design.stack.link
-        half = stats.t.ppf(1 - alpha / 2, self.surface.estimate.freedom) * np.sqrt(variance)
+        half = multiplier * np.sqrt(variance)
         if contrast:
-            limit = 1.0 if self.encoder.binary else np.inf
             scale = self.encoder.outcome_scale / link.factor
-            lower, upper = (np.clip(scale * (mean + side * half), -limit, limit) for side in (-1, 1))
+            lower, upper = (np.clip(scale * (mean + side * half), *self.encoder.effect_limits) for side in (-1, 1))
         else:
             lower, upper = (
                 self._decode(link.mean(link(mean) + side * half / link.slope(mean))) for side in (-1, 1)

@@ -66,6 +66,11 @@ class Parts(NamedTuple):
         flat = np.column_stack([design(TERMS, unit, dose), self.interactions.mean(axis=2).ravel()])
         return flat.reshape(count, width, flat.shape[1])
 
+    def member(self, fold: int) -> "Parts":
+        """With the pilot that never saw this fold of the observational sample."""
+        level, own = self.levels[:, fold, None], self.interactions[..., fold, None]
+        return Parts(self.offset + level - self.unit["level"], self.unit | {"level": level}, self.dose, level, own)
+
     def places(self) -> dict[Term, np.ndarray]:
         """Each term's columns."""
         edges = np.cumsum([0, *(self.unit[u].shape[1] * self.dose[d].shape[2] for u, d in TERMS)])

@@ -5,6 +5,7 @@
 Each row's term is its score. Λ⁻¹ is zero for the free columns, so the average curve is not shrunk.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,18 @@ class Scored(NamedTuple):
     fitted: np.ndarray  #: (n_e,)
     errors: np.ndarray  #: (n_e,) each reading less the curve that was fitted without its row, or its cluster
     leverage: float  #: the largest of a row or cluster
+    meat: np.ndarray  #: (k, k) the covariance of the observational scores
+
+
+class Shrunk(NamedTuple):
+    """γ under the Λ of most evidence."""
+
+    coefficients: np.ndarray
+    fitted: np.ndarray  #: (n_e,)
+    errors: np.ndarray  #: (n_e,) weighted, and left out
+    leverage: float
+    gain: np.ndarray  #: (k, k) from the scores to γ̂
+    missed: np.ndarray  #: (k, k) the covariance of the part of γ that shrinking, or leaving out, does not pass on
 
 
 def _products(scores: np.ndarray) -> np.ndarray:
@@ -58,7 +71,7 @@ def _fit(designed: Designed, link: Link, readings: np.ndarray, prior: np.ndarray
     return result
 
 
-def _left_out(
+def left_out(
     columns: np.ndarray, scaled: np.ndarray, inverse: np.ndarray, errors: np.ndarray, cluster: np.ndarray | None
 ) -> tuple[np.ndarray, float]:
     """Weighted `errors` as a fit without the row's cluster would leave them, and the largest leverage.
@@ -80,8 +93,41 @@ def _left_out(
     return result, largest
 
 
+def shrink(
+    designed: Designed,
+    link: Link,
+    readings: np.ndarray,
+    cluster: np.ndarray | None,
+    meat: Callable[[np.ndarray], np.ndarray],
+) -> Shrunk:
+    """Choose Λ and solve for γ. `meat` gives the covariance of the scores from the readings' weighted errors."""
+    columns, weights, width = designed.columns, designed.weights, designed.columns.shape[1]
+    groups, free = groups_of(designed.places, width), np.concatenate([designed.places[term] for term in FREE])
+    # The pilot's interaction and shape start inside, or all that they explain would pass for noise.
+    variances, coefficients = np.r_[1.0, 1.0, np.zeros(len(groups) - 2)], np.zeros(width)
+    for sweep in range(_SWEEPS + 1):
+        prior = column_variances(groups, variances, free, width)
+        coefficients, active = _fit(designed, link, readings, prior, coefficients), np.flatnonzero(prior)
+        fitted = link.mean(designed.offset + columns @ coefficients)
+        scaled = columns * (weights * link.slope(fitted))[:, None]
+        information, errors = scaled.T @ columns, weights * (readings - fitted)
+        inverse = solve(information[np.ix_(active, active)] + np.diag(1 / prior[active]), np.eye(len(active)))
+        held_out, leverage = left_out(columns[:, active], scaled[:, active], inverse, errors, cluster)
+        if sweep < _SWEEPS:
+            noise = float((errors**2).sum() / (weights**2 @ link.slope(fitted)) * (weights**2).mean()) + 1e-12
+            working = columns.T @ errors + information @ coefficients
+            variances, doubts = choose_variances(
+                information, working, meat(held_out), noise, groups, free, variances
+            )
+    gain = np.zeros((width, width))
+    gain[np.ix_(active, active)] = inverse
+    missed = np.eye(width) - gain @ information
+    unknown = column_variances(groups, variances + doubts, free[:0], width)
+    return Shrunk(coefficients, fitted, held_out, leverage, gain, noise * (missed * unknown) @ missed.T)
+
+
 def score(inputs: BridgeInputs, bridge: Bridge, designed: Designed, weighted: Weighted) -> Scored:
-    """Choose Λ, solve for γ, and form its covariance."""
+    """γ and its covariance."""
     link, columns, weights, readings = bridge.target.link, designed.columns, designed.weights, weighted.readings
     first, second = inputs.observational.cluster, inputs.experimental.cluster
     count = max((0 if each is None else each.max() + 1) for each in (first, second))
@@ -101,29 +147,11 @@ def score(inputs: BridgeInputs, bridge: Bridge, designed: Designed, weighted: We
         shared = read.T @ seen if first is not None and second is not None else np.zeros((width, width))
         return (own := _products(read)), own + seen_meat + shared + shared.T + left @ left.T
 
-    groups, free = groups_of(designed.places, width), np.concatenate([designed.places[term] for term in FREE])
-    # The pilot's interaction and shape start inside, or all that they explain would pass for noise.
-    variances, coefficients = np.r_[1.0, 1.0, np.zeros(len(groups) - 2)], np.zeros(width)
-    for sweep in range(_SWEEPS + 1):
-        prior = column_variances(groups, variances, free, width)
-        coefficients, active = _fit(designed, link, readings, prior, coefficients), np.flatnonzero(prior)
-        fitted = link.mean(designed.offset + columns @ coefficients)
-        scaled = columns * (weights * link.slope(fitted))[:, None]
-        information, errors = scaled.T @ columns, weights * (readings - fitted)
-        inverse = solve(information[np.ix_(active, active)] + np.diag(1 / prior[active]), np.eye(len(active)))
-        held_out, leverage = _left_out(columns[:, active], scaled[:, active], inverse, errors, second)
-        read_meat, meat = meats(held_out)
-        if sweep < _SWEEPS:
-            noise = float((errors**2).sum() / (weights**2 @ link.slope(fitted)) * (weights**2).mean()) + 1e-12
-            working = columns.T @ errors + information @ coefficients
-            variances, doubts = choose_variances(information, working, meat, noise, groups, free, variances)
-
-    # γ̂ − γ is the scores' noise, and the part of γ that shrinking, or leaving out, does not pass on.
-    gain = np.zeros((width, width))
-    gain[np.ix_(active, active)] = inverse
-    missed = np.eye(width) - gain @ information
-    unknown = column_variances(groups, variances + doubts, free[:0], width)
-    sizes, directions = np.linalg.eigh(gain @ meat @ gain + noise * (missed * unknown) @ missed.T)
+    coefficients, fitted, held_out, leverage, gain, missed = shrink(
+        designed, link, readings, second, lambda errors: meats(errors)[1]
+    )
+    read_meat, meat = meats(held_out)
+    sizes, directions = np.linalg.eigh(gain @ meat @ gain + missed)
     root = (directions * np.sqrt(np.maximum(sizes, 0.0)))[:, sizes > 1e-12 * sizes[-1]]
 
     # Satterthwaite's degrees of freedom, from each sample's share of the variance of the dose's curve.
@@ -135,4 +163,4 @@ def score(inputs: BridgeInputs, bridge: Bridge, designed: Designed, weighted: We
         if sample.cluster is not None
     ]
     freedom = np.asarray(1 / sum(parts) if any(parts) else np.inf)
-    return Scored(Estimate(coefficients, root, freedom), fitted, held_out / weights, leverage)
+    return Scored(Estimate(coefficients, root, freedom), fitted, held_out / weights, leverage, seen_meat)

@@ -11,8 +11,9 @@ import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from learn_jax.data.encoding import Encoder
-from learn_jax.fitting import Fitted
+from learn_jax.fitted import Fitted
 from learn_jax.grounding.curves import Curves, GroundedCurves, Population, Surface
+from learn_jax.grounding.evidence import Evidence
 from learn_jax.grounding.trees import Trees
 from learn_jax.methods import METHODS, build, settings_for
 from learn_jax.model_file import earlier_curves, earlier_surface
@@ -56,6 +57,9 @@ def write_model(path: PathLike, fitted: Fitted, settings: Settings) -> None:
     arrays = {name: getattr(fitted, name) for name in _PLAIN}
     arrays |= {"params": curves.ensemble.params, "population": _stored(fitted.population)}
     arrays["grounding" if isinstance(curves, GroundedCurves) else "surface"] = _stored(curves.surface)
+    if fitted.evidence:
+        arrays["evidence"] = _stored(fitted.evidence)
+        del arrays["evidence"]["observational"]["units"]  # They are the reference.
     write_arrays(path, "model", header, flatten_dict(arrays, sep="/"))
 
 
@@ -77,4 +81,7 @@ def read_model(path: PathLike) -> tuple[Fitted, Settings]:
         surface = _restored(earlier_surface.Surface, arrays["surface"], ensemble)
         curves = earlier_curves.EarlierCurves(encoder, ensemble, surface, settings.grounding)
     population, plain = Population(**arrays.get("population", {})), {name: arrays[name] for name in _PLAIN}
+    if "evidence" in arrays:
+        arrays["evidence"]["observational"]["units"] = arrays["reference"]
+        plain["evidence"] = _restored(Evidence, arrays["evidence"], ensemble)
     return Fitted(curves, population=population, metrics=header["metrics"], **plain), settings

@@ -1,8 +1,8 @@
-"""The pictures. None of them touches pyplot's global state."""
+"""The pictures. Only `new_axes` touches pyplot's global state."""
 
 import io
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import matplotlib
@@ -10,6 +10,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from learn_jax.decisions.support import inside
+from learn_jax.fitted import Fitted
 from learn_jax.grounding.curves import Band
 from learn_jax.training.step import Record
 
@@ -52,14 +54,58 @@ def draw_band(axes: Axes, doses: np.ndarray, band: Band, colour: str, label: str
     return axes.plot(doses, band.estimate, color=colour, linewidth=2, label=label)[0]
 
 
-def draw_subgroups(axes: Axes, doses: np.ndarray, bands: Mapping[str, Band]) -> None:
-    """A curve for each of up to four subgroups."""
-    lines = [
-        draw_band(axes, doses, band, c)
-        for band, c in zip(bands.values(), (BLUE, ORANGE, GREEN, PINK), strict=False)
-    ]
-    # Matplotlib would hide a label that starts with an underscore.
-    axes.legend(lines, [" " + short(name, 24) for name in bands], fontsize=8)
+def new_axes() -> Axes:
+    """Axes on a figure that a notebook or `pyplot.show` displays."""
+    from matplotlib import pyplot
+
+    axes = pyplot.subplots(figsize=(7, 4), layout="constrained")[1]
+    axes.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def draw_average(axes: Axes, fitted: Fitted, alpha: float, simultaneous: bool) -> None:
+    """The average curve, drawn only where doses were tried, beside that of the observational sample alone."""
+    curves, x, population, doses = fitted.curves, fitted.reference, fitted.population, fitted.candidate_doses(41)
+    gaps, roles = fitted.metrics.get("dose_gaps", []), curves.encoder.roles
+    joint = fitted.scored("A simultaneous band").joint_band if simultaneous else None
+    band = (
+        joint(x, doses[None], alpha, population)
+        if joint
+        else curves.average_band(x, doses[None], alpha, False, population)
+    )
+    alone = np.average(curves.uncorrected().predict(x, doses[None]), 0, population.weight)
+    name = "Corrected by the experiment" if curves.grounded else "Estimate, not corrected"
+    name += f", with {100 * (1 - alpha):g}% band" + " for the whole curve" * simultaneous
+    labels = {}
+    for piece in np.split(np.arange(len(doses)), 1 + np.flatnonzero(inside((doses[1:] + doses[:-1]) / 2, gaps))):
+        own, lone = Band(*(each[piece] for each in band)), len(piece) == 1
+        labels[name] = draw_band(axes, doses[piece], own, BLUE)
+        if lone:
+            axes.vlines(doses[piece], own.lower, own.upper, color=BLUE, alpha=0.3, linewidth=7)
+            labels[name].set_marker("o")
+        if curves.grounded:
+            line = axes.plot(doses[piece], alone[piece], "x" if lone else "--", color=ORANGE)[0]
+            labels["Observational sample alone"] = line
+    for start, end in gaps:
+        labels["Doses that nobody had"] = axes.axvspan(
+            start, end, fill=False, hatch="//", color="#d0d0d0", linewidth=0
+        )
+    for start, end in fitted.metrics.get("history_only_doses", []):
+        shade = axes.axvspan(start, end, facecolor="#f1eee4", edgecolor="white", linewidth=4, zorder=0)
+        labels["Shape from the observational sample only"] = shade
+    axes.legend(labels.values(), labels, frameon=False, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1))
+    axes.set_xlabel(short(roles.dose), parse_math=False)
+    axes.set_ylabel(short(roles.outcome), parse_math=False)
+
+
+def draw_effects(axes: Axes, effects: Mapping[str, Sequence[float]]) -> None:
+    """A point and an interval for each name, from the top down."""
+    estimate, lower, upper = np.transpose([*effects.values()])
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.hlines(range(len(effects)), lower, upper, color=BLUE, linewidth=2)
+    axes.plot(estimate, range(len(effects)), "o", color=BLUE)
+    axes.set_yticks(range(len(effects)), [short(name, 24) for name in effects])
+    axes.set_ylim(len(effects) - 0.5, -0.5)
 
 
 def draw_overlap(axes: Axes, dose_counts: np.ndarray) -> None:

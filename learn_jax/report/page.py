@@ -9,20 +9,18 @@ import jinja2
 import numpy as np
 from matplotlib.axes import Axes
 
-from learn_jax.decisions.doses import best_doses
-from learn_jax.fitting import Fitted
+from learn_jax.decisions import groups
+from learn_jax.decisions.gains import Aim
+from learn_jax.decisions.rules import dose_rule
+from learn_jax.fitted import Fitted
 from learn_jax.grounding.curves import Band
+from learn_jax.grounding.held_out import HeldOut
 from learn_jax.report import figures
+from learn_jax.report.numbers import digits_for, number, p_value
 from learn_jax.report.summary import describe
 
 _ALPHA = 0.05
-_UNITS = 2000
-_SUBGROUP_PANELS, _SMALLEST_SUBGROUP = 4, 20
-
-
-def number(value: float) -> str:
-    """Three digits or the whole number, and no exponent in the everyday range."""
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"
+_SUBGROUP_PANELS, _SUBGROUPS = 3, 8
 
 
 def _image(draw: Callable[[Axes], Any], size: tuple[float, float] = (4.6, 3.3), **names: str) -> str:
@@ -35,99 +33,112 @@ def _image(draw: Callable[[Axes], Any], size: tuple[float, float] = (4.6, 3.3), 
     return "data:image/svg+xml;base64," + base64.b64encode(figures.picture(named, size=size)).decode()
 
 
-def _subgroups(fitted: Fitted, x: np.ndarray, doses: np.ndarray) -> dict[str, dict[str, Band]]:
-    """Curves by subgroup, for the covariates across which the response to the dose differs most."""
-    curves = fitted.curves
-    response = curves.predict(x, doses[None])
-    response -= response.mean(axis=1, keepdims=True)
-    response -= response.mean(axis=0)
-    candidates, start = [], 0
-    for covariate in curves.encoder.covariates:
-        groups = covariate.groups(x[:, start : start + covariate.width])
-        groups = {name: rows for name, rows in groups.items() if rows.sum() >= _SMALLEST_SUBGROUP}
-        start += covariate.width
-        if len(groups) > 1:
-            spread = sum(rows.sum() * (response[rows].mean(axis=0) ** 2).sum() for rows in groups.values())
-            candidates.append((spread, covariate.name, groups))
-    return {
-        name: {level: curves.average_band(x[rows], doses[None], _ALPHA) for level, rows in groups.items()}
-        for _, name, groups in sorted(candidates, key=lambda each: -each[0])[:_SUBGROUP_PANELS]
-    }
-
-
-def render(fitted: Fitted, cost: float, maximize: bool) -> str:
-    """The page."""
-    curves, everyone, doses = fitted.curves, fitted.reference, fitted.candidate_doses(41)
-    roles, sign = curves.encoder.roles, 1 if maximize else -1
-    population, few = fitted.population, slice(0, None, -(-len(everyone) // _UNITS))
-    some = everyone[few]
-    if population.weight is not None:
-        # Pictures of units show each as often as its weight asks.
-        shares = np.cumsum(population.weight) / population.weight.sum()
-        some = everyone[np.searchsorted(shares, (np.arange(len(some)) + 0.5) / len(some))]
-    average = curves.average_band(everyone, doses[None], _ALPHA, sampled=population)
-    uncorrected = np.average(curves.uncorrected().predict(everyone, doses[None]), 0, population.weight)
-
-    # The headline compares two common doses: the ends of the range have few rows, and wide bands.
-    ends = [np.abs(doses - dose).argmin() for dose in fitted.metrics["common_doses"]]
-    ends = ends if ends[0] < ends[1] else [0, len(doses) - 1]
-    effect = Band(
-        *np.ravel(curves.average_band(everyone, doses[None, ends], _ALPHA, contrast=True, sampled=population))
-    )
-    net = sign * average.estimate - cost * doses
-    best = doses[net.argmax()]
-    own = best_doses(curves, some, doses, cost, sign)
-    change = curves.average_band(some, np.column_stack([np.full(len(own), best), own]), _ALPHA, contrast=True)
-    gains = sign * np.ravel(change) - cost * (own.mean() - best)
-
-    def draw_average(axes: Axes) -> None:
-        name = "Corrected by the experiment" if curves.grounded else "Estimate, not corrected"
-        figures.draw_band(axes, doses, average, figures.BLUE, f"{name}, with 95% band")
-        if curves.grounded:
-            axes.plot(doses, uncorrected, "--", color=figures.ORANGE, label="Observational sample alone")
-        axes.legend()
-
-    names = {"xlabel": roles.dose, "ylabel": roles.outcome}
-    edges: Any = fitted.dose_counts[0]
-    images = {
-        "average": _image(draw_average, (8.5, 4.2), **names),  # type: ignore[arg-type]
-        "best": _image(lambda a: a.hist(own, edges, color=figures.BLUE), xlabel=roles.dose, ylabel="Units"),
-        "overlap": _image(partial(figures.draw_overlap, dose_counts=fitted.dose_counts), xlabel=roles.dose),
-        "weights": _image(
-            lambda a: a.hist(fitted.weights, 40, range=(0, max(2, fitted.weights.max())), color=figures.BLUE),
-            xlabel="Weight",
-            ylabel="Rows",
-        ),
-        "history": _image(partial(figures.draw_history, history=fitted.history)),
-    }
-    subgroups = {
-        name: _image(partial(figures.draw_subgroups, doses=doses, bands=bands), title=name, **names)  # type: ignore[arg-type]
-        for name, bands in _subgroups(fitted, some, doses).items()
-    }
-    shown = np.unique(np.linspace(0, len(doses) - 1, 9).round().astype(int))
+def _fill(template: str, **values: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("learn_jax.report", ""), autoescape=True, undefined=jinja2.StrictUndefined
     )
-    environment.filters |= {
-        "number": number,
-        "dose": lambda value: f"{value:,.6g}" if abs(value) >= 100 else f"{value:.3g}",
+    environment.filters |= {"number": number, "p_value": p_value, "digits_for": digits_for}
+    return environment.get_template(template).render(**values)
+
+
+def _subgroups(fitted: Fitted, held: HeldOut) -> dict[str, dict[str, Any]]:
+    """Effects in the groups of those covariates across which the effect differs most."""
+    x, ends, candidates = fitted.typical_units, fitted.compared_doses, []
+    effects = np.diff(fitted.curves.predict(x, ends[None]))[:, 0]
+    for covariate, values in zip(
+        held.model.encoder.covariates, held.model.encoder.decode_units(x).values(), strict=True
+    ):
+        place = groups.binned([values], bool(covariate.levels))[1][0]
+        counts, sums = np.bincount(place), np.bincount(place, effects - effects.mean())
+        if (counts >= groups.FEWEST_ROWS).sum() > 1:
+            candidates.append(((sums**2 / np.maximum(counts, 1) - effects.var() * (counts > 0)).sum(), covariate))
+    result = {}
+    for _, covariate in sorted(candidates, key=lambda each: -each[0])[:_SUBGROUP_PANELS]:
+        frame = groups.group_effects(held, x, *groups.covariate_groups(held, covariate, x), ends, _ALPHA)[0]
+        largest = frame.nlargest(_SUBGROUPS, "units").sort_index()
+        result[covariate.name] = {str(group): band for group, _, *band in largest.itertuples(index=False)}
+    return result
+
+
+def _answer(fitted: Fitted) -> dict[str, Any]:
+    """What the page and the notebook's view share."""
+    curves, x, ends = fitted.curves, fitted.reference, fitted.compared_doses
+    effect = Band(*np.ravel(curves.average_band(x, ends[None], _ALPHA, contrast=True, sampled=fitted.population)))
+    alone = np.average(curves.uncorrected().predict(x, ends[None]), 0, fitted.population.weight)
+    draw = partial(figures.draw_average, fitted=fitted, alpha=_ALPHA, simultaneous=False)
+    return {
+        "roles": curves.encoder.roles,
+        "metrics": fitted.summary,
+        "grounded": curves.grounded,
+        "binary": curves.encoder.binary,
+        "ends": ends,
+        "effect": effect,
+        "uncorrected_effect": alone[1] - alone[0],
+        "average": _image(draw, (5.6, 3.9)),
+        "diagnostics": describe(fitted.summary),
     }
-    return environment.get_template("page.html").render(
-        roles=roles,
-        metrics=fitted.metrics,
-        grounded=curves.grounded,
-        binary=curves.encoder.binary,
-        ends=doses[ends],
-        effect=effect,
-        uncorrected_effect=np.diff(uncorrected[ends])[0],
+
+
+def notebook_view(fitted: Fitted) -> str:
+    """A fragment of HTML: the average effect, the curve and the warnings."""
+    return _fill("notebook.html", **_answer(fitted))
+
+
+def _machinery(fitted: Fitted) -> dict[str, str]:
+    def draw_weights(axes: Axes) -> None:
+        axes.hist(fitted.weights, 40, range=(0, max(2, fitted.weights.max())), color=figures.BLUE)
+
+    draw_overlap = partial(figures.draw_overlap, dose_counts=fitted.dose_counts)
+    return {
+        "overlap": _image(draw_overlap, xlabel=fitted.curves.encoder.roles.dose),
+        "weights": _image(draw_weights, xlabel="Weight", ylabel="Rows"),
+        "history": _image(partial(figures.draw_history, history=fitted.history)),
+    }
+
+
+def render(fitted: Fitted, aim: Aim) -> str:
+    """The page."""
+    curves, x, held, summary = fitted.curves, fitted.reference, fitted.held_out, fitted.summary
+    roles, tailoring, grid = curves.encoder.roles, fitted.tailoring(aim), fitted.round_doses
+    best, gain = tailoring.uniform_dose, tailoring.gain
+    shown = grid[np.unique(np.linspace(0, len(grid) - 1, 9).round().astype(int))]
+    average = curves.average_band(x, shown[None], _ALPHA, sampled=fitted.population)
+
+    # The best dose was picked from all, so what it beats is judged by a band that holds for all at once.
+    rivals = grid[:0]
+    if held:
+        behind = held.model.behind(x, best, grid, _ALPHA, fitted.population)
+        rivals = grid[(aim.worth(np.stack(behind[1:]), grid - best) >= 0).any(axis=0)]
+    images, subgroups, rule = _machinery(fitted), {}, None
+    if held and gain.shown:
+        edges: Any = fitted.dose_counts[0]
+        images["best"] = _image(
+            lambda a: a.hist(tailoring.doses, edges, color=figures.BLUE), xlabel=roles.dose, ylabel="Units"
+        )
+        rule = dose_rule(held, fitted.typical_units, 2, aim, _ALPHA)
+    if held and summary["heterogeneity_p_value"] < _ALPHA:
+        names = ("Lowest quarter", "Second", "Third", "Highest quarter")
+        quarters = {
+            n: [q[k] for k in Band._fields] for n, q in zip(names, summary["effect_by_quarter"], strict=False)
+        }
+        for name, effects in [("predicted effect", quarters), *_subgroups(fitted, held).items()]:
+            if effects:
+                draw, size = partial(figures.draw_effects, effects=effects), (4.2, 1.2 + 0.33 * len(effects))
+                subgroups[name] = _image(draw, size, title=f"By {name}", xlabel=f"Change in {roles.outcome}")
+    return _fill(
+        "page.html",
+        **_answer(fitted),
+        aim=aim,
+        judged=held is not None,
         best=best,
-        best_on_edge=best in (doses[0], doses[-1]),
-        gain=Band(gains[0], *sorted(gains[1:])),
-        cost=cost,
-        maximize=maximize,
+        best_on_edge=len(grid) > 2 and not grid[0] < best < grid[-1],
+        rivals=np.union1d(rivals, best),
+        any_dose=len(rivals) == len(grid),
+        gain=gain,
+        rule=rule if rule and rule.tree.condition else None,
+        doubts=fitted.doubts_about(tailoring.doses if gain.shown else np.array([best])),
         images=images,
         subgroups=subgroups,
-        table=np.column_stack([doses, *average])[shown],
-        decimals=max(0, 1 - int(np.floor(np.log10(np.median(average.upper - average.lower) + 1e-12)))),
-        diagnostics=describe(fitted.metrics),
+        table=np.column_stack([shown, *average]),
+        table_digits=digits_for(np.median(average.upper - average.lower)),
     )

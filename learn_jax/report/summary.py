@@ -1,12 +1,18 @@
 """A fit's diagnostics in words."""
 
+from html import escape
 from typing import Any
+
+from learn_jax.report.numbers import digits_for, p_value
+
+
+def _found(p: float) -> str:
+    return f"{'found' if p < 0.05 else 'not found'}, {p_value(p)}"
 
 
 def describe(metrics: dict[str, Any]) -> list[tuple[str, str]]:
     """Pairs of a name and its figures."""
     weights, shared, correction = metrics["weights"], metrics["overlap"], metrics["correction"]
-    p_value = metrics["hidden_confounding_p_value"]
     lines = [("Method", f"{metrics['method']}, seed {metrics['seed']}, {metrics['training']['epochs']} epochs")]
     for name, counts in metrics["rows"].items():
         lines.append(
@@ -32,11 +38,7 @@ def describe(metrics: dict[str, Any]) -> list[tuple[str, str]]:
             + (" and ".join(uses) or "a diagnostic only"),
         ),
         ("Balance, before and after", f"{balance} (mean standardized differences)"),
-        (
-            "Hidden confounding",
-            ("found" if p_value < 0.05 else "not found")
-            + (", p < 0.001" if p_value < 0.001 else f", p = {p_value:.3f}"),
-        ),
+        ("Hidden confounding", _found(metrics["hidden_confounding_p_value"])),
         (
             "Correction",
             f"{correction['size']:.3g} ({correction['size_in_outcome_sd']:.2f} outcome standard deviations); "
@@ -50,6 +52,19 @@ def describe(metrics: dict[str, Any]) -> list[tuple[str, str]]:
     ]
     if fast := metrics["training"]["fast_path_share"]:
         lines.append(("Transport", f"fast path in {fast:.0%} of the weighted steps"))
+    for key, name in (("dose_gaps", "Gaps in the doses"), ("history_only_doses", "Not in the experiment")):
+        if metrics.get(key):
+            lines.append((name, "; ".join(f"between {start:.4g} and {end:.4g}" for start, end in metrics[key])))
+    for key, name in (
+        ("flat_curve_p_value", "An effect of the dose"),
+        ("heterogeneity_p_value", "Effects that differ"),
+    ):
+        if key in metrics:
+            lines.append((name, _found(metrics[key])))
+    if quarters := metrics.get("effect_by_quarter"):
+        text = digits_for(min(each["upper"] - each["lower"] for each in quarters))
+        listed = "; ".join(f"{text(q['estimate'])} [{text(q['lower'])}, {text(q['upper'])}]" for q in quarters)
+        lines.append(("Effect by quarter", "{} (dose {:g} to {:g})".format(listed, *metrics["compared_doses"])))
     return lines
 
 
@@ -59,3 +74,12 @@ class Summary(dict[str, Any]):
     def __repr__(self) -> str:
         lines = [f"{name + ':':<27}{text}" for name, text in describe(self)]
         return "\n".join(lines + [f"Warning: {message}" for message in self["warnings"]])
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        printer.text(repr(self))
+
+    def _repr_html_(self) -> str:
+        lines = describe(self) + [("Warning", message) for message in self["warnings"]]
+        row = '<tr><th style="text-align: left">{}</th><td style="text-align: left">{}</td></tr>'
+        rows = "".join(row.format(escape(name), escape(text)) for name, text in lines)
+        return f'<table class="tex2jax_ignore mathjax_ignore">{rows}</table>'

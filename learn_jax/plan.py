@@ -1,0 +1,63 @@
+"""From the observational table alone, say how wide the interval will be for experiments of several sizes."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from learn_jax.cli import config, shell
+
+
+def parser() -> argparse.ArgumentParser:
+    """The command's flags."""
+    result = argparse.ArgumentParser(
+        prog="python -m learn_jax.plan",
+        description=__doc__,
+        epilog="example: python -m learn_jax.plan --observational history.csv --dose hours --outcome income "
+        "--short-term q1 q2 --covariates age city --T0 10 --T1 40 --rows 200 500 2000",
+    )
+    add = result.add_argument
+    add("--observational", type=Path, required=True, metavar="FILE", help="the table with the long-term outcome")
+    config.add_column_flags(add, required=True)
+    add("--T0", "--t0", type=float, required=True, metavar="DOSE", help="the dose to compare with")
+    add("--T1", "--t1", type=float, required=True, metavar="DOSE", help="the dose whose effect is wanted")
+    add("--rows", type=int, nargs="+", default=[200, 500, 2000], metavar="N", help="sizes, all arms together")
+    add(
+        "--arms", type=float, nargs="+", metavar="DOSE", help="in equal shares; repeat one for more (default: both)"
+    )
+    add("--alpha", type=float, default=0.05, help="0.05, the default, gives 95%% intervals")
+    shell.add_reading_flags(result)
+    return result
+
+
+def _plan(flags: argparse.Namespace) -> None:
+    from learn_jax.data.reading import read_table
+    from learn_jax.data.roles import assign_roles
+    from learn_jax.decisions.planning import plan_experiment
+
+    columns = {key: getattr(flags, key) for key in (*config.COLUMNS, *config.SAMPLING)}
+    if flags.measures is not None:
+        columns["short_term"] = config.in_steps(flags.short_term, flags.measures)
+    roles, options = assign_roles(**columns), {key: getattr(flags, key) for key in shell.READING}
+    history = read_table(flags.observational, columns=roles.columns + roles.optional, **options)
+    design = {key: getattr(flags, key) for key in ("T0", "T1", "rows", "arms", "alpha")}
+    plan = plan_experiment(history, **design, **columns, categorical=flags.categorical or ())
+    print(
+        plan.to_string(index=False, float_format=lambda value: f"{value:,.0f}" if value > 100 else f"{value:#.3g}")
+    )
+    print(
+        f"\nWidths are of the {100 * (1 - flags.alpha):g}% interval, in units of {roles.outcome}.\n"
+        "An effect as large as detectable_effect shows in 4 experiments of 5.\n"
+        "The floor is the history's own noise: no experiment gets below it.\n"
+        "width_to_step_k uses only the first k steps. Fewer steps may look sharper, and remove less bias."
+    )
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code."""
+    flags = parser().parse_args(arguments)
+    return shell.run(lambda: _plan(flags))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
