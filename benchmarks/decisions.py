@@ -65,15 +65,15 @@ def gains(name: str, seed: int) -> dict[str, float]:
     }
 
 
-def rule(seed: int) -> dict[str, float]:
-    """Whether a rule of depth 2 asks about just the two planted covariates, and how often its dose is right."""
-    data, model = _fit(PlantedRule, seed)
+def rule(sizes: tuple[int, int], seed: int) -> dict[str, float]:
+    """Whether a rule of depth 2 asks about just the two planted covariates."""
+    data, model = _fit(PlantedRule, seed, sizes)
     found, truth = model.dose_rule(depth=2), _truth(PlantedRule, seed, data, DOSES)
     doses = found.predict(data.test[:UNITS])
     true_gain = _at(truth, doses) - _at(truth, found.uniform_dose)
     return {
         "found": {each.covariate.name for each in found.tree.conditions()} == {"x12", "x20"},
-        "agrees": ((doses > 0.5) == (truth.argmax(axis=1) > 0)).mean(),
+        "claimed": found.gain_interval[0] > 0,
         "covered": found.gain_interval[0] - 1e-9 <= true_gain <= found.gain_interval[1] + 1e-9,
     }
 
@@ -129,12 +129,15 @@ def make_tables(results: Results) -> dict[str, pd.DataFrame]:
         rows["all"] = {"band holds the curve": f"{runs['band_holds'].mean():.1%} ± {runs['band_holds'].sem():.1%}"}
         tables["gains"] = pd.DataFrame(rows).T
     if "rule" in done:
-        own = results.frame("rule")
-        row = {
-            "just the two covariates": _count(own["found"]),
-            "units on the right side": f"{own['agrees'].mean():.0%}",
+        rows = {
+            name: {
+                "just the two covariates": _count(own["found"]),
+                "one dose for all": _count(1 - own["claimed"]),
+                "claim holds the true gain": _count(own["covered"][own["claimed"] > 0]),
+            }
+            for name, own in results.frame("rule").groupby("data", sort=False)
         }
-        tables["rule"] = pd.DataFrame({"planted rule": row | {"gain covered": _count(own["covered"])}}).T
+        tables["rule"] = pd.DataFrame(rows).T
     if "plans" in done:
         rows = {}
         for name, own in results.frame("plans").groupby("data", sort=False):
@@ -162,7 +165,7 @@ def main() -> None:
     real = {name: pd.read_csv(flags.data / TRIALS[name].file) for name in ("RAND", "IST")} if flags.data else {}
     cells: dict[str, dict[str, Any]] = {
         "gains": {name: partial(gains, name) for name in ("constant", "no-effect", "peak", "diminishing")},
-        "rule": {"planted": rule},
+        "rule": {f"{o:,} + {e:,} rows": partial(rule, (o, e)) for o, e in (SIZES, (8000, 1000))},
         "plans": {
             f"`{n}`, {r:,} rows": partial(plans, n, r) for n in ("trial", "counts", "faint") for r in (200, 2000)
         },

@@ -14,7 +14,7 @@ from scipy import stats
 
 from learn_jax.data.encoding import Encoder
 from learn_jax.grounding.design import TERMS, Design, Parts
-from learn_jax.grounding.features import evaluate, hats, interpolate
+from learn_jax.grounding.features import Term, evaluate, hats, interpolate
 from learn_jax.grounding.indices import MOST_EXPLAINED
 from learn_jax.grounding.regression import cluster_sums
 from learn_jax.grounding.scores import Estimate
@@ -101,6 +101,15 @@ class Surface(NamedTuple):
         )
         members = scale * parts.levels[:, None] + coefficients[-1] * parts.interactions
         return (members - members.mean(axis=2, keepdims=True)) * np.sqrt(1 - 1 / members.shape[2])
+
+    def unconfirmed(self, places: dict[Term, np.ndarray]) -> np.ndarray:
+        """(k,): the change of γ that would give the curve the pilot's shape, past what the free columns can do."""
+        own, coefficients = self.design.doses, self.estimate.coefficients
+        change, smoothed = np.zeros(len(coefficients)), np.r_[places["one", "shape"], places["one", "fine"]]
+        change[smoothed] = np.eye(len(smoothed))[0] - coefficients[smoothed]
+        shape = interpolate(own.tried, own.grid, self.design.shapes).mean(axis=1, keepdims=True)
+        change[places["one", "free"]] = -np.linalg.lstsq(own.free, np.c_[shape, own.fine] @ change[smoothed])[0]
+        return change
 
     def untried_errors(self, doses: np.ndarray) -> np.ndarray:
         """(..., 5): confounding that the experiment cannot see grows with the distance from its doses."""
@@ -229,15 +238,23 @@ class GroundedCurves:
         estimate, mean, variance = self._average(x, doses, contrast, sampled, "nij,nij->i")
         return self._band(estimate, mean, variance, self._multiplier(alpha), contrast)
 
+    def _joint(self, x: np.ndarray, doses: np.ndarray, sampled: Population | None) -> tuple[np.ndarray, ...]:
+        """`_average`, with a covariance that allows for a shape that the experiment was too small to confirm."""
+        surface = self.surface
+        change = surface.unconfirmed(surface.design(*next(self._split(x[:1], doses))).places())
+        estimate = surface.estimate._replace(root=np.column_stack([surface.estimate.root, change]))
+        wider = replace(self, surface=surface._replace(estimate=estimate))
+        return wider._average(x, doses, False, sampled, "nij,nkj->ik")
+
     def joint_band(self, x: np.ndarray, doses: np.ndarray, alpha: float, sampled: Population | None) -> Band:
         """As `average_band`, but the band holds the curve at all `doses` at once."""
-        estimate, mean, covariance = self._average(x, doses, False, sampled, "nij,nkj->ik")
+        estimate, mean, covariance = self._joint(x, doses, sampled)
         multiplier = np.quantile(largest_errors(covariance, self.surface.estimate.freedom), 1 - alpha)
         return self._band(estimate, mean, np.diag(covariance), max(multiplier, self._multiplier(alpha)), False)
 
     def behind(self, x: np.ndarray, dose: float, others: np.ndarray, alpha: float, sampled: Population) -> Band:
         """The average outcome at each of `others` less that at `dose`, with a band that holds for all at once."""
-        _, mean, covariance = self._average(x, np.r_[dose, others][None], False, sampled, "nij,nkj->ik")
+        _, mean, covariance = self._joint(x, np.r_[dose, others][None], sampled)
         change = np.c_[-np.ones(len(others)), np.eye(len(others))] * (others != dose)[:, None]
         change *= self.encoder.outcome_scale / self.surface.design.stack.link.factor
         covariance = change @ covariance @ change.T
