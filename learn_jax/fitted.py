@@ -43,24 +43,20 @@ class Fitted:
             return grid
         return np.union1d(grid[np.abs(grid - including) > 1e-6 * np.ptp(grid)], including)
 
+    def rounded(self, doses: np.ndarray) -> np.ndarray:
+        """Candidates with no more digits than tell them apart, as long as that leaves them supported."""
+        if self.metrics.get("tried_doses"):
+            return doses
+        grid, gaps = self.candidate_doses(_COARSE), self.metrics.get("dose_gaps", [])
+        digits = 2 - int(np.floor(np.log10(np.ptp(grid) * 3)))
+        near = np.round(np.round(doses, digits)[:, None] + 10.0**-digits * np.array([0, 1, -1]), digits) + 0.0
+        allowed = (grid[0] <= near) & (near <= grid[-1]) & ~support.inside(near, gaps)
+        return np.where(allowed.any(axis=1), near[np.arange(len(near)), allowed.argmax(axis=1)], doses)
+
     @cached_property
     def round_doses(self) -> np.ndarray:
-        """A few candidates, with no more digits than tell them apart."""
-        grid = self.candidate_doses(_COARSE)
-        if self.metrics.get("tried_doses"):
-            return grid
-        rounded = np.round(grid, 2 - int(np.floor(np.log10(np.ptp(grid) * 3))))
-        step = 10.0 ** (np.floor(np.log10(np.ptp(grid) * 3)) - 2)
-        allowed = [
-            next((v for v in (near, near + step, near - step) if self._supports(v, grid)), exact)
-            for near, exact in zip(rounded, grid, strict=True)
-        ]
-        return np.unique([float(f"{value:.12g}") for value in allowed])
-
-    def _supports(self, dose: float, grid: np.ndarray) -> bool:
-        return grid[0] <= dose <= grid[-1] and not support.inside(
-            np.asarray(dose), self.metrics.get("dose_gaps", [])
-        )
+        """A few `rounded` candidates."""
+        return np.unique(self.rounded(self.candidate_doses(_COARSE)))
 
     @cached_property
     def compared_doses(self) -> np.ndarray:

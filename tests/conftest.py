@@ -17,6 +17,7 @@ FLAGS = ["--dose", "hours", "--outcome", "income", "--short-term", "q1", "q2", "
 
 # Test workers and their children inherit this. With a worker on each core, more threads only spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "agg"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")

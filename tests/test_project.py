@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from conftest import ROOT
 
-from benchmarks import accuracy, common, trials
+from benchmarks import accuracy, common, decisions, trials
 from benchmarks.study import runner, tables
 from benchmarks.study.__main__ import main as run_study
 from learn_jax import InputError, LongTermDoseResponse, Settings
@@ -52,7 +52,8 @@ def test_the_docs_hold_the_tables_of_the_committed_results():
     made = tables.make_tables(common.Results(folder / "study.csv"))
     made |= accuracy.make_tables(common.Results(folder / "accuracy.csv"))
     made |= trials.make_tables(common.Results(folder / "trials.csv"))
-    assert {"rq1", "rq2", "rq3", "rq4", "rq5", "peers", "coverage", "trials"} <= made.keys()
+    made |= decisions.make_tables(common.Results(folder / "decisions.csv"))
+    assert {"gains", "rq1", "rq2", "rq3", "rq4", "rq5", "peers", "coverage", "trials"} <= made.keys()
     for name, table in made.items():
         assert common.show(name, table, publish=False) in text, name
 

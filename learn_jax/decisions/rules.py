@@ -142,7 +142,9 @@ class DoseRule:
             yield from [head, *(f"    {line}" for line in lines)] if child.condition else [f"{head} {lines[0]}"]
 
     def __repr__(self) -> str:
-        return "\n".join([*self._lines(self.tree), self.verdict])
+        gaps = [each.name for each in self.encoder.covariates if each.missing_share > 0]
+        missing = [f"A missing {' or '.join(gaps)} counts as otherwise."] * bool(gaps)
+        return "\n".join([*self._lines(self.tree), *missing, self.verdict])
 
 
 def dose_rule(held: HeldOut, x: np.ndarray, depth: int, aim: Aim, alpha: float) -> DoseRule:

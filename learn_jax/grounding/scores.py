@@ -152,7 +152,8 @@ def score(inputs: BridgeInputs, bridge: Bridge, designed: Designed, weighted: We
     )
     read_meat, meat = meats(held_out)
     sizes, directions = np.linalg.eigh(gain @ meat @ gain + missed)
-    root = (directions * np.sqrt(np.maximum(sizes, 0.0)))[:, sizes > 1e-12 * sizes[-1]]
+    # In the order of a stored array, so that a loaded model rounds alike.
+    root = (directions * np.sqrt(np.maximum(sizes, 0.0)))[:, sizes > 1e-12 * sizes[-1]].copy("C")
 
     # Satterthwaite's degrees of freedom, from each sample's share of the variance of the dose's curve.
     curve = gain[designed.places["one", "free"]]

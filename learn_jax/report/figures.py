@@ -91,7 +91,8 @@ def draw_average(axes: Axes, fitted: Fitted, alpha: float, simultaneous: bool) -
             start, end, fill=False, hatch="//", color="#d0d0d0", linewidth=0
         )
     for start, end in fitted.metrics.get("history_only_doses", []):
-        shade = axes.axvspan(start, end, facecolor="#f1eee4", edgecolor="white", linewidth=4, zorder=0)
+        margin = 0.008 * np.ptp(doses)  # The arms stay white.
+        shade = axes.axvspan(start + margin, end - margin, color="#f1eee4", linewidth=0, zorder=0)
         labels["Shape from the observational sample only"] = shade
     axes.legend(labels.values(), labels, frameon=False, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1))
     axes.set_xlabel(short(roles.dose), parse_math=False)

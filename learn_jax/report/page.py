@@ -74,7 +74,7 @@ def _answer(fitted: Fitted) -> dict[str, Any]:
         "ends": ends,
         "effect": effect,
         "uncorrected_effect": alone[1] - alone[0],
-        "average": _image(draw, (5.6, 3.9)),
+        "average": _image(draw, (4.8, 3.6)),
         "diagnostics": describe(fitted.summary),
     }
 
@@ -100,7 +100,7 @@ def render(fitted: Fitted, aim: Aim) -> str:
     """The page."""
     curves, x, held, summary = fitted.curves, fitted.reference, fitted.held_out, fitted.summary
     roles, tailoring, grid = curves.encoder.roles, fitted.tailoring(aim), fitted.round_doses
-    best, gain = tailoring.uniform_dose, tailoring.gain
+    best, gain = fitted.rounded(np.array([tailoring.uniform_dose]))[0], tailoring.gain
     shown = grid[np.unique(np.linspace(0, len(grid) - 1, 9).round().astype(int))]
     average = curves.average_band(x, shown[None], _ALPHA, sampled=fitted.population)
 

@@ -1,0 +1,164 @@
+"""Gains, rules, groups, bands and plans, against a known truth."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import COLUMNS, FLAGS, ROOT, people, true_income
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from learn_jax import DataWarning, InputError, LongTermDoseResponse, load, plan, plan_experiment
+from learn_jax.decisions.support import gaps_in
+from learn_jax.grounding.curves import largest_errors
+from learn_jax.grounding.evidence import Rows, regress
+
+QUICK = {"steps": 20, "learners": "linear,splines"}
+UNITS = people(600, 7)
+
+
+def fit(keep, keep_in_trial=None):
+    history, trial = people(4000, 2), people(4000, 3, experiment=True)
+    return LongTermDoseResponse(**QUICK).fit(
+        history.query(keep), trial.query(keep_in_trial or keep)[:400], **COLUMNS
+    )
+
+
+def test_one_effect_for_all_gives_one_dose_for_all(tmp_path):
+    model, units = fit("city != 'Zürich'"), UNITS.query("city != 'Zürich'")
+    with pytest.warns(DataWarning, match="no gain from tailoring"):
+        shared, best = model.allocate(units, 20 * len(units)), model.best_dose(units, cost=0.5)
+    assert set(shared.doses) == {20} and shared.gain_interval == (0, 0) and len(set(best)) == 1
+    assert model.dose_rule(cost=0.5).tree.condition is None and model.summary()["heterogeneity_p_value"] > 0.05
+    page = model.report(tmp_path / "report.html", cost=0.5).read_text("utf-8")
+    assert "no subgroups are drawn" in page and "its own dose" not in page
+
+
+def test_a_loaded_model_finds_the_rule_the_groups_and_their_true_sizes(model, tmp_path):
+    model.save(tmp_path / "model")
+    loaded = load(tmp_path / "model")
+    rule = loaded.dose_rule(cost=0.75)
+    doses = rule.predict(UNITS[["city"]])
+    assert str(rule) == str(model.dose_rule(cost=0.75)) and ((doses > 30) == (UNITS["city"] == "Zürich")).all()
+    true_gain = (true_income(UNITS, doses) - true_income(UNITS, rule.uniform_dose)).mean()
+    assert 0 < rule.gain_interval[0] < true_gain - 0.75 * (doses.mean() - rule.uniform_dose) < rule.gain_interval[1]
+    groups = loaded.group_effects(UNITS, by="city", T0=10, T1=40).set_index("group")
+    truth = pd.Series({"Lima": 15, "Oslo": 15, "Zürich": 30})
+    assert truth.between(groups["lower"], groups["upper"]).all() and (groups["upper"] - groups["lower"]).max() < 10
+    assert groups["units"].to_dict() == UNITS["city"].value_counts().to_dict()
+    summary = loaded.summary()
+    assert summary["heterogeneity_p_value"] < 0.001 and summary["flat_curve_p_value"] < 0.001
+    assert summary["effect_by_quarter"][3]["lower"] > summary["effect_by_quarter"][0]["upper"]
+
+
+def test_groups_by_a_number_and_by_a_column_that_is_no_covariate(model):
+    assert model.group_effects(UNITS, "age", T0=10, T1=40)["units"].between(120, 180).tolist() == [True] * 4
+    with pytest.warns(DataWarning, match="no covariate"):
+        teams = model.group_effects(UNITS.assign(team=["a", "b"] * 300), "team", T0=10, T1=40)
+    assert teams["estimate"][0] == pytest.approx(model.ate(UNITS[::2], T0=10, T1=40))
+
+
+@pytest.mark.filterwarnings("ignore:The data show")
+@pytest.mark.parametrize(
+    "keep, gap", [("hours == 0 or 20 <= hours <= 40", [0, 20]), ("hours in (20, 40)", [20, 40])]
+)
+def test_no_advice_falls_in_a_gap(keep, gap):
+    model = fit(keep)
+    assert model.summary()["dose_gaps"] == [gap]
+    advice = [model.allocate(UNITS, np.mean(gap) * len(UNITS)).doses, model.average_curve()["dose"]]
+    advice += [model.best_dose(UNITS, cost=0.75), model.dose_rule(cost=0.75).predict(UNITS)]
+    assert not pd.Series(np.concatenate(advice)).between(*gap, inclusive="neither").any()
+    with pytest.warns(DataWarning, match="lies in a gap"):
+        model.predict(UNITS, [np.mean(gap)])
+    assert "Doses that nobody had" in [text.get_text() for text in model.plot().get_legend().get_texts()]
+
+
+def test_stretches_between_arms_rest_on_the_history():
+    assert fit("hours >= 0", "hours in (10, 30, 50)").summary()["history_only_doses"] == [[10, 30], [30, 50]]
+
+
+@given(st.integers(0, 1000), st.floats(0.15, 0.6))
+def test_a_planted_gap_is_found_despite_a_stray_row(seed, width):
+    doses = np.random.default_rng(seed).uniform(size=3000)
+    assert gaps_in(np.sort(doses), 1) == []
+    doses = np.sort(np.r_[doses[np.abs(doses - 0.5) > width / 2], 0.5])
+    np.testing.assert_allclose(gaps_in(doses, 1), [[0.5 - width / 2, 0.5 + width / 2]], atol=0.01)
+
+
+def test_the_band_for_the_whole_curve(model):
+    each, whole = model.average_curve(), model.average_curve(simultaneous=True)
+    assert (whole["lower"] < each["lower"]).all() and whole["estimate"].equals(each["estimate"])
+    assert (100 + 40 + whole["dose"] * 2 / 3).between(whole["lower"], whole["upper"]).all()
+    sidak = stats.norm.isf((1 - 0.95**0.2) / 2)
+    for covariance, expected in ((np.diag([1.0, 2, 3, 4, 5]), sidak), (np.ones((5, 5)), 1.96)):
+        assert np.quantile(largest_errors(covariance, np.inf), 0.95) == pytest.approx(expected, abs=0.03)
+
+
+def test_the_debiased_regression_equals_two_plain_ones():
+    rng = np.random.default_rng(0)
+    columns = [np.c_[np.ones(n), rng.normal(size=n)] for n in (5000, 200)]
+    seen, read = (
+        Rows(
+            h,
+            h[:, 1],
+            h[:, 1:] * side + rng.normal(size=(len(h), 2)),
+            rng.normal(size=len(h)),
+            *[h[:, 0]] * 3,
+            None,
+        )
+        for side, h in enumerate(columns)
+    )
+    slopes = np.linalg.lstsq(np.c_[columns[0], seen.features], seen.values)[0]
+    expected = np.linalg.lstsq(columns[1], read.values + np.c_[columns[1], read.features] @ slopes)[0]
+    found = regress(seen, read, columns, np.eye(2))
+    np.testing.assert_allclose(found.estimate, expected, atol=1e-4)
+    assert found.variance[1] == pytest.approx(1 / 200 + 3 / 5000, rel=0.3)
+
+
+def test_an_earlier_model_refuses_what_needs_scores_and_claims_no_gain(tmp_path):
+    old = load(ROOT / "tests" / "fixtures" / "version_2.safetensors")
+    calls = old.dose_rule, lambda: old.group_effects(UNITS, "city", T0=10, T1=40)
+    for call in (*calls, lambda: old.average_curve(simultaneous=True)):
+        with pytest.raises(InputError, match="Fit again"):
+            call()
+    with pytest.warns(DataWarning, match="its own judge"):
+        assert old.allocate(UNITS, 12_000).spent <= 12_000
+    assert "its own dose" not in old.report(tmp_path / "report.html", cost=0.75).read_text("utf-8")
+
+
+def test_a_plan_foretells_the_fit(model, tables, tmp_path, capsys):
+    found = plan_experiment(tables[0], T0=10, T1=40, rows=[300, 1200, 10**9], arms=range(61), **COLUMNS)
+    assert found["width"][0] == pytest.approx(np.ptp(model.ate_interval(T0=10, T1=40)), rel=0.25)
+    assert found["width"].is_monotonic_decreasing and found["width"][2] == pytest.approx(
+        found["floor"][2], rel=1e-3
+    )
+    np.testing.assert_allclose(found["detectable_effect"], found["width"] * 2.802 / 3.92, rtol=1e-3)
+    tables[0].to_csv(tmp_path / "history.csv", index=False)
+    arguments = [
+        "--observational",
+        str(tmp_path / "history.csv"),
+        *FLAGS,
+        "--T0",
+        "10",
+        "--T1",
+        "40",
+        "--rows",
+        "300",
+    ]
+    assert plan.main([*arguments, "--arms", *map(str, range(61))]) == 0
+    assert f"{found['width'][0]:.2f}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "changes, message",
+    [
+        ({"rows": [5]}, "rows must be a whole number"),
+        ({"T1": 10}, "the same dose"),
+        ({"arms": [0, 60]}, "among the arms"),
+        ({"arms": {10: 1, 40: 0}}, "above 0"),
+        ({"arms": "many"}, "two or more doses"),
+    ],
+)
+def test_bad_plans_are_refused(tables, changes, message):
+    with pytest.raises(InputError, match=message):
+        plan_experiment(tables[0], **{"T0": 10, "T1": 40} | changes, **COLUMNS)
