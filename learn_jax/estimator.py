@@ -2,7 +2,8 @@
 
 import copy
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,14 +14,13 @@ from numpy.typing import ArrayLike
 from learn_jax.data import cells
 from learn_jax.data.covariates import FEW_LEVELS, MOST_LEVELS
 from learn_jax.data.encoding import prepare
-from learn_jax.data.reading import as_frame
-from learn_jax.data.roles import assign_roles, find_columns
+from learn_jax.data.roles import find_columns, read_arguments
 from learn_jax.decisions import groups
 from learn_jax.decisions.doses import Allocation, allocate, best_doses, no_gain
 from learn_jax.decisions.gains import Aim
 from learn_jax.decisions.rules import DoseRule, dose_rule
 from learn_jax.decisions.support import inside
-from learn_jax.errors import DataWarning, InputError, NotFittedError, unknown
+from learn_jax.errors import DataWarning, InputError, NotFittedError, brief, unknown
 from learn_jax.fitted import Fitted
 from learn_jax.fitting import Task, fit_tasks
 from learn_jax.grounding.curves import Band, Population
@@ -39,17 +39,40 @@ class LongTermDoseResponse:
 
     Args:
         method: the name of a method, such as "learn-grounded", "learn" or "vcnet".
-        seed: the same seed and data give the same model.
+        seed: the same seed and data give the same model. `random_state` is another name for it.
         **settings: changes to the method's `Settings`, such as `grounding=True` or `steps=3000`.
 
-    Wherever `units` are asked for, they are a table with the covariates. Doses and outcomes are always in
-    the units of the tables that were fitted.
+    Wherever `units` are asked for, they are a table or an array with the covariates. Doses and outcomes are always
+    in the units of the tables that were fitted.
     """
 
     def __init__(self, method: str = "learn-grounded", seed: int = 0, **settings: Any) -> None:
+        if (other := settings.pop("random_state", None)) is not None:
+            if seed not in (0, other):
+                raise InputError("random_state is another name for seed. Give one of them.")
+            seed = other
         require("seed", seed, SEED)
         self.method, self.seed, self.settings = method, int(seed), settings_for(method, settings)
         self._fitted: Fitted | None = None
+        self._fitted_with = self.settings
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The method, the seed and every setting, as in scikit-learn."""
+        return {"method": self.method, "seed": self.seed, **asdict(self.settings)}
+
+    def set_params(self, **changes: Any) -> Self:
+        """Change them for the next fit. Settings that were at their default follow a new method."""
+        defaults = asdict(settings_for(self.method, {}))
+        kept = {name: value for name, value in self.get_params().items() if defaults.get(name, ...) != value}
+        kept |= {"seed": 0} if "random_state" in changes else {}
+        new = LongTermDoseResponse(**kept | changes)
+        self.method, self.seed, self.settings = new.method, new.seed, new.settings
+        return self
+
+    def __sklearn_clone__(self) -> Self:
+        result = copy.copy(self)
+        result._fitted = None
+        return result
 
     def __repr__(self) -> str:
         return f"LongTermDoseResponse(method={self.method!r}, seed={self.seed})"
@@ -62,7 +85,7 @@ class LongTermDoseResponse:
     def fit(
         self,
         observational: Any,
-        experimental: Any,
+        experimental: Any = None,
         *,
         dose: str,
         outcome: str,
@@ -71,6 +94,11 @@ class LongTermDoseResponse:
         categorical: Sequence[str] = (),
         cluster: str | None = None,
         sample_weight: str | None = None,
+        missing: Sequence[float | str] | Mapping[str, Sequence[float | str]] | None = None,
+        sample: str | None = None,
+        experiment: Any = None,
+        unit: str | None = None,
+        period: str | None = None,
         progress: bool | None = None,
         checkpoints: PathLike | None = None,
     ) -> Self:
@@ -84,11 +112,16 @@ class LongTermDoseResponse:
             categorical: covariates that are labels although they look like numbers.
             cluster: the column that names each row's family, school or other group, if rows are not independent.
             sample_weight: the column of sampling weights. This one and `cluster` may be in one table or in both.
+            missing: codes for a missing value, such as [-99, 999] in every column, or {"income": [9999999]}.
+            sample: if one table holds both samples, the column that tells them apart.
+            experiment: that column's value in the experiment; by default, the one whose rows have no outcome.
+            unit, period: the columns of a long table that say whose row it is, and when.
             progress: whether to show a bar; by default, on a terminal.
             checkpoints: a folder. A killed fit that is started again with it goes on to the same result.
         """
         columns: dict[str, Any] = {"dose": dose, "outcome": outcome, "short_term": short_term}
         columns |= {"covariates": covariates, "cluster": cluster, "sample_weight": sample_weight}
+        columns |= {"missing": missing, "sample": sample, "experiment": experiment, "unit": unit, "period": period}
         tables = [(observational, experimental)]
         fit_many([self], tables, **columns, categorical=categorical, progress=progress, checkpoints=checkpoints)
         return self
@@ -113,14 +146,14 @@ class LongTermDoseResponse:
     def effect(self, units: Any, *, T0: ArrayLike, T1: ArrayLike) -> np.ndarray:
         """What going from dose `T0` to `T1` does for each unit. Each is one dose, or one for each unit."""
         x = self._units(units)
-        return np.diff(self.fitted.curves.predict(x, self._pairs(T0, T1, len(x))))[:, 0]
+        return np.diff(self.fitted.curves.predict(x, self._pairs(T0, T1, units, len(x))))[:, 0]
 
     def effect_interval(
         self, units: Any, *, T0: ArrayLike, T1: ArrayLike, alpha: float = 0.05
     ) -> tuple[np.ndarray, np.ndarray]:
         """(lower, upper) for `effect`."""
         x = self._units(units)
-        band = self.fitted.curves.unit_band(x, self._pairs(T0, T1, len(x)), _level(alpha), contrast=True)
+        band = self.fitted.curves.unit_band(x, self._pairs(T0, T1, units, len(x)), _level(alpha), contrast=True)
         return band.lower[:, 0], band.upper[:, 0]
 
     def ate(self, units: Any = None, *, T0: ArrayLike, T1: ArrayLike) -> float:
@@ -158,7 +191,9 @@ class LongTermDoseResponse:
         """
         held, encoder = self.fitted.require_held_out("group_effects"), self.fitted.curves.encoder
         if units is not None:
-            units = as_frame(units, "units", [*encoder.roles.covariates, by])
+            units = encoder.units_frame(
+                units, *[by] * (cells.key(by) not in map(cells.key, encoder.roles.covariates))
+            )
         x, known = self._some_units(units), {cells.key(each.name): each for each in encoder.covariates}
         if cells.key(by) in known:
             found, cause = groups.covariate_groups(held, known[cells.key(by)], x), "The samples have too few rows"
@@ -230,7 +265,7 @@ class LongTermDoseResponse:
 
     def save(self, path: PathLike) -> None:
         """Write the model to one file, atomically."""
-        write_model(path, self.fitted, self.settings)
+        write_model(path, self.fitted, self._fitted_with)
 
     def _units(self, units: Any) -> np.ndarray:
         if units is None:
@@ -254,7 +289,7 @@ class LongTermDoseResponse:
         except (TypeError, ValueError):
             values = np.array([np.nan])
         if values.ndim != 1 or len(values) == 0 or not np.isfinite(values).all():
-            raise InputError(f"{name} must be a finite number or a flat list of them, not {doses!r}.")
+            raise InputError(f"{name} must be a finite number or a flat list of them, not {brief(doses)}.")
         (low, high), gaps = self.fitted.metrics["shared_doses"], self.fitted.metrics.get("dose_gaps", [])
         # A random dose seldom reaches the very ends of its range.
         outside = values[np.abs(values - np.clip(values, low, high)) > 0.02 * (high - low)]
@@ -270,7 +305,7 @@ class LongTermDoseResponse:
     def _ends(self, first: float, second: float) -> np.ndarray:
         require("T0", first, FINITE)
         require("T1", second, FINITE)
-        return self._pairs(first, second, 1)[0]
+        return self._pairs(first, second, None, 1)[0]
 
     def _grid(self, doses: ArrayLike, units: int) -> np.ndarray:
         grid = self._doses(doses, "doses")
@@ -281,18 +316,33 @@ class LongTermDoseResponse:
             )
         return grid[None]
 
-    def _pairs(self, first: ArrayLike, second: ArrayLike, units: int) -> np.ndarray:
-        ends = self._doses(first, "T0"), self._doses(second, "T1")
-        if {len(end) for end in ends} - {1, units}:
-            raise InputError(f"T0 and T1 must each be one dose, or one for each of the {units} units.")
+    def _pairs(self, first: ArrayLike, second: ArrayLike, units: Any, count: int) -> np.ndarray:
+        ends = [self._doses(_in_order(end, units, name), name) for name, end in (("T0", first), ("T1", second))]
+        if {len(end) for end in ends} - {1, count}:
+            raise InputError(f"T0 and T1 must each be one dose, or one for each of the {count} units.")
         return np.column_stack(np.broadcast_arrays(*ends))
 
     def _ate(self, units: Any, first: ArrayLike, second: ArrayLike, alpha: float) -> Band:
         x = self._some_units(units)
-        pairs = self._pairs(first, second, len(x))
+        pairs = self._pairs(first, second, units, len(x))
         return self.fitted.curves.average_band(
             x, pairs, _level(alpha), contrast=True, sampled=self._population(units)
         )
+
+
+def _in_order(doses: Any, units: Any, name: str) -> Any:
+    """A Series of doses, matched to the units by its index."""
+    if not isinstance(doses, pd.Series) or len(doses) == 1:
+        return doses
+    index = units.index if isinstance(units, pd.DataFrame) else pd.RangeIndex(len(doses))
+    if doses.index.equals(index):
+        return doses
+    if isinstance(units, pd.DataFrame) and doses.index.is_unique and index.isin(doses.index).all():
+        return doses.reindex(index)
+    raise InputError(
+        f"{name} is a Series whose index does not match that of the units. Give both the same index, or pass "
+        f"{name}.to_numpy() to match them by position."
+    )
 
 
 def _aim(cost: float, maximize: bool) -> Aim:
@@ -327,19 +377,21 @@ def fit_many(
     """
     if len(tables) not in (1, len(models)):
         raise InputError(f"Give one pair of tables, or one for each of the {len(models)} models.")
-    roles, prepared, tasks = assign_roles(**columns), {}, []
+    (roles, layout), prepared, tasks = read_arguments(**columns), {}, []
     for model, (first, second) in zip(models, [*tables] * (len(models) // len(tables)), strict=True):
-        if second is None:
-            raise InputError("A fit needs the experimental table too. To plan one, call plan_experiment.")
+        if second is None and layout.sample is None:
+            raise InputError(
+                "Give the experimental table too, or name the column that tells the samples apart as sample."
+            )
         # A network on its own can tell levels apart only by a column for each.
         encoding = model.settings.dose_range, FEW_LEVELS if model.settings.grounding else MOST_LEVELS
         key = id(first), id(second), encoding
         if key not in prepared:
-            prepared[key] = prepare(first, second, roles, categorical, *encoding)
+            prepared[key] = prepare(first, second, roles, categorical, *encoding, layout)
         tasks.append(Task(model.method, model.settings, model.seed, prepared[key]))
     results = fit_tasks(tasks, Watch(progress, Path(checkpoints) if checkpoints else None))
     for model, fitted in zip(models, results, strict=True):
-        model._fitted = fitted
+        model._fitted, model._fitted_with = fitted, model.settings
     _warn(dict.fromkeys(message for fitted in results for message in fitted.metrics["warnings"]))
     return models
 
@@ -348,5 +400,5 @@ def load(path: PathLike) -> LongTermDoseResponse:
     """Read a model that `save` wrote."""
     fitted, settings = read_model(path)
     model = LongTermDoseResponse(fitted.metrics["method"], fitted.metrics["seed"])
-    model.settings, model._fitted = settings, fitted
+    model.settings, model._fitted, model._fitted_with = settings, fitted, settings
     return model

@@ -31,22 +31,16 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _plan(flags: argparse.Namespace) -> None:
-    from learn_jax.data.reading import read_table
-    from learn_jax.data.roles import assign_roles
     from learn_jax.decisions.planning import plan_experiment
 
-    columns = {key: getattr(flags, key) for key in (*config.COLUMNS, *config.SAMPLING)}
-    if flags.measures is not None:
-        columns["short_term"] = config.in_steps(flags.short_term, flags.measures)
-    roles, options = assign_roles(**columns), {key: getattr(flags, key) for key in shell.READING}
-    history = read_table(flags.observational, columns=roles.columns + roles.optional, **options)
     design = {key: getattr(flags, key) for key in ("T0", "T1", "rows", "arms", "alpha")}
-    plan = plan_experiment(history, **design, **columns, categorical=flags.categorical or ())
+    history = shell.named_file(vars(flags), "observational")
+    plan = plan_experiment(history, **design, **config.column_arguments(vars(flags)))
     print(
         plan.to_string(index=False, float_format=lambda value: f"{value:,.0f}" if value > 100 else f"{value:#.3g}")
     )
     print(
-        f"\nWidths are of the {100 * (1 - flags.alpha):g}% interval, in units of {roles.outcome}.\n"
+        f"\nWidths are of the {100 * (1 - flags.alpha):g}% interval, in units of {flags.outcome[0]}.\n"
         "An effect as large as detectable_effect shows in 4 experiments of 5.\n"
         "The floor is the history's own noise: no experiment gets below it.\n"
         "width_to_step_k uses only the first k steps. Fewer steps may look sharper, and remove less bias."

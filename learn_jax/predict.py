@@ -15,7 +15,7 @@ def parser() -> argparse.ArgumentParser:
     """The command's flags."""
     result = argparse.ArgumentParser(
         prog="python -m learn_jax.predict",
-        description=f"{__doc__} The CSV file has a line for each unit and dose: {', '.join(_RESULT_COLUMNS)}.",
+        description=f"{__doc__} The file has a line for each unit and dose: {', '.join(_RESULT_COLUMNS)}.",
         epilog="example: python -m learn_jax.predict --model runs/1/model.safetensors --units new.csv "
         "--doses 10 20 --keep id --out predicted.csv",
     )
@@ -23,7 +23,7 @@ def parser() -> argparse.ArgumentParser:
     add("--model", type=Path, required=True, metavar="FILE", help="the model.safetensors of a run")
     add("--units", type=Path, required=True, metavar="FILE", help="a table with the covariates")
     add("--doses", type=float, nargs="+", required=True, metavar="DOSE", help="in the units of the fit")
-    add("--out", type=Path, required=True, metavar="FILE", help="the CSV file to write")
+    add("--out", type=Path, required=True, metavar="FILE", help="the file to write: .csv, .parquet or .xlsx")
     add("--alpha", type=float, default=0.05, help="0.05, the default, gives 95%% intervals")
     add("--keep", nargs="+", default=[], metavar="COLUMN", help="columns to copy over, such as an identifier")
     add("--overwrite", action="store_true", help="replace the file if it exists")
@@ -42,21 +42,25 @@ def _predict(flags: argparse.Namespace) -> None:
     import numpy as np
     import pandas as pd
 
-    from learn_jax.data.reading import read_table
     from learn_jax.data.roles import find_columns
-    from learn_jax.data.writing import write_csv
+    from learn_jax.data.writing import check_format, write_table
     from learn_jax.estimator import load
+    from learn_jax.storage import check_writable
 
+    check_writable(flags.out.parent)
     model = load(flags.model)
-    # A model without covariates still needs a name to look for, or every column would be read as numbers.
-    names = model.fitted.curves.encoder.roles.covariates or list(_RESULT_COLUMNS)
-    units = read_table(flags.units, columns=names, **{key: getattr(flags, key) for key in shell.READING})
+    units = model.fitted.curves.encoder.units_frame(shell.named_file(vars(flags), "units"), *flags.keep)
     kept = find_columns(units, flags.keep, "table of units")
+    check_format(flags.out, len(units) * len(flags.doses))
     bands = model.predict(units, flags.doses), *model.predict_interval(units, flags.doses, flags.alpha)
     rows = np.repeat(np.arange(len(units)), len(flags.doses))
-    table = {"row": rows + 1} | {name: column.to_numpy()[rows] for name, column in kept.items()}
+    table = {"row": rows + 1}
+    for name, column in kept.items():
+        # Stata, SPSS and SAS store an identifier as a float.
+        whole = column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**63) | column.isna()).all()
+        table[name] = (column.astype("Int64") if whole else column).array.take(rows)
     table |= zip(_RESULT_COLUMNS[1:], [np.tile(flags.doses, len(units)), *map(np.ravel, bands)], strict=True)
-    write_csv(pd.DataFrame(table), flags.out)
+    write_table(pd.DataFrame(table), flags.out)
     print(f"Wrote {len(units):,} units at {len(flags.doses)} doses to {flags.out}.")
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
-from learn_jax.errors import InputError, unknown
+from learn_jax.errors import InputError, brief, unknown
 
 Check = tuple[Callable[[Any], bool], str]
 
@@ -32,7 +32,7 @@ def one_of(*names: str) -> Check:
 def require(name: str, value: object, check: Check) -> None:
     """Refuse a value that fails its check."""
     if not check[0](value):
-        raise InputError(f"{name} must be {check[1]}, not {value!r}.")
+        raise InputError(f"{name} must be {check[1]}, not {brief(value)}.")
 
 
 SEED = whole(0, 2**31 - 10_001)

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,17 @@ def write_atomically(path: PathLike, content: bytes | str) -> None:
             partial.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another path.") from error
+
+
+def check_writable(folder: Path) -> None:
+    """Raise unless files can be made in `folder`, which need not exist yet. Nothing is left behind."""
+    try:
+        whole = folder.resolve()
+        nearest = next(place for place in (whole, *whole.parents) if os.path.lexists(place))
+        with tempfile.TemporaryDirectory(dir=nearest) as trial:
+            (trial / whole.relative_to(nearest)).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another --out.") from error
 
 
 def digest(text: str, arrays: Mapping[str, np.ndarray]) -> str:

@@ -1,18 +1,34 @@
 """Share work that leaves Python's lock among the cores."""
 
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
 
 
+def usable_cores() -> int:
+    """How many cores this process may use, which may be fewer than the machine has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def ahead(function: Callable[[_T], _R], items: Iterable[_T]) -> Iterator[_R]:
+    """`function` of each item, in order. Threads work a few items ahead of the caller, and no more."""
+    waiting: deque[Future[_R]] = deque()
+    with ThreadPoolExecutor(cores := min(usable_cores(), 4)) as threads:
+        for item in items:
+            waiting.append(threads.submit(function, item))
+            if len(waiting) > cores:
+                yield waiting.popleft().result()
+        yield from (each.result() for each in waiting)
+
+
 def in_threads(function: Callable[[_T], _R], items: Sequence[_T]) -> list[_R]:
     """`function` of each item, in order, on the cores that this process may use."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if min(cores, len(items)) <= 1:
+    if min(cores := usable_cores(), len(items)) <= 1:
         return [function(item) for item in items]
     with ThreadPoolExecutor(cores) as threads:
         return list(threads.map(function, items))

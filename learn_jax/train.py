@@ -7,7 +7,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from learn_jax.cli import shell
-from learn_jax.cli.config import add_column_flags, assemble
+from learn_jax.cli.config import FILES, add_column_flags, assemble
 from learn_jax.settings import Settings
 
 _EXAMPLES = """examples:
@@ -29,7 +29,7 @@ def parser() -> argparse.ArgumentParser:
         epilog=_EXAMPLES + settings,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    add = result.add_argument_group("your own tables (CSV, TSV, Parquet, Excel or Stata)").add_argument
+    add = result.add_argument_group("your own tables (CSV, TSV, Parquet, Excel, Stata, SPSS or SAS)").add_argument
     add("--observational", metavar="FILE", help="the large sample, which has the long-term outcome")
     add("--experimental", metavar="FILE", help="the experiment, which has short-term outcomes only")
     add_column_flags(add)
@@ -54,7 +54,7 @@ def parser() -> argparse.ArgumentParser:
     add("--coordinator", metavar="HOST:PORT", help="the address of process 0")
     add("--processes", type=int, metavar="N", help="how many there are")
     add("--process", type=int, metavar="K", help="which one this is, from 0")
-    shell.add_reading_flags(result)
+    shell.add_reading_flags(result, FILES)
     return result
 
 

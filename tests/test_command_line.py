@@ -1,4 +1,5 @@
 import json
+import os
 import time
 import tomllib
 
@@ -8,6 +9,7 @@ import pytest
 from conftest import FLAGS, ROOT, finish, shared_file, start_python
 
 from learn_jax import fit_many, load, predict, train
+from learn_jax.cli import job
 from learn_jax.cli.config import assemble
 from learn_jax.datasets import STAR_COLUMNS, TRIALS
 from learn_jax.methods import METHODS, settings_for
@@ -195,6 +197,55 @@ def test_predict_writes_intervals_and_keeps_text_as_text(model, tmp_path, monkey
     expected = [model.predict(units, [10, 20]), *model.predict_interval(units, [10, 20])]
     np.testing.assert_allclose(written[["estimate", "lower", "upper"]].T, np.reshape(expected, (3, 4)))
     assert predict.main(flags) == 2 and "--overwrite" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "name, read", [("p.csv", pd.read_csv), ("p.parquet", pd.read_parquet), ("p.xlsx", pd.read_excel)]
+)
+def test_predict_writes_the_named_format_and_keeps_every_unit_as_it_was(model, name, read, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model.save("m")
+    (tmp_path / "u.csv").write_text("id,note,age,city\n-17,=1+1,30,Oslo\n,,,\n9007199254740993,x,50,Lima\n")
+    pd.DataFrame({"id": [1001.0], "note": ["a"], "age": [30], "city": ["Oslo"]}).to_stata("u.dta")
+    found = []
+    for units in ("u.csv", "u.dta"):
+        flags = ["--model", "m", "--units", units, "--doses", "10", "--keep", "id", "note", "--out", name]
+        assert predict.main([*flags, "--overwrite"]) == 0
+        found.append(read(name) if name == "p.parquet" else read(name, dtype=str).fillna(""))
+    assert [*map(str, found[0]["id"]), *map(str, found[1]["id"])] == ["-17", "", "9007199254740993", "1001"]
+    assert [*map(int, found[0]["row"])] == [1, 2, 3] and found[0]["note"][0] == "'" * (name == "p.csv") + "=1+1"
+    assert predict.main([*flags[:-1], "p.dta"]) == 2
+
+
+def test_a_folder_that_cannot_be_written_is_refused_before_the_fit(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(job, "fit_many", lambda *_, **__: pytest.fail("training began"))
+    (tmp_path / "loop").symlink_to(tmp_path / "gone" / "x")
+    (tmp_path / "gone").symlink_to(os.devnull)
+    assert train.main(["--out", str(tmp_path / "loop" / "run")]) == 2 and "Cannot write" in capsys.readouterr().err
+
+
+def test_one_long_table_with_codes_has_flags_and_config_keys(tables, tmp_path):
+    both = pd.concat([tables[0].assign(source="hr"), tables[1].assign(source="trial")]).reset_index(names="id")
+    both.loc[:9, "income"] = -99
+    both.melt([c for c in both if c[0] != "q"], var_name="quarter", value_name="score").to_csv(tmp_path / "t.csv")
+    flags = ["--observational", str(tmp_path / "t.csv"), *FLAGS[:5], "score", *FLAGS[7:], "--sample", "source"]
+    flags += [
+        "--unit",
+        "id",
+        "--period",
+        "quarter",
+        "--missing",
+        "income=-99",
+        "--set",
+        "steps=20",
+        "learners=linear",
+    ]
+    assert train.main([*flags, "--out", str(tmp_path / "run")]) == 0
+    model = load(tmp_path / "run" / "model.safetensors")
+    assert model.fitted.metrics["rows"]["observational"]["rows_used"] == 1190
+    assert model.ate(T0=10, T1=40) == pytest.approx(20, abs=3)
+    stored = assemble(train.parser().parse_args(["--config", str(tmp_path / "run" / "config.toml")]))
+    assert stored.data == assemble(train.parser().parse_args(flags)).data
 
 
 @pytest.mark.parametrize(

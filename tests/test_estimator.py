@@ -1,5 +1,8 @@
+import copy
 import itertools
 import json
+import multiprocessing
+import os
 import pickle
 
 import joblib
@@ -10,6 +13,7 @@ import safetensors.numpy
 from conftest import COLUMNS, ROOT, finish, people, start_python, true_income
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.base import clone
 
 from learn_jax import DataWarning, InputError, LongTermDoseResponse, NotFittedError, fit_many, load, storage
 from learn_jax.decisions.doses import spend
@@ -91,6 +95,50 @@ def test_bad_requests_are_refused(model, call, message):
         call(model)
 
 
+def test_arrays_and_series_are_matched_to_the_units(model):
+    units = people(6, 5).set_index(pd.Index([*"fedcba"]))
+    array, doses = units[["age", "city"]].to_numpy(), pd.Series([5.0, 10, 20, 30, 40, 50], units.index)
+    np.testing.assert_array_equal(model.predict(array, [10]), model.predict(units, [10]))
+    np.testing.assert_allclose(model.predict(array[2], [10]), model.predict(units, [10])[2:3])
+    expected = model.effect(units, T0=10, T1=doses.to_numpy())
+    np.testing.assert_array_equal(model.effect(units, T0=10, T1=doses.sort_index()), expected)
+    for others, own in ((units, doses.reset_index(drop=True)), (array, doses)):
+        with pytest.raises(InputError, match="index does not match"):
+            model.ate(others, T0=10, T1=own)
+    with pytest.raises(InputError, match="in this order: age, city"):
+        model.predict(array[:, :1], [10])
+
+
+def test_no_error_lists_a_columns_values(model, tables):
+    secret = pd.Series(np.r_[np.full(1199, 31.4159), np.nan])
+    calls = [lambda: model.predict(tables[0], secret), lambda: model.allocate(tables[0], secret.tolist())]
+    for call in (*calls, lambda: LongTermDoseResponse().fit(*tables, **COLUMNS | {"dose": secret})):
+        with pytest.raises(InputError, match="of 1,200 values") as error:
+            call()
+        assert "31.4" not in str(error.value)
+
+
+def test_the_habits_of_scikit_learn(model, tmp_path):
+    twin = clone(model)
+    assert twin.get_params() == model.get_params() and twin.get_params()["steps"] == 200 and twin._fitted is None
+    assert (
+        twin.set_params(method="learn", random_state=3).settings
+        == LongTermDoseResponse("learn", steps=200).settings
+    )
+    assert twin.seed == LongTermDoseResponse(random_state=3).seed == 3 and model.method == "learn-grounded"
+    copy.copy(model).set_params(hidden=7).save(tmp_path / "model")
+    assert load(tmp_path / "model").settings == model.settings
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_worker_raises_where_it_would_hang():
+    old = load(ROOT / "tests" / "fixtures" / "version_2_ungrounded.safetensors")
+    old.predict(units := people(3, 0), [10])
+    with multiprocessing.get_context("fork").Pool(1) as pool, pytest.raises(InputError, match="spawn"):
+        pool.apply_async(old.predict, (units, [10])).get(30)
+
+
 def test_an_unfitted_model_says_so():
     with pytest.raises(NotFittedError, match="Call fit first"):
         LongTermDoseResponse().predict(UNITS, DOSES)
@@ -163,8 +211,8 @@ def test_a_model_loaded_in_a_new_process_is_the_same(model, tmp_path):
 
 def test_pickle_and_joblib(model, tmp_path):
     joblib.dump(model, tmp_path / "m.joblib")
-    for copy in (pickle.loads(pickle.dumps(model)), joblib.load(tmp_path / "m.joblib")):
-        pd.testing.assert_frame_equal(copy.average_curve(), model.average_curve())
+    for twin in (pickle.loads(pickle.dumps(model)), joblib.load(tmp_path / "m.joblib")):
+        pd.testing.assert_frame_equal(twin.average_curve(), model.average_curve())
 
 
 @pytest.mark.parametrize("version", [*range(1, storage.FORMAT_VERSION + 1), "2_ungrounded"])

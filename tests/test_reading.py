@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from learn_jax import DataWarning, InputError, read_table
 from learn_jax.data import cells, reading
 from learn_jax.data.encoding import prepare
+from learn_jax.data.formats import lines
 from learn_jax.data.roles import assign_roles
 from learn_jax.data.writing import write_csv
 
@@ -110,7 +111,12 @@ def test_an_ambiguous_mark_is_refused_until_it_is_named(text, point, comma, tmp_
 
 
 def test_another_column_settles_an_ambiguous_mark(tmp_path):
-    assert read_table(written(tmp_path, "a;b\n1.234;0,5\n")).iloc[0].tolist() == [1234, 0.5]
+    path = written(tmp_path, "a;b\n1.234;0,5\n")
+    assert read_table(path).iloc[0].tolist() == [1234, 0.5]
+    with pytest.raises(InputError, match="ambiguous"):
+        read_table(path, columns=["a"])
+    with pytest.raises(InputError, match="ambiguous"):
+        read_table(written(tmp_path, 'pay,answers\n"23,704","1,2"\n"37,569",3\n'))
 
 
 @given(st.lists(st.floats(-1e12, 1e12), min_size=1, max_size=5), st.sampled_from([",.", ".,", " ,", "'."]))
@@ -137,6 +143,34 @@ def test_any_formatted_numbers_are_read_back(values, marks):
 def test_damaged_files_are_refused_with_the_cause(name, content, message, tmp_path):
     with pytest.raises(InputError, match=message):
         read_table(written(tmp_path, content, name))
+
+
+@pytest.mark.parametrize("ends", [{55: '"big'}, {59: '"big'}, {5: '"big', 9: '"small'}, {5: '"big', 9: '3"'}])
+def test_a_stray_quotation_mark_swallows_no_rows(ends, tmp_path):
+    text = "\n".join([f"{HEADER},note", *(f"{line},{ends.get(row, 'ok')}" for row, line in enumerate(LINES)), ""])
+    with pytest.raises(InputError, match=f"line {min(ends) + 2}: a quotation mark is never closed"):
+        read_table(written(tmp_path, text))
+
+
+def test_long_notes_are_read(tmp_path):
+    table = TABLE.assign(note=["a, b\n" * 25, "x" * 200_000, *["ok"] * 58])
+    assert_same_as_clean(written(tmp_path, table.to_csv(index=False)))
+
+
+def test_blocks_do_not_change_what_a_column_is(tmp_path, monkeypatch):
+    monkeypatch.setattr(lines, "BLOCK", 1)
+    rows = [f"{row};{row % 7};{row % 5 + 100};0,5" for row in range(4000)]
+    table = read_table(written(tmp_path, "\n".join(["a;b;c;d", *rows, "1.234,5;many;007;1.234", ";;;"])))
+    assert table["a"].tolist() == [*range(4000), 1234.5] and table.iloc[[1, -1], 1:].to_numpy().tolist() == [
+        ["1", "101", 0.5],
+        ["many", "007", 1234],
+    ]
+
+
+def test_lack_of_memory_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(reading, "_by_format", lambda *_: bytes(2**60))
+    with pytest.raises(InputError, match="not enough memory"):
+        read_table(written(tmp_path, CLEAN))
 
 
 def test_missing_and_oversized_files(tmp_path, monkeypatch):

@@ -2,7 +2,7 @@
 
 import argparse
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,9 @@ from learn_jax.settings import FINITE, FLAG, SEED, require, whole
 FILES = ("observational", "experimental")
 COLUMNS = ("dose", "outcome", "short_term", "covariates")
 SAMPLING = ("cluster", "sample_weight")
-_TABLE_KEYS = (*FILES, *COLUMNS, *SAMPLING, "categorical", *READING)
+LAYOUT = ("missing", "sample", "experiment", "unit", "period")
+SHEETS = tuple(f"{name}_sheet" for name in FILES)
+_TABLE_KEYS = (*FILES, *COLUMNS, *SAMPLING, *LAYOUT, "categorical", *READING, *SHEETS)
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,27 @@ def add_column_flags(add: Callable[..., Any], required: bool = False) -> None:
     add("--categorical", nargs="+", action="extend", metavar="COLUMN", help="covariates whose numbers are labels")
     add("--cluster", metavar="COLUMN", help="each row's family, school or other group, if rows are not independent")
     add("--sample-weight", metavar="COLUMN", help="sampling weights; like --cluster, in one table or in both")
+    add("--missing", nargs="+", action="extend", metavar="CODE", help="codes for a gap: -99 999, or income=9999999")
+    add(
+        "--sample", metavar="COLUMN", help="if --observational holds both samples: the column that tells them apart"
+    )
+    add("--experiment", metavar="VALUE", help="its value in the experiment (default: the one with no outcomes)")
+    add("--unit", metavar="COLUMN", help="in a long table: whose row it is")
+    add("--period", metavar="COLUMN", help="in a long table: when; --short-term then names the measures")
+
+
+def column_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `fit` that describe the tables, from flags or from a config file's [data]."""
+    arguments = {key: given.get(key) for key in (*COLUMNS, *SAMPLING, *LAYOUT)}
+    if given.get("measures") is not None:
+        arguments["short_term"] = _in_steps(given["short_term"] or [], given["measures"])
+    codes = arguments["missing"]
+    if isinstance(codes, list) and any("=" in str(code) for code in codes):
+        if not all("=" in str(code) for code in codes):
+            raise InputError("Give --missing either codes for all columns, or COLUMN=CODE for each, not both.")
+        pairs = [code.rpartition("=") for code in codes]
+        arguments["missing"] = {name: [code for own, _, code in pairs if own == name] for name, _, _ in pairs}
+    return arguments | {"categorical": given.get("categorical") or ()}
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -64,8 +87,7 @@ def _assignments(texts: list[str]) -> dict[str, Any]:
     return result
 
 
-def in_steps(columns: list[str], measures: int) -> list[list[str]]:
-    """Short-term columns, in steps of so many `measures`."""
+def _in_steps(columns: list[str], measures: int) -> list[list[str]]:
     if measures < 1 or not columns or len(columns) % measures:
         raise InputError(
             f"--measures {measures} does not divide the {len(columns)} --short-term columns into steps."
@@ -92,7 +114,7 @@ def assemble(flags: argparse.Namespace) -> Config:
     data = _anchored(stored.get("data", {}), flags.config.parent) if flags.config else {}
     changes = {key: given[key] for key in (*_TABLE_KEYS, "generator") if key in given}
     if flags.measures is not None:
-        changes["short_term"] = in_steps(flags.short_term or [], flags.measures)
+        changes["short_term"] = _in_steps(flags.short_term or [], flags.measures)
     if changes.keys() & {"generator", *FILES} and data.get("generator") != changes.get("generator"):
         # The flags name other data, so what the file says of its own no longer applies.
         data = {}
@@ -117,5 +139,7 @@ def _check_tables(data: dict[str, Any]) -> None:
     for key in data:
         if key not in _TABLE_KEYS:
             raise unknown("config key", key, (*_TABLE_KEYS, "generator"), " under [data]")
-    if missing := [f"--{key.replace('_', '-')}" for key in (*FILES, *COLUMNS) if key not in data]:
+    if missing := [
+        f"--{key.replace('_', '-')}" for key in (*FILES[: 2 - ("sample" in data)], *COLUMNS) if key not in data
+    ]:
         raise InputError(f"To train on your own tables, also give {', '.join(missing)}.")

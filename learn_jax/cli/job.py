@@ -10,17 +10,15 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from learn_jax.cli.config import COLUMNS, FILES, SAMPLING, Config
-from learn_jax.cli.shell import READING
-from learn_jax.data.reading import read_table
-from learn_jax.data.roles import assign_roles
+from learn_jax.cli.config import FILES, Config, column_arguments
+from learn_jax.cli.shell import named_file
 from learn_jax.data.writing import write_csv
 from learn_jax.datasets import MISE_DOSES, Dataset, generate
 from learn_jax.errors import InputError
 from learn_jax.estimator import LongTermDoseResponse, fit_many
 from learn_jax.methods import settings_for
 from learn_jax.report.figures import truth_picture
-from learn_jax.storage import write_atomically
+from learn_jax.storage import check_writable, write_atomically
 from learn_jax.training.devices import is_writer
 
 _RESULTS = ("model.safetensors", "curve.csv", "report.html", "curves.png", "config.toml", "metrics.json")
@@ -61,20 +59,20 @@ def carry_out(config: Config, out: Path | None, overwrite: bool) -> None:
     """Fit every seed, write the results, and print the summary."""
     folder = _choose_folder(out, config, overwrite)
     unfinished = folder / _UNFINISHED
+    if is_writer():
+        check_writable(folder)
     seeds, data = range(config.seed, config.seed + config.seeds), dict(config.data)
     simulated: list[Dataset | None] = [None] * len(seeds)
     settings = asdict(settings_for(config.method, config.settings))
     models = [LongTermDoseResponse(config.method, seed, **settings) for seed in seeds]
+    tables: list[tuple[Any, Any]]
     if "generator" in data:
         name = str(data.pop("generator"))
         draws = [generate(name, seed, **data) for seed in seeds]
         tables, columns, simulated = [(d.observational, d.experimental) for d in draws], draws[0].columns, [*draws]
     else:
-        columns = {key: data.get(key) for key in (*COLUMNS, *SAMPLING)}
-        roles, options = assign_roles(**columns), {key: data.get(key) for key in READING}
-        first, second = (read_table(data[key], columns=roles.columns + roles.optional, **options) for key in FILES)
-        tables = [(first, second)]
-    fit_many(models, tables, **columns, categorical=data.get("categorical", ()), checkpoints=unfinished)
+        columns, tables = column_arguments(data), [(named_file(data, FILES[0]), named_file(data, FILES[1]))]
+    fit_many(models, tables, **columns, checkpoints=unfinished)
     if not is_writer():
         return
 

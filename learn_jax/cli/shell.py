@@ -5,21 +5,34 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from learn_jax.errors import DataWarning, InputError
+
+if TYPE_CHECKING:
+    from learn_jax.data.formats.request import File
 
 READING = ("decimal", "encoding", "sheet")
 
 
-def add_reading_flags(parser: argparse.ArgumentParser) -> None:
-    """The flags that settle what a file leaves open."""
+def add_reading_flags(parser: argparse.ArgumentParser, tables: tuple[str, ...] = ()) -> None:
+    """The flags that settle what a file leaves open. Each of several `tables` may have its own sheet."""
     group = parser.add_argument_group("only if a message asks for them")
     group.add_argument("--decimal", metavar="MARK", help="the decimal mark: '.' or ','")
     group.add_argument("--encoding", metavar="NAME", help="the code page of text files, such as cp1251")
     group.add_argument("--sheet", metavar="NAME", help="the Excel sheet")
+    for name in tables:
+        group.add_argument(f"--{name}-sheet", metavar="NAME", help=f"that of the {name} table alone")
+
+
+def named_file(given: Mapping[str, Any], name: str) -> "File | None":
+    """The file under `name` in the flags or a config file's [data], with its reading options."""
+    from learn_jax.data.formats.request import File
+
+    sheet = given.get(f"{name}_sheet", None) or given.get("sheet")
+    return File(Path(given[name]), given.get("decimal"), given.get("encoding"), sheet) if given.get(name) else None
 
 
 def use_compilation_cache() -> None:

@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 
 from learn_jax.data import cells
+from learn_jax.data.labels import Labels, as_number, labels_of, pooled
+from learn_jax.data.missing import suspects
+from learn_jax.data.numerals import GAPS
 
 #: A category with up to this many levels gets a column for each: if it is grounded, and if it is not.
 FEW_LEVELS, MOST_LEVELS = 32, 200
@@ -33,6 +36,7 @@ class Covariate:
     levels: list[str] = field(default_factory=list)
     shares: list[float] = field(default_factory=list)
     doses: list[float] = field(default_factory=list)  #: of each of many levels, standardized
+    numbers: list[str] = field(default_factory=list)  #: behind the levels, if those are value labels
 
     @property
     def width(self) -> int:
@@ -41,9 +45,11 @@ class Covariate:
 
     def codes(self, column: pd.Series) -> tuple[np.ndarray, np.ndarray, list[str]]:
         """Each cell's place among the levels, or −1; which cells were missing; and the unseen levels."""
-        codes, keys = cells.distinct_keys(column)
-        known = pd.Index([cells.key(level) for level in self.levels]).get_indexer(keys)
-        return np.append(known, -1)[codes], codes < 0, list(keys[known < 0])
+        own = labels_of(column)
+        known = own.places_in(self.levels, self.numbers or [as_number(cells.key(level)) for level in self.levels])
+        gaps = np.array([key in GAPS for key in own.keys], bool) & (known < 0)
+        unseen = [key for key, new in zip(own.keys, (known < 0) & ~gaps, strict=True) if new]
+        return np.append(known, -1)[own.codes], np.append(gaps, True)[own.codes], unseen
 
     def with_doses(self, column: pd.Series, dose: np.ndarray) -> "Covariate":
         """This covariate with the mean dose of each of its levels, from the observational rows."""
@@ -103,9 +109,14 @@ def describe(
     """How to encode a covariate, given its column in each table; None if it is left out. Also warnings."""
     parts, notes = list(columns.values()), []
     textual = [part for part in parts if part.dtype.kind not in "biufcMm"]
-    categorical = categorical or any(isinstance(part.dtype, pd.CategoricalDtype) for part in parts)
+    declared, categorical = categorical, categorical or any(isinstance(p.dtype, pd.CategoricalDtype) for p in parts)
     truth = any(map(cells.is_truth, parts)) and all(map(cells.is_truth, textual))
+    # Value labels may call 1 and 2 yes and no, where the other table has the numbers.
+    truth &= not categorical or all(part.dropna().isin([0, 1]).all() for part in parts if part.dtype.kind in "iuf")
+    places = {f"Column {name!r} of the {table}": column for table, column in columns.items()}
     if textual and not categorical and not truth:
+        for where, column in places.items():
+            cells.refuse_dates(column, where, _AS_CATEGORY)
         share = cells.numeric_share(pd.concat([part.astype(object) for part in parts]))
         categorical = share < 0.5
         if 0 < share < 0.5:
@@ -113,28 +124,37 @@ def describe(
 
     covariate: Covariate | None
     if categorical and not truth:
-        covariate, problem = _category(name, pd.concat([part.astype(object) for part in parts]), most_levels)
+        labels = pooled(parts, declared)
+        covariate, problem = _category(name, labels, most_levels)
+        seen = [set(np.unique(codes)) - {-1} for codes in np.split(labels.codes, [len(parts[0])])]
+        if covariate and all(seen) and len(parts) > 1 and not seen[0] & seen[1]:
+            notes.append(
+                f"The samples share no level of {name!r}: one has {labels.texts[min(seen[0])]!r}, the other "
+                f"{labels.texts[min(seen[1])]!r}. If these are two spellings, or names and codes, use one in both."
+            )
     else:
-        numbers = [
-            cells.to_numbers(c, f"Column {name!r} of the {table}", _AS_CATEGORY) for table, c in columns.items()
-        ]
+        numbers = [cells.to_numbers(column, where, _AS_CATEGORY) for where, column in places.items()]
         covariate, problem = _number(name, numbers, "boolean" if truth else "number")
+        for (where, column), values in zip(places.items(), numbers, strict=True):
+            notes += suspects(column, values, where) if covariate else []
     return covariate, notes + ([f"Covariate {name!r} {problem}, and is left out."] if problem else [])
 
 
-def _category(name: str, column: pd.Series, most_levels: int) -> tuple[Covariate | None, str]:
-    codes, keys = cells.distinct_keys(column)
+def _category(name: str, labels: Labels, most_levels: int) -> tuple[Covariate | None, str]:
+    codes, keys = labels.codes, labels.keys
     filled = codes[codes >= 0]
     if len(keys) + (0 < len(filled) < len(codes)) < 2:
         return None, "is constant"
     if len(keys) > max(20, len(filled) / 2):
         return None, "looks like an identifier: most of its values occur once"
-    _, first, counts = np.unique(filled, return_index=True, return_counts=True)
-    kept = np.argsort(keys.to_numpy())
-    levels = [cells.label(value) for value in column[codes >= 0].iloc[first[kept]]]
-    shares = (counts[kept] / counts[kept].sum()).tolist()
+    order = np.argsort(np.array(keys, object))
+    levels, numbers = ([each[place] for place in order] for each in (labels.texts, labels.numbers))
+    shares = (np.bincount(filled)[order] / len(filled)).tolist()
     kind = "category" if len(keys) <= most_levels else "levels"
-    return Covariate(name, kind, float((codes < 0).mean()), levels=levels, shares=shares), ""
+    named = labels.numbers != [*map(as_number, keys)]
+    return Covariate(
+        name, kind, float((codes < 0).mean()), levels=levels, shares=shares, numbers=numbers * named
+    ), ""
 
 
 def _number(name: str, tables: list[np.ndarray], kind: str) -> tuple[Covariate | None, str]:

@@ -1,7 +1,7 @@
 """Check the two tables once, and turn them into arrays."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,15 +9,15 @@ import pandas as pd
 
 from learn_jax.data import cells, sampling
 from learn_jax.data.covariates import FEW_LEVELS, Covariate, describe
+from learn_jax.data.formats.request import Request, request_for
+from learn_jax.data.missing import Codes, without_codes
 from learn_jax.data.reading import as_frame
-from learn_jax.data.roles import Roles, find_columns
+from learn_jax.data.roles import Layout, Roles, find_columns
+from learn_jax.data.tables import check_size, gather
 from learn_jax.errors import InputError, unknown
 from learn_jax.sample import Sample
 
-OBSERVATIONAL, EXPERIMENTAL = "observational table", "experimental table"
-FEWEST_ROWS = {OBSERVATIONAL: 50, EXPERIMENTAL: 20}
-MOST_ROWS = 20_000_000
-MOST_CELLS = 2_000_000_000
+_UNITS = "table of units"
 
 
 @dataclass(frozen=True)
@@ -31,13 +31,42 @@ class Encoder:
     outcome_mean: float
     outcome_scale: float
     binary: bool
+    missing: dict[str, Codes] = field(default_factory=dict)  #: of the covariates
+
+    def request(self, *kept: str) -> Request:
+        """How a file of units is read, with further columns that are `kept` as they are."""
+        labels = [each.name for each in self.covariates if each.levels]
+        names = [each.name for each in self.covariates] or self.roles.columns
+        return request_for([*names, *kept], [*labels, *kept], blank_rows=True)
+
+    def units_frame(self, units: Any, *kept: str) -> pd.DataFrame:
+        """Units as a frame. An array has a column for each covariate, in the order of the fit."""
+        names = self.roles.covariates
+        if isinstance(units, list | tuple) and units and all(isinstance(row, Mapping) for row in units):
+            return pd.DataFrame(units)
+        plain = (
+            hasattr(units, "__dlpack__")
+            and not hasattr(units, "columns")
+            and not getattr(units.dtype, "names", None)
+        )
+        if not plain and not isinstance(units, list | tuple):
+            return as_frame(units, _UNITS, self.request(*kept))
+        array = np.asarray(units, None if plain else object)
+        if array.ndim == 1:
+            array = array[:, None] if len(names) == 1 else array[None]
+        if array.ndim != 2 or array.shape[1] != len(names):
+            raise InputError(
+                f"An array of units needs a column for each of the {len(names)} covariates, in this order: "
+                f"{', '.join(names[:30])}. This one has the shape {np.shape(np.asarray(units, object))}."
+            )
+        return pd.DataFrame(array, columns=names).infer_objects()
 
     def encode_units(self, units: Any) -> tuple[np.ndarray, list[str]]:
         """Encoded covariates (n, p) of new units, followed by the codes of any with many levels; and warnings."""
-        names = [covariate.name for covariate in self.covariates]
-        frame = as_frame(units, "units", names)
-        columns = find_columns(frame, names, "table of units")
-        encoded, _, notes = _encode_covariates(self.covariates, columns, len(frame), "table of units")
+        frame = self.units_frame(units)
+        columns = find_columns(frame, [covariate.name for covariate in self.covariates], _UNITS)
+        columns = {name: without_codes(column, self.missing.get(name, [])) for name, column in columns.items()}
+        encoded, _, notes = _encode_covariates(self.covariates, columns, len(frame), _UNITS)
         return encoded, notes
 
     def split(self, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,19 +124,6 @@ class Prepared(NamedTuple):
     warnings: list[str]
 
 
-class _Table(NamedTuple):
-    name: str
-    names: list[str]  # of all its columns
-    covariates: dict[str, pd.Series]  # all rows, so that messages give true row numbers
-    kept: np.ndarray
-    dose: np.ndarray
-    outcome: np.ndarray
-    short_term: np.ndarray  # (kept rows, columns)
-    counts: dict[str, int]
-    cluster: pd.Series | None  # these two have the kept rows
-    weight: np.ndarray | None
-
-
 def prepare(
     observational: Any,
     experimental: Any,
@@ -115,25 +131,21 @@ def prepare(
     categorical: Sequence[str] = (),
     dose_range: Sequence[float] | None = None,
     most_levels: int = FEW_LEVELS,
+    layout: Layout | None = None,
 ) -> Prepared:
     """Encode both tables, or refuse them with the reason. Without an experiment, the first stands for both."""
     labelled = {cells.key(name) for name in ([categorical] if isinstance(categorical, str) else categorical)}
     for name in labelled - {cells.key(name) for name in roles.covariates}:
         raise unknown("covariate", name, roles.covariates, " under categorical")
-    first = _read(observational, roles, OBSERVATIONAL)
-    second = first if experimental is None else _read(experimental, roles, EXPERIMENTAL)
-    tables = first, second
-    names = dict.fromkeys(first.names + second.names)
-    for name in roles.optional:
-        if cells.key(name) not in map(cells.key, names):
-            raise unknown("column", name, names, " in either table")
+    tables, roles, missing, notes = gather(observational, experimental, roles, [*labelled], layout or Layout())
+    first, second = tables
     if max(first.dose.min(), second.dose.min()) >= min(first.dose.max(), second.dose.max()):
         ranges = " and ".join(f"{t.dose.min():g} to {t.dose.max():g} in the {t.name}" for t in tables)
         raise InputError(f"The doses of the two samples do not overlap: {ranges}. Check that both use one unit.")
     if np.ptp(first.outcome) == 0:
         raise InputError(f"The long-term outcome {roles.outcome!r} is constant. Choose a column that varies.")
 
-    covariates, notes = [], []
+    covariates = []
     for name in roles.covariates:
         columns = {table.name: table.covariates[name] for table in tables}
         covariate, found = describe(name, columns, cells.key(name) in labelled, most_levels)
@@ -141,7 +153,7 @@ def prepare(
             covariate = covariate.with_doses(first.covariates[name][first.kept], first.dose)
         covariates += [covariate] if covariate else []
         notes += found
-    _check_size(len(first.kept) + len(second.kept), sum(covariate.width for covariate in covariates))
+    check_size(len(first.kept) + len(second.kept), sum(covariate.width for covariate in covariates))
 
     doses = np.concatenate([first.dose, second.dose])
     low, high = dose_range or (doses.min(), doses.max())
@@ -155,6 +167,7 @@ def prepare(
         outcome_mean=float(first.outcome.mean()),
         outcome_scale=float(first.outcome.std()),
         binary=bool(np.isin(first.outcome, (0, 1)).all()),
+        missing={name: codes for name, codes in missing.items() if name in roles.covariates},
     )
 
     centre, spread = np.nanmean(first.short_term, axis=0), np.nanstd(first.short_term, axis=0)
@@ -184,68 +197,6 @@ def prepare(
         notes += sampling.check_independence(samples[-1], [each.width for each in covariates], table.name)
     counts = {"observational": first.counts, "experimental": second.counts}
     return Prepared(encoder, samples[0], samples[1], counts, list(dict.fromkeys(notes)))
-
-
-def _check_size(rows: int, columns: int) -> None:
-    if rows > MOST_ROWS or rows * columns > MOST_CELLS:
-        raise InputError(
-            f"{rows:,} rows by {columns:,} columns are past the limit of {MOST_ROWS:,} rows and "
-            f"{MOST_CELLS:,} cells. Take a random sample of the rows."
-        )
-
-
-def _read(table: Any, roles: Roles, name: str) -> _Table:
-    """A table's columns, without the rows that cannot be used."""
-    names = [column for column in roles.columns if name == OBSERVATIONAL or column != roles.outcome]
-    frame = as_frame(table, name, names + roles.optional)
-    present = set(map(cells.key, frame.columns))
-    names += [column for column in roles.optional if cells.key(column) in present]
-    _check_size(len(frame), len(names))
-    columns = find_columns(frame, names, name)
-
-    def numbers(column: str) -> np.ndarray:
-        return cells.to_numbers(columns[column], f"Column {column!r} of the {name}")
-
-    dose, short_term = numbers(roles.dose), np.column_stack([numbers(each) for each in roles.measures])
-    if name == OBSERVATIONAL:
-        outcome = numbers(roles.outcome)
-        useless = np.isnan(outcome)
-    else:
-        outcome, useless = np.full(len(dose), np.nan), np.isnan(short_term).all(axis=1)
-    kept = usable = ~np.isnan(dose) & ~useless
-    cluster = weight = None
-    if roles.sample_weight in columns:
-        weight = sampling.weights(
-            columns[roles.sample_weight], kept, f"Column {roles.sample_weight!r} of the {name}"
-        )
-        kept = usable & (weight > 0)
-        weight = weight[kept]
-    if roles.cluster in columns:
-        cluster = sampling.cluster_labels(columns[roles.cluster], kept, f"Column {roles.cluster!r} of the {name}")
-    if kept.sum() < FEWEST_ROWS[name]:
-        raise InputError(
-            f"Too few rows: the {name} has {kept.sum()} with a dose and an outcome, out of {len(frame)}. "
-            f"At least {FEWEST_ROWS[name]} are needed."
-        )
-    if np.ptp(dose[kept]) == 0:
-        raise InputError(
-            f"The dose {roles.dose!r} is constant in the {name}: always {dose[kept][0]:g}. "
-            "A curve needs two or more doses in each sample."
-        )
-    for column, count in zip(roles.measures, (~np.isnan(short_term[kept])).sum(axis=0), strict=True):
-        if count < 10:
-            raise InputError(f"Short-term column {column!r} has only {count} values in the {name}. Leave it out.")
-    counts = {
-        "rows_used": int(kept.sum()),
-        "dropped_without_dose": int(np.isnan(dose).sum()),
-        "dropped_without_outcome": int((useless & ~np.isnan(dose)).sum()),
-        "masked_short_term_cells": int(np.isnan(short_term[kept]).sum()),
-    }
-    if weight is not None:
-        counts["dropped_without_weight"] = int((usable & ~kept).sum())
-    covariates = {each: columns[each] for each in roles.covariates}
-    values = dose[kept], outcome[kept], short_term[kept]
-    return _Table(name, [*map(cells.label, frame.columns)], covariates, kept, *values, counts, cluster, weight)
 
 
 def _encode_covariates(

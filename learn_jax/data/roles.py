@@ -3,12 +3,13 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from learn_jax.data.cells import key, label
-from learn_jax.errors import InputError, unknown
+from learn_jax.errors import InputError, brief, unknown
 
 MOST_SHORT_TERM = 2_000
 MOST_COVARIATES = 50_000
@@ -47,6 +48,22 @@ class Roles:
         return [name for name in (self.cluster, self.sample_weight) if name is not None]
 
 
+class Layout(NamedTuple):
+    """How the tables are shaped and coded. The fields are the arguments of `fit`, but for the last."""
+
+    missing: Any = None
+    sample: str | None = None
+    experiment: Any = None
+    unit: str | None = None
+    period: str | None = None
+    final: str | None = None  #: in a long table, the measure whose last value is the outcome
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that it names."""
+        return [name for name in (self.sample, self.unit, self.period) if name is not None]
+
+
 def _optional(role: str, value: Any) -> str | None:
     names = _names(value)
     if len(names) > 1:
@@ -58,10 +75,10 @@ def assign_roles(
     dose: Any, outcome: Any, short_term: Any, covariates: Any, cluster: Any = None, sample_weight: Any = None
 ) -> Roles:
     """Check the column arguments of `fit`."""
-    for role, names in (("dose", _names(dose)), ("outcome", _names(outcome))):
-        if len(names) != 1:
+    for role, given in (("dose", dose), ("outcome", outcome)):
+        if len(names := _names(given)) != 1:
             raise InputError(
-                f"Give exactly one {role} column, not {len(names)}: {names}. "
+                f"Give exactly one {role} column, not {len(names):,}: {brief(given)}. Give its name. "
                 f"For several, fit one model for each {role}, or combine them into one number."
             )
     steps = [[label(name) for name in _names(step)] for step in _names(short_term)]
@@ -101,19 +118,74 @@ def assign_roles(
     return roles
 
 
+def read_arguments(**arguments: Any) -> tuple[Roles, Layout]:
+    """Check all the arguments of `fit` that describe the tables, but for `categorical`."""
+    given = {name: arguments.pop(name, None) for name in Layout._fields[:-1]}
+    layout = Layout(**given | {role: _optional(role, given[role]) for role in ("sample", "unit", "period")})
+    if (layout.unit is None) != (layout.period is None):
+        raise InputError("A long table needs both unit and period: the columns that say whose row it is, and when.")
+    if layout.experiment is not None and layout.sample is None:
+        raise InputError("experiment is a value of the column that tells the samples apart. Name that as sample.")
+    outcomes = [key(name) for name in _names(arguments.get("outcome"))] if layout.period else []
+    for name in (name for step in _names(arguments.get("short_term")) for name in _names(step)):
+        if [key(name)] == outcomes:
+            layout, arguments["outcome"] = layout._replace(final=label(name)), f"last {label(name)}"
+    roles = assign_roles(**arguments)
+    for name in layout.columns:
+        if [*map(key, roles.columns + layout.columns)].count(key(name)) > 1:
+            raise InputError(
+                f"Column {name!r} gives the table its shape, so it can have no other role. Name another."
+            )
+    return roles, layout
+
+
+def _aliases(name: Any) -> list[Any]:
+    """What a column under several header levels also answers to: each level, and all of them joined."""
+    levels = [each for each in map(label, name) if each] if isinstance(name, tuple) else []
+    levels = [each for each in levels if not each.startswith("Unnamed:")]
+    return [*levels, "_".join(levels), " ".join(levels)] if levels else []
+
+
+def column_names(frame: pd.DataFrame) -> list[Any]:
+    """Of a frame's columns and named index levels, and of those that were left in its file."""
+    own = [*frame.columns, *(alias for name in frame.columns for alias in _aliases(name)), *frame.index.names]
+    return [name for name in dict.fromkeys(own + frame.attrs.get("header", [])) if name is not None]
+
+
+def _absent(frame: pd.DataFrame, name: str, table: str) -> InputError:
+    if len(frame) and key(name) in (key(cell) for cell in frame.iloc[0] if isinstance(cell, str)):
+        return InputError(
+            f"Column {name!r} is named in the first row of the {table}, so its header seems to have two levels. "
+            "Keep one, or give the file's path, so that both are searched."
+        )
+    return unknown(
+        "column", name, [each for each in column_names(frame) if key(each) != key(name)], f" in the {table}"
+    )
+
+
 def find_columns(frame: pd.DataFrame, names: Sequence[str], table: str) -> dict[str, pd.Series]:
-    """The named columns of `frame`. Stray spaces and letter case do not count."""
-    places = defaultdict(list)
+    """The named columns of `frame`, indexed by row from 0. Stray spaces and letter case do not count."""
+    places, aliases, levels = defaultdict(list), defaultdict(list), [*map(key, frame.index.names)]
     for place, name in enumerate(frame.columns):
         places[key(name)].append(place)
+        for alias in set(map(key, _aliases(name))):
+            aliases[alias].append(place)
     found = {}
     for name in names:
-        matches = places[key(name)]
+        matches = places[key(name)] or aliases[key(name)]
         if len(matches) > 1:
             matches = [place for place in matches if label(frame.columns[place]) == name] or matches
-        if not matches:
-            raise unknown("column", name, frame.columns, f" in the {table}")
         if len(matches) > 1:
-            raise InputError(f"The {table} has {len(matches)} columns named {name!r}. Rename all but one.")
-        found[name] = frame.iloc[:, matches[0]]
+            cause = " under its two header levels" * isinstance(frame.columns, pd.MultiIndex)
+            raise InputError(f"The {table} has {len(matches)} columns named {name!r}{cause}. Rename all but one.")
+        if matches:
+            column = frame.iloc[:, matches[0]]
+        elif key(name) in levels and frame.index.names[levels.index(key(name))] is not None:
+            column = frame.index.get_level_values(levels.index(key(name))).to_series()
+        else:
+            raise _absent(frame, name, table)
+        mixed = column.dtype.kind == "O" and pd.api.types.infer_dtype(column).startswith(("mixed", "unknown"))
+        if mixed and any(isinstance(cell, list | dict | set | np.ndarray) for cell in column):
+            raise InputError(f"Column {name!r} of the {table} holds lists or records. Give each cell one value.")
+        found[name] = column.reset_index(drop=True)
     return found

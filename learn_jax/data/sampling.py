@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from learn_jax.data import cells
+from learn_jax.data.labels import pooled
 from learn_jax.errors import InputError
 from learn_jax.sample import Sample
 
@@ -20,7 +21,7 @@ def weights(column: pd.Series, used: np.ndarray, where: str) -> np.ndarray:
         row = int(bad.argmax())
         found = "is empty" if np.isnan(values[row]) else f"has {values[row]:g}"
         raise InputError(
-            f"{where} holds sample weights, but data row {row + 1} {found}. "
+            f"{where} holds sample weights, but data row {cells.data_row(column, bad)} {found}. "
             "Give every row a weight of 0 or more; 0 leaves the row out."
         )
     if used.any() and not values[used].any():
@@ -30,18 +31,18 @@ def weights(column: pd.Series, used: np.ndarray, where: str) -> np.ndarray:
 
 def cluster_labels(column: pd.Series, used: np.ndarray, where: str) -> pd.Series:
     """The cluster of each `used` row."""
-    if (gaps := used & (cells.distinct_keys(column)[0] < 0)).any():
+    if (gaps := used & (pooled([column], True).codes < 0)).any():
         raise InputError(
-            f"{where} names the clusters, but data row {int(gaps.argmax()) + 1} is empty. "
+            f"{where} names the clusters, but data row {cells.data_row(column, gaps)} is empty. "
             "Give every row its cluster; a row that stands alone gets a label of its own."
         )
-    return column[used].astype(object)
+    return column[used]
 
 
 def cluster_codes(columns: list[pd.Series | None]) -> list[np.ndarray | None]:
     """Whole numbers for the clusters of each table that has any. One label is one cluster, across the tables."""
     given = [column for column in columns if column is not None]
-    codes = cells.distinct_keys(pd.concat(given))[0] if given else np.empty(0, int)
+    codes = pooled(given, True).codes if given else np.empty(0, int)
     parts = iter(np.split(codes, np.cumsum([len(column) for column in given], dtype=int)))
     return [None if column is None else next(parts) for column in columns]
 

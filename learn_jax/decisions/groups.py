@@ -9,6 +9,7 @@ from scipy import stats
 
 from learn_jax.data import cells
 from learn_jax.data.covariates import Covariate
+from learn_jax.data.numerals import Readings
 from learn_jax.decisions.gains import JUDGED_UNITS, with_leanings
 from learn_jax.grounding.curves import Band, Population
 from learn_jax.grounding.evidence import Contrasts, regress
@@ -114,6 +115,14 @@ def covariate_groups(held: HeldOut, covariate: Covariate, x: np.ndarray) -> tupl
 
 def column_groups(column: pd.Series) -> tuple[list[Any], list[np.ndarray]]:
     """As `covariate_groups`, for a column that the model does not know: no row of the samples has a group."""
+    if (
+        column.dtype.kind == "O"
+        and (found := Readings(cells.split_numbers(column)[1])).parts
+        and not found.like_labels
+    ):
+        column = (
+            column if cells.value_labels(column) else pd.Series(cells.to_numbers(column, f"Column {column.name!r}"))
+        )
     if column.dtype.kind in "iuf":
         return binned([column.to_numpy(float, na_value=np.nan)], False)
     places, keys = cells.distinct_keys(column)

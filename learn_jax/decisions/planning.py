@@ -17,7 +17,7 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from learn_jax.data.encoding import Prepared, prepare
-from learn_jax.data.roles import assign_roles
+from learn_jax.data.roles import read_arguments
 from learn_jax.errors import DataWarning, InputError
 from learn_jax.grounding.bridge import bridge_inputs, fit_bridge
 from learn_jax.grounding.design import dose_columns
@@ -141,7 +141,8 @@ def plan_experiment(
     if T0 == T1:
         raise InputError("T0 and T1 are the same dose. Give the two doses to compare.")
     design = _arms(arms, ends := np.array([T0, T1], float))
-    prepared = prepare(history, None, assign_roles(**columns), categorical)
+    roles, layout = read_arguments(**columns)
+    prepared = prepare(history, None, roles, categorical, layout=layout)
     (low, high), notes = prepared.encoder.dose_range, prepared.warnings
     if design[0][0] < low - 0.02 * (high - low) or design[0][-1] > high + 0.02 * (high - low):
         notes = [*notes, f"The history has doses from {low:g} to {high:g} only. Beyond them, the plan is a guess."]

@@ -1,5 +1,6 @@
 """Where arrays live, and at what precision: runs spread over devices, or the rows of each batch."""
 
+import os
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
@@ -9,17 +10,34 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from learn_jax.errors import InputError
+
 RUNS, ROWS = "runs", "rows"
 
 _T = TypeVar("_T")
 _P = ParamSpec("_P")
 
 
+class _Owner:
+    """The process in which JAX first ran. A fork copies its locks, and not the threads that would open them."""
+
+    process: int | None = None
+
+
 def in_float32(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Keep a function's networks in float32, also where the user has switched JAX to 64 bits."""
+    """Keep a function's networks in float32, also where the user has switched JAX to 64 bits.
+
+    In a forked process, where JAX would hang, the function raises.
+    """
 
     @wraps(function)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        _Owner.process = _Owner.process or os.getpid()
+        if _Owner.process != os.getpid():
+            raise InputError(
+                "This process was forked after JAX had started, and JAX would hang in it. Start workers with "
+                "multiprocessing.get_context('spawn'), or use joblib or threads. A model can be pickled to them."
+            )
         with jax.enable_x64(False):
             return function(*args, **kwargs)
 

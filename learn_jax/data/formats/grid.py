@@ -1,0 +1,62 @@
+"""Find the header in rows of cells, as a text file or a spreadsheet has them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from learn_jax.data import cells
+from learn_jax.errors import InputError
+
+HEAD = 50  # rows that are searched for the delimiter and the header
+
+
+def matches(row: Sequence[Any], wanted: frozenset[str]) -> int:
+    """How many of the wanted names a row holds."""
+    return len(wanted.intersection(map(cells.key, row))) if wanted else 0
+
+
+def filled(row: Sequence[Any]) -> int:
+    """How many cells hold something."""
+    return sum(bool(str(cell).strip()) for cell in row)
+
+
+def _joined(upper: Sequence[Any], lower: Sequence[Any], wanted: frozenset[str]) -> list[Any]:
+    """The names of a header of two rows."""
+    return [
+        above
+        if not cells.label(below) or (cells.key(above) in wanted and cells.key(below) not in wanted)
+        else below
+        for above, below in zip(upper, lower, strict=False)
+    ]
+
+
+def find_header(
+    head: Sequence[Sequence[Any]], wanted: frozenset[str], path: Path, tied: Sequence[int] = ()
+) -> tuple[int, list[str]]:
+    """The place of the header's last row among the filled rows `head`, and the names.
+
+    It is the first row with the most wanted names, and half full. It has a second row if that adds wanted names, or
+    if merged cells have `tied` it to the next.
+    """
+    if not head:
+        raise InputError(f"{path} is empty. It needs a header and a row for each unit.")
+    counts, found = [filled(row) for row in head], [matches(row, wanted) for row in head]
+    last = max(range(len(head)), key=lambda i: (found[i], 2 * counts[i] > max(counts)))
+    names = head[last]
+    for upper in range(max(last - 1, 0), min(last + 1, len(head) - 1)):
+        both = _joined(head[upper], head[upper + 1], wanted)
+        if (upper in tied or matches(both, wanted) > max(found)) and len(both) == len(names):
+            return upper + 1, [*map(cells.label, both)]
+    return last, [*map(cells.label, names)]
+
+
+def named_width(names: list[str]) -> int:
+    """The number of columns, without those at the end that have no name."""
+    return max((index for index, name in enumerate(names) if name), default=0) + 1
+
+
+def refuse_named_totals(row: Sequence[Any], path: Path) -> None:
+    """Raise if the last `row` calls itself a total."""
+    first = next((cell for cell in row if str(cell).strip()), "")
+    if cells.key(first).rstrip(":") in ("total", "totals", "grand total", "sum"):
+        raise InputError(f"{path} ends in a row of totals, {first!r}. Remove it: each row must be one unit.")

@@ -1,0 +1,98 @@
+"""Formats whose columns have types: Parquet, Stata, SPSS and SAS."""
+
+import warnings
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.dataset
+
+from learn_jax.data import cells
+from learn_jax.data.formats.columns import settle
+from learn_jax.data.formats.request import File, Request
+from learn_jax.data.numerals import Readings, as_text
+from learn_jax.errors import DataWarning
+
+#: By suffix, the name of pyreadstat's function.
+READSTAT = {
+    ".sav": "sav",
+    ".zsav": "sav",
+    ".por": "por",
+    ".sas7bdat": "sas7bdat",
+    ".xpt": "xport",
+    ".xport": "xport",
+}
+
+
+def _with_numbers(frame: pd.DataFrame, header: list[str], file: File, request: Request) -> pd.DataFrame:
+    """Numbers that were stored as text are read if a decimal mark is given, and otherwise left to their role."""
+    used = [name for name in frame if request.interprets(name)] if request.wanted or file.decimal else []
+    textual = [name for name in used if pd.api.types.infer_dtype(frame[name]) == "string"]
+    readings = {name: Readings(as_text(frame[name])) for name in textual}
+    decimal = settle(readings.values(), file)
+    for name, own in readings.items():
+        where = f"Column {name!r} of {file.path}"
+        if own.parts and not own.like_labels and file.decimal:
+            frame[name] = own.values(decimal, where)
+        elif len(own.parts) == 2 and own.doubt and "," not in own.doubt and not decimal:
+            doubt = f"{where} holds text such as {own.doubt!r}. If its point marks thousands, give --decimal ','"
+            warnings.warn(f"{doubt} or read_table(path, decimal=',').", DataWarning, stacklevel=2)
+    frame.attrs |= ({"decimal": decimal} if decimal else {}) | (
+        {"header": header} if len(header) > frame.shape[1] else {}
+    )
+    return frame
+
+
+def read_parquet(file: File, request: Request) -> pd.DataFrame:
+    """A file, or a partitioned folder. An index that has a name is a column."""
+    data = pyarrow.dataset.dataset(file.path, format="parquet", partitioning="hive" if file.path.is_dir() else None)
+    stored = data.schema.pandas_metadata or {}
+    index = [name for name in stored.get("index_columns", []) if isinstance(name, str)]
+    whole = len(stored.get("column_indexes", [])) > 1 or not request.wanted or request.others
+    names = data.schema.names
+    table = data.to_table(
+        columns=None if whole else [n for n in names if request.reads(n) or n in index] or names[:1]
+    )
+    frame = table.to_pandas()
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        # Floats, which pandas takes for whole numbers with gaps, would lose the last digits of an identifier.
+        if pa.types.is_integer(column.type) and name in frame and (frame[name].abs() >= 2**53).any():
+            frame[name] = pd.array(column.to_pylist(), "UInt64" if pa.types.is_uint64(column.type) else "Int64")
+    if named := [name for name in frame.index.names if name is not None and name not in frame]:
+        frame = frame.reset_index(named)
+    return _with_numbers(frame, names, file, request)
+
+
+def _labelled(frame: pd.DataFrame, value_labels: Mapping[str, Mapping[Any, str]]) -> pd.DataFrame:
+    """A column with labels for most of its values becomes a category. `attrs` keeps the numbers behind them."""
+    numbers = {}
+    for name in [name for name in value_labels if name in frame and frame[name].dtype.kind in "iuf"]:
+        labels = {code: text for code, text in value_labels[name].items() if not isinstance(code, str)}
+        counts = Counter(map(cells.key, labels.values()))
+        labels = {c: t if counts[cells.key(t)] == 1 and t.strip() else f"{t} ({c:g})" for c, t in labels.items()}
+        numbers[name] = {text: float(code) for code, text in labels.items()}
+        values = np.unique(frame[name].dropna()).tolist()
+        if 2 * sum(value in labels for value in values) > len(values):
+            codes = pd.Index(values).get_indexer(frame[name])
+            frame[name] = pd.Categorical.from_codes(codes, [labels.get(v, v) for v in values], ordered=True)
+    frame.attrs |= {"value_labels": numbers} if numbers else {}
+    return frame
+
+
+def read_statistical(file: File, request: Request, kind: str) -> pd.DataFrame:
+    """A file of pyreadstat's `kind`. Values that it declares to be missing are gaps."""
+    import pyreadstat
+
+    reader = getattr(pyreadstat, f"read_{kind}")
+    options = {"encoding": file.encoding} if file.encoding and kind != "por" else {}
+    about = reader(str(file.path), metadataonly=True, **options)[1]
+    names = [about.column_names[place] for place in request.places(about.column_names)]
+    if kind == "dta":
+        frame = pd.read_stata(file.path, columns=names, convert_categoricals=False)
+    else:
+        frame, labelled = reader(str(file.path), usecols=names, **options)
+        about.variable_value_labels = labelled.variable_value_labels
+    return _with_numbers(_labelled(frame, about.variable_value_labels), about.column_names, file, request)

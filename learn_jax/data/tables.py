@@ -1,0 +1,159 @@
+"""From what the user gives to two checked tables of numbers, with a row for each unit."""
+
+import filecmp
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from learn_jax.data import cells, sampling, shapes
+from learn_jax.data.formats.request import request_for
+from learn_jax.data.missing import Codes, codes_by_column, suspects, without_codes
+from learn_jax.data.reading import as_file, as_frame
+from learn_jax.data.roles import Layout, Roles, column_names, find_columns
+from learn_jax.data.totals import refuse_totals
+from learn_jax.errors import InputError, unknown
+
+OBSERVATIONAL, EXPERIMENTAL = "observational table", "experimental table"
+FEWEST_ROWS = {OBSERVATIONAL: 50, EXPERIMENTAL: 20}
+MOST_ROWS = 20_000_000
+MOST_CELLS = 2_000_000_000
+
+
+class Table(NamedTuple):
+    """One sample, in the user's units."""
+
+    name: str
+    covariates: dict[str, pd.Series]  #: all rows, so that messages give true row numbers
+    kept: np.ndarray
+    dose: np.ndarray  #: from here on, the kept rows
+    outcome: np.ndarray
+    short_term: np.ndarray  #: (rows, columns)
+    cluster: pd.Series | None
+    weight: np.ndarray | None
+    counts: dict[str, int]
+    fingerprint: tuple[int, int]  #: of all rows' doses and short-term outcomes, in any order
+    warnings: list[str]
+
+
+class Tables(NamedTuple):
+    """Both samples. Without an experiment, the first stands for both."""
+
+    both: tuple[Table, Table]
+    roles: Roles  #: of the tables with a row for each unit
+    missing: dict[str, Codes]
+    warnings: list[str]
+
+
+def check_size(rows: int, columns: int) -> None:
+    """Refuse a table that is past the limits."""
+    if rows > MOST_ROWS or rows * columns > MOST_CELLS:
+        raise InputError(
+            f"{rows:,} rows by {columns:,} columns are past the limit of {MOST_ROWS:,} rows and "
+            f"{MOST_CELLS:,} cells. Take a random sample of the rows."
+        )
+
+
+def _used_columns(
+    given: Sequence[Any], roles: Roles, labels: Sequence[str], layout: Layout
+) -> list[shapes.Columns]:
+    """The columns that have a role, from each of the `given` tables. Only those are read from a file."""
+    result, sheet, files, seen = [], None, [as_file(table) for table in given], dict[str, Any]()
+    labels = [*labels, *layout.columns, *filter(None, [roles.cluster])]
+    for table, name in zip(given, (OBSERVATIONAL, EXPERIMENTAL), strict=False):
+        outcome = name == OBSERVATIONAL and layout.final is None
+        names = [column for column in roles.columns if outcome or column != roles.outcome] + layout.columns
+        frame = as_frame(table, name, request_for(names + roles.optional, labels, taken_sheet=sheet))
+        if all(files) and files[0].path.resolve() == files[-1].path.resolve():  # type: ignore[union-attr]
+            sheet = frame.attrs.get("sheet")
+        present = {cells.key(each): each for each in column_names(frame)}
+        names, seen = names + [each for each in roles.optional if cells.key(each) in present], seen | present
+        check_size(len(frame), len(names))
+        result.append(find_columns(frame, names, name))
+    for name in roles.optional:
+        if not any(name in columns for columns in result):
+            raise unknown("column", name, seen.values(), " in either table")
+    return result
+
+
+def gather(observational: Any, experimental: Any, roles: Roles, labels: Sequence[str], layout: Layout) -> Tables:
+    """Read, reshape and check the tables. `labels` names the covariates that are categories."""
+    if layout.sample and experimental is not None and experimental is not observational:
+        raise InputError("With sample, one table holds both samples. Give just that table, or leave sample out.")
+    given = [observational] if experimental is None or layout.sample else [observational, experimental]
+    weight = [roles.sample_weight] if roles.sample_weight else []
+    missing, notes = codes_by_column(layout.missing, roles.columns + weight), list[str]()
+    tables = [
+        {name: without_codes(column, missing.get(name, [])) for name, column in columns.items()}
+        for columns in _used_columns(given, roles, labels, layout)
+    ]
+    if layout.sample:
+        tables = shapes.split_samples(tables[0], layout.sample, layout.experiment, layout.final or roles.outcome)
+    if layout.unit and layout.period:
+        tables, roles, notes = shapes.widen(tables, roles, layout.unit, layout.period, layout.final)
+    checked = [_checked(own, roles, name) for own, name in zip(tables, (OBSERVATIONAL, EXPERIMENTAL), strict=False)]
+    if len(checked) == 2 and checked[0].fingerprint == checked[1].fingerprint:
+        same = (
+            "The observational and the experimental table are the same table, so neither can check the other. Give "
+            "each its own file or sheet (--observational-sheet, --experimental-sheet), or name the column that "
+            "tells the samples apart, with sample= or --sample."
+        )
+        first, second = as_file(observational), as_file(experimental)
+        if (
+            not (first and second)
+            or first.path == second.path
+            or filecmp.cmp(first.path, second.path, shallow=False)
+        ):
+            raise InputError(same)
+        notes.append(same.replace("are the same table", "have the same doses and short-term outcomes"))
+    return Tables((checked[0], checked[-1]), roles, missing, notes + [n for own in checked for n in own.warnings])
+
+
+def _checked(columns: shapes.Columns, roles: Roles, name: str) -> Table:
+    """Without the rows that cannot be used."""
+    notes, numbers = [], {}
+    for column in (roles.dose, *roles.measures, *[roles.outcome] * (name == OBSERVATIONAL)):
+        numbers[column] = cells.to_numbers(columns[column], where := f"Column {column!r} of the {name}")
+        notes += suspects(columns[column], numbers[column], where)
+    refuse_totals([*numbers.values()], f"the {name}")
+    dose, short_term = numbers[roles.dose], np.column_stack([numbers[each] for each in roles.measures])
+    outcome = numbers.get(roles.outcome, np.full(len(dose), np.nan))
+    useless = np.isnan(outcome) if name == OBSERVATIONAL else np.isnan(short_term).all(axis=1)
+    kept = usable = ~np.isnan(dose) & ~useless
+    cluster = weight = None
+    if roles.sample_weight in columns:
+        weight = sampling.weights(
+            columns[roles.sample_weight], kept, f"Column {roles.sample_weight!r} of the {name}"
+        )
+        kept = usable & (weight > 0)
+        weight = weight[kept]
+    if roles.cluster in columns:
+        cluster = sampling.cluster_labels(columns[roles.cluster], kept, f"Column {roles.cluster!r} of the {name}")
+    if kept.sum() < FEWEST_ROWS[name]:
+        raise InputError(
+            f"Too few rows: the {name} has {kept.sum()} with a dose and an outcome, out of {len(kept)}. "
+            f"At least {FEWEST_ROWS[name]} are needed."
+        )
+    if np.ptp(dose[kept]) == 0:
+        raise InputError(
+            f"The dose {roles.dose!r} is constant in the {name}: always {dose[kept][0]:g}. "
+            "A curve needs two or more doses in each sample."
+        )
+    for column, count in zip(roles.measures, (~np.isnan(short_term[kept])).sum(axis=0), strict=True):
+        if count < 10:
+            raise InputError(f"Short-term column {column!r} has only {count} values in the {name}. Leave it out.")
+    counts = {
+        "rows_used": int(kept.sum()),
+        "dropped_without_dose": int(np.isnan(dose).sum()),
+        "dropped_without_outcome": int((useless & ~np.isnan(dose)).sum()),
+        "masked_short_term_cells": int(np.isnan(short_term[kept]).sum()),
+    }
+    if weight is not None:
+        counts["dropped_without_weight"] = int((usable & ~kept).sum())
+    compared = pd.DataFrame(np.nan_to_num(np.c_[dose, short_term[:, :8]].clip(-1e30, 1e30)).astype(np.float32))
+    fingerprint = len(dose), int(pd.util.hash_pandas_object(compared, index=False).to_numpy().sum())
+    values = dose[kept], outcome[kept], short_term[kept], cluster, weight
+    return Table(
+        name, {each: columns[each] for each in roles.covariates}, kept, *values, counts, fingerprint, notes
+    )
