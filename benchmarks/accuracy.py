@@ -25,7 +25,6 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "no grounding": {"grounding": False},
 }
 WEIGHTS = ["none", "linear", "transport"]
-LEAKS = [0.0, 0.5, 2.0]
 SMALL = {"observational_rows": 3000, "experimental_rows": 300, "test_rows": 200}
 TENFOLD = SMALL | {"observational_rows": 30_000, "experimental_rows": 3000}
 EFFECT, UNIT_DOSES = {"T0": 0.25, "T1": 0.75}, np.linspace(0.05, 0.95, 10)
@@ -98,11 +97,7 @@ def compute(part: str, results: Results) -> None:
         for kind in WEIGHTS:
             one = partial(_coverage, "bent", sizes, {"learners": "linear", "bridge_weights": kind})
             results.each(part, kind, DEFAULT, range(20), one)
-    if part == "leak":
-        for leak in LEAKS:
-            results.each(
-                part, f"{leak:g}", DEFAULT, range(10), partial(_coverage, "no-effect", SMALL | {"leak": leak}, {})
-            )
+    if part == "unconfounded":
         results.each(
             part, "no confounding", DEFAULT, RUNS, partial(_coverage, "no-effect", SMALL | {"confounding": 0}, {})
         )
@@ -139,8 +134,8 @@ def _effects(runs: pd.DataFrame, order: list[str]) -> pd.DataFrame:
 
 def make_tables(results: Results) -> dict[str, pd.DataFrame]:
     """The tables of all parts that have results, by name."""
-    errors, coverage, tenfold, wrong, leak = map(
-        results.frame, ("errors", "coverage", "tenfold", "wrong-bridge", "leak")
+    errors, coverage, tenfold, wrong, unconfounded = map(
+        results.frame, ("errors", "coverage", "tenfold", "wrong-bridge", "unconfounded")
     )
     tables = _error_tables(errors) if "validation_score" in errors else {}
     if len(coverage):
@@ -158,15 +153,15 @@ def make_tables(results: Results) -> dict[str, pd.DataFrame]:
         tables["wrong-bridge"] = _effects(wrong, WEIGHTS)[
             ["root mean square error", "covered", "width", "average curve"]
         ]
-    if len(leak):
-        table = _effects(leak, ["no confounding", *(f"{leak:g}" for leak in LEAKS)])
-        tables["leak"] = table[["runs", "mean error", "covered", "width", "confounding found"]]
+    if len(unconfounded):
+        table = _effects(unconfounded, ["no confounding"])
+        tables["unconfounded"] = table[["runs", "mean error", "covered", "width", "confounding found"]]
     return tables
 
 
 def main() -> None:
     """Compute what the results file lacks, and report all that it holds."""
-    parts = ["coverage", "default", "peers", "tenfold", "wrong-bridge", "leak", "ablation"]
+    parts = ["coverage", "default", "peers", "tenfold", "wrong-bridge", "unconfounded", "ablation"]
     flags = results_parser(__doc__, "runs/accuracy", parts).parse_args()
     results = Results(flags.out / "accuracy.csv", flags.lane)
     for part in flags.parts:

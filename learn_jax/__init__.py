@@ -7,6 +7,7 @@ from learn_jax.errors import DataWarning, DivergedError, InputError, NotFittedEr
 from learn_jax.settings import Settings
 
 if TYPE_CHECKING:
+    from learn_jax.comparing import compare_assumptions
     from learn_jax.data.reading import read_table
     from learn_jax.decisions.planning import plan_experiment
     from learn_jax.estimator import LongTermDoseResponse, fit_many, load
@@ -18,12 +19,13 @@ __all__ = [
     "LongTermDoseResponse",
     "NotFittedError",
     "Settings",
+    "compare_assumptions",
     "fit_many",
     "load",
     "plan_experiment",
     "read_table",
 ]
-_HOMES = {"plan_experiment": "decisions.planning", "read_table": "data.reading"}
+_HOMES = {"compare_assumptions": "comparing", "plan_experiment": "decisions.planning", "read_table": "data.reading"}
 
 
 def __getattr__(name: str) -> Any:

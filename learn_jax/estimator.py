@@ -20,6 +20,7 @@ from learn_jax.decisions.doses import Allocation, allocate, best_doses, no_gain
 from learn_jax.decisions.gains import Aim
 from learn_jax.decisions.rules import DoseRule, dose_rule
 from learn_jax.decisions.support import inside
+from learn_jax.diagnostics.sensitivity import Sensitivity
 from learn_jax.errors import DataWarning, InputError, NotFittedError, brief, unknown
 from learn_jax.fitted import Fitted
 from learn_jax.fitting import Task, fit_tasks
@@ -27,7 +28,7 @@ from learn_jax.grounding.curves import Band, Population
 from learn_jax.methods import settings_for
 from learn_jax.model_file import read_model, write_model
 from learn_jax.report.summary import Summary
-from learn_jax.settings import FINITE, OPEN_SHARE, SEED, require, whole
+from learn_jax.settings import FINITE, OPEN_SHARE, SEED, SHARE, require, whole
 from learn_jax.storage import PathLike, write_atomically
 from learn_jax.training.loop import Watch
 
@@ -40,7 +41,7 @@ class LongTermDoseResponse:
     Args:
         method: the name of a method, such as "learn-grounded", "learn" or "vcnet".
         seed: the same seed and data give the same model. `random_state` is another name for it.
-        **settings: changes to the method's `Settings`, such as `grounding=True` or `steps=3000`.
+        **settings: changes to the method's `Settings`, such as `assumption="surrogate"` or `drift=True`.
 
     Wherever `units` are asked for, they are a table or an array with the covariates. Doses and outcomes are always
     in the units of the tables that were fitted.
@@ -244,6 +245,18 @@ class LongTermDoseResponse:
         _warn(self.fitted.doubts_about(rule.doses[rule.tree.places()]))
         return rule
 
+    def sensitivity(
+        self, T0: float, T1: float, outcome_share: float = 0.03, dose_share: float = 0.03, *, alpha: float = 0.05
+    ) -> Sensitivity:
+        """How far the average effect could move if the assumption left a hidden cause.
+
+        That cause explains `outcome_share` of the outcome's variance that the bridge leaves, and `dose_share` of
+        the choice of dose. The result's `benchmarks` give both shares for the columns that you have.
+        """
+        require("outcome_share", outcome_share, SHARE)
+        require("dose_share", dose_share, (lambda v: SHARE[0](v) and v < 1, "a number from 0 to below 1"))
+        return self.fitted.sensitivity(self._ends(T0, T1), outcome_share, dose_share, _level(alpha))
+
     def summary(self) -> Summary:
         """Counts, diagnostics, tests and warnings: a dict that prints as text."""
         return Summary(copy.deepcopy(self.fitted.summary))
@@ -256,11 +269,21 @@ class LongTermDoseResponse:
         draw_average(ax, self.fitted, _level(alpha), simultaneous)
         return ax
 
-    def report(self, path: PathLike = "report.html", *, cost: float = 0.0, maximize: bool = True) -> Path:
-        """Write one page that opens offline. `cost` and `maximize` are as in `best_dose`."""
+    def report(
+        self,
+        path: PathLike = "report.html",
+        *,
+        cost: float = 0.0,
+        maximize: bool = True,
+        comparison: pd.DataFrame | None = None,
+    ) -> Path:
+        """Write one page that opens offline. `cost` and `maximize` are as in `best_dose`.
+
+        With a `comparison` from `compare_assumptions`, the page says whether the conclusion survives each.
+        """
         from learn_jax.report.page import render
 
-        write_atomically(path, render(self.fitted, _aim(cost, maximize)))
+        write_atomically(path, render(self.fitted, _aim(cost, maximize), comparison))
         return Path(path)
 
     def save(self, path: PathLike) -> None:
@@ -385,9 +408,10 @@ def fit_many(
             )
         # A network on its own can tell levels apart only by a column for each.
         encoding = model.settings.dose_range, FEW_LEVELS if model.settings.grounding else MOST_LEVELS
-        key = id(first), id(second), encoding
+        own = layout._replace(draws_doses=model.settings.assumption == "surrogate")
+        key = id(first), id(second), encoding, own.draws_doses
         if key not in prepared:
-            prepared[key] = prepare(first, second, roles, categorical, *encoding, layout)
+            prepared[key] = prepare(first, second, roles, categorical, *encoding, own)
         tasks.append(Task(model.method, model.settings, model.seed, prepared[key]))
     results = fit_tasks(tasks, Watch(progress, Path(checkpoints) if checkpoints else None))
     for model, fitted in zip(models, results, strict=True):

@@ -5,11 +5,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from learn_jax.decisions import groups, support
 from learn_jax.decisions.doses import Tailoring, tailor
 from learn_jax.decisions.gains import JUDGED_UNITS, Aim
+from learn_jax.diagnostics.sensitivity import Sensitivity, strength
 from learn_jax.errors import InputError
 from learn_jax.grounding.curves import Curves, GroundedCurves, Population
 from learn_jax.grounding.evidence import Evidence
@@ -118,6 +120,25 @@ class Fitted:
             for start, end in self.metrics["history_only_doses"]
             if support.inside(doses, [[start, end]], margin).any()
         ]
+
+    def sensitivity(self, ends: np.ndarray, outcome_share: float, dose_share: float, alpha: float) -> Sensitivity:
+        """Of the population's average effect between the doses `ends` (2,)."""
+        if self.evidence is None or self.evidence.exposure is None:
+            raise InputError(f"sensitivity needs scores that this model does not have. {self._remedy}")
+        curves, x = self.scored("sensitivity"), self.reference
+        estimate, lower, upper = map(
+            float, np.ravel(curves.average_band(x, ends[None], alpha, True, self.population))
+        )
+        scale = curves.exposure(x, ends, self.population.weight, self.evidence.exposure)
+        known = pd.DataFrame(self.metrics["known_strengths"], columns=["left_out", "outcome_share", "dose_share"])
+        known["bias"] = scale * strength(*known[["outcome_share", "dose_share"]].to_numpy(float).T)
+        shares = outcome_share, dose_share
+        return Sensitivity(estimate, (lower, upper), scale, *shares, known, curves.encoder.effect_limits)
+
+    @property
+    def has_uncorrected(self) -> bool:
+        """Whether the estimate is corrected, and the history has a curve of its own to show beside it."""
+        return self.curves.grounded and self.metrics.get("assumption") != "surrogate"
 
     @cached_property
     def summary(self) -> dict[str, Any]:

@@ -9,19 +9,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from learn_jax.assumptions import ASSUMPTIONS, Case, drift
 from learn_jax.data.encoding import Prepared
 from learn_jax.decisions.support import dose_support
 from learn_jax.diagnostics import confounding, overlap
+from learn_jax.diagnostics.backtest import backtest
+from learn_jax.diagnostics.sensitivity import known_strengths
 from learn_jax.diagnostics.warnings import warnings_for
 from learn_jax.errors import DataWarning, DivergedError, InputError
 from learn_jax.fitted import Fitted
-from learn_jax.grounding.bridge import BridgeInputs, bridge_inputs, bridge_job, fit_bridge
+from learn_jax.grounding.bridge import BridgeInputs, bridge_job, complete, fit_bridge
 from learn_jax.grounding.curves import GroundedCurves, Population, fit_surface
 from learn_jax.grounding.design import fit_design
 from learn_jax.grounding.evidence import keep_evidence
 from learn_jax.grounding.features import screen
 from learn_jax.grounding.learners import learn
-from learn_jax.grounding.links import Link, choose_link
+from learn_jax.grounding.links import IDENTITY, Link, choose_link
+from learn_jax.grounding.premise import Premise
 from learn_jax.grounding.regression import Target
 from learn_jax.grounding.scores import score
 from learn_jax.grounding.weights import weigh
@@ -61,33 +65,78 @@ class Task(NamedTuple):
 
 def fit_tasks(tasks: Sequence[Task], watch: Watch) -> list[Fitted]:
     """Fit all tasks, training side by side whatever can be."""
-    links = [_checked_link(task) for task in tasks]
+    # Tasks on the same data share what follows from the data alone; in a sweep, they share the bridge too.
+    groundwork, keys = dict[Any, _Groundwork](), list[Any]()
+    with threadpool_limits(1, "blas"):
+        for task in tasks:
+            own = task.settings
+            keys.append(key := (id(task.prepared), task.seed, own.assumption, own.drift, own.same_scale))
+            groundwork[key] = groundwork.get(key) or _lay_ground(task)
+    links = [_checked_link(task, groundwork[key].premise) for task, key in zip(tasks, keys, strict=True)]
     for message in outdated(watch.checkpoints):
         warnings.warn(message, DataWarning, stacklevel=4)
     networks = train_jobs([task.job for task in tasks], watch, "Training the curve")
-    # Tasks on the same data have the same inputs. With the same seed too, as in a sweep, they have the same bridge.
-    distinct = {id(task.prepared): task.prepared for task in tasks}
-    projections = {key: screen(prepared.observational) for key, prepared in distinct.items()}
-    inputs = {
-        key: bridge_inputs((p.observational, p.experimental), projections[key]) for key, p in distinct.items()
-    }
-    keys = [(id(task.prepared), task.seed) for task in tasks]
-    wanted = list({key: None for key, task in zip(keys, tasks, strict=True) if "network" in task.learners})
-    trained = train_jobs([bridge_job(inputs[key], seed) for key, seed in wanted], watch, "Training the bridge")
+    wanted = {key: task.seed for key, task in zip(keys, tasks, strict=True) if "network" in task.learners}
+    jobs = [bridge_job(groundwork[key].inputs, seed) for key, seed in wanted.items()]
+    trained = train_jobs(jobs, watch, "Training the bridge")
     bridges = {key: each.ensemble for key, each in zip(wanted, trained, strict=True) if not each.failure}
     # The matrices are small, and the cores do more on whole learners than on parts of a product.
     with threadpool_limits(1, "blas"):
         return [
-            _ground(task, link, own, projections[key[0]], inputs[key[0]], bridges.get(key))
+            _ground(task, link, own, groundwork[key], bridges.get(key))
             for task, link, own, key in zip(tasks, links, networks, keys, strict=True)
         ]
 
 
-def _checked_link(task: Task) -> Link:
+class _Groundwork(NamedTuple):
+    """What follows from the data and the assumption, before anything is trained."""
+
+    projection: np.ndarray
+    premise: Premise
+    inputs: BridgeInputs
+    plain_inputs: BridgeInputs  #: with every short-term outcome, to compare the samples by
+    metrics: dict[str, Any]
+    warnings: list[str]
+
+
+def _lay_ground(task: Task) -> _Groundwork:
+    settings, prepared = task.settings, task.prepared
+    if not settings.grounding and (settings.assumption != "latent" or settings.drift):
+        raise InputError(
+            "assumption and drift shape the correction, which this method does not make. Set grounding to true."
+        )
+    samples, projection = prepared[1:3], screen(prepared.observational)
+    short_term = complete(samples, projection)
+    gap = drift.measure_gap(prepared, projection, short_term)
+    short_term = drift.take_off(gap, short_term) if settings.drift else short_term
+    case = Case(prepared, projection, short_term, settings, task.seed)
+    premise = ASSUMPTIONS[settings.assumption](case)
+    inputs = case.inputs(premise)
+    drifted, notes = drift.describe_gap(gap, inputs.slopes, prepared, settings.drift)
+    ends = prepared.encoder.encode_dose(overlap.dose_ranges(prepared)["common_doses"])
+    metrics = {
+        "assumption": settings.assumption,
+        "assumption_warnings": [*premise.warnings],
+        **premise.figures,
+        **drifted,
+        "backtest": backtest(prepared, projection, short_term, ends, premise.sees_dose),
+        "known_strengths": known_strengths(prepared, short_term, ends),
+    }
+    plain = inputs if premise.learned is None else case.inputs(Premise())
+    return _Groundwork(projection, premise, inputs, plain, metrics, [*premise.warnings, *notes])
+
+
+def _checked_link(task: Task, premise: Premise) -> Link:
     """The task's link, once it is clear that the settings suit the data."""
     prepared, folds = task.prepared, task.settings.folds
     if (units := min(prepared.observational.independent_units, prepared.experimental.independent_units)) < folds:
         raise InputError(f"{units} clusters cannot fill {folds} folds. Set folds to {units} or fewer.")
+    if premise.known is not None:
+        if task.settings.link not in ("auto", "identity"):
+            raise InputError(
+                f"The assumption {task.settings.assumption!r} is about differences. Set link to 'identity'."
+            )
+        return IDENTITY
     encoder = prepared.encoder
     return choose_link(
         task.settings.link, prepared.observational.outcome, encoder.outcome_mean, encoder.outcome_scale
@@ -98,11 +147,11 @@ def _ground(
     task: Task,
     link: Link,
     networks: Networks,
-    projection: np.ndarray,
-    inputs: BridgeInputs,
+    groundwork: _Groundwork,
     bridge_network: Ensemble | None,
 ) -> Fitted:
     settings, seed, prepared = task.settings, task.seed, task.prepared
+    projection, inputs = groundwork.projection, groundwork.inputs
     samples = observational, _ = prepared.observational, prepared.experimental
     fold = observational.folds(settings.folds, seed)
     target = Target(link, link.modelled(observational.outcome), observational.masses, fold)
@@ -120,7 +169,9 @@ def _ground(
     surface = fit_surface(designed.design, scored.estimate, observational)
     curves = GroundedCurves(prepared.encoder, networks.ensemble, surface, settings.grounding)
 
-    balance, weights = overlap.weights_and_balance(task.job, inputs, networks, weighted.plan_weights)
+    balance, weights = overlap.weights_and_balance(
+        task.job, groundwork.plain_inputs, networks, weighted.plan_weights
+    )
     fast = Record(*networks.history.T).fast_share[networks.pretrain_epochs :]
     shares = {"curve": curve.stack.shares, "bridge": bridge.shares}
     metrics: dict[str, Any] = {
@@ -141,12 +192,16 @@ def _ground(
         "hidden_confounding_p_value": confounding.confounding_p_value(samples, curve, bridge, designed),
         **confounding.experiment_says(samples, curves, designed, weighted.readings, scored),
     }
-    metrics |= dose_support(prepared, metrics["supported_doses"])
-    metrics["warnings"] = prepared.warnings + warnings_for(metrics, networks.failure, scored.leverage)
+    metrics |= dose_support(prepared, metrics["supported_doses"]) | groundwork.metrics
+    if prepared.history_dose is not None:
+        metrics["hidden_confounding_p_value"] = None
+    metrics["warnings"] = (
+        prepared.warnings + warnings_for(metrics, networks.failure, scored.leverage) + groundwork.warnings
+    )
 
     count = min(_REFERENCE_ROWS, max(_REFERENCE_CELLS // observational.covariates.shape[1], 200))
     kept = np.sort(np.random.default_rng(seed).permutation(observational.size)[:count])
-    evidence = keep_evidence(samples, inputs, bridge, scored.meat, kept, settings.folds, seed)
+    evidence = keep_evidence(samples, inputs, bridge, scored, kept, settings.folds, seed)
     population = Population(observational.take(kept).weight, evidence.observational.cluster)
     drawn = networks.history, weights, overlap.dose_counts(prepared)
     units = evidence.observational.units

@@ -40,10 +40,12 @@ FINITE: Check = (is_number, "a finite number")
 OPEN_SHARE: Check = (lambda v: is_number(v) and 0 < v < 1, "a number between 0 and 1")
 _POSITIVE: Check = (lambda v: is_number(v) and v > 0, "a number above 0")
 _NOT_NEGATIVE: Check = (lambda v: is_number(v) and v >= 0, "a number, 0 or more")
-_SHARE: Check = (lambda v: is_number(v) and 0 <= v <= 1, "a number from 0 to 1")
+SHARE: Check = (lambda v: is_number(v) and 0 <= v <= 1, "a number from 0 to 1")
 FLAG: Check = (lambda v: isinstance(v, bool), "true or false")
 LINKS = ("identity", "logit", "log")
 LEARNERS = ("linear", "splines", "trees", "network")
+ASSUMPTIONS = ("latent", "surrogate", "persistent", "equal-bias")
+_NAME: Check = (lambda v: isinstance(v, str), "the name of a column")
 _TRANSPORT = one_of("none", "embeddings", "outcomes")
 _WEIGHTS = one_of("transport", "linear", "none")
 _LEARNERS: Check = (
@@ -78,7 +80,7 @@ class Settings:
     decay: bool = _setting(True, FLAG, "lower the learning rate along a cosine")
     weight_decay: float = _setting(5e-4, _NOT_NEGATIVE, "L2 penalty, added to the gradient")
     balance: float = _setting(0.01, _NOT_NEGATIVE, "strength of the balancing penalty (lambda_b)")
-    observational_share: float = _setting(0.5, _SHARE, "observational part of the short-term loss (lambda_o)")
+    observational_share: float = _setting(0.5, SHARE, "observational part of the short-term loss (lambda_o)")
     transport: str = _setting("none", _TRANSPORT, "what the cost of the weights compares")
     entropy: float = _setting(1e-2, _NOT_NEGATIVE, "pull of the weights toward uniform (lambda_e)")
     transport_step_size: float = _setting(1e-3, _POSITIVE, "step size of the mirror descent (eta)")
@@ -90,6 +92,9 @@ class Settings:
     folds: int = _setting(4, whole(2, 20), "folds: one is validation data; grounding cross-fits on all")
     dose_range: tuple[float, float] | None = _setting(None, _RANGE, "doses mapped to 0 and 1; unset, the data's")
     data_parallel: bool = _setting(False, FLAG, "split each batch over the devices")
+    assumption: str = _setting("latent", one_of(*ASSUMPTIONS), "latent, surrogate, persistent or equal-bias")
+    drift: bool = _setting(False, FLAG, "take a constant gap between the samples' short-term outcomes off")
+    same_scale: str | None = _setting(None, _NAME, "for equal-bias: the measure on the outcome's scale; the last")
 
     def updated(self, changes: Mapping[str, Any]) -> "Settings":
         """These settings with `changes`, each one checked."""

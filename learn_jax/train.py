@@ -44,6 +44,14 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--set", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="settings, listed below")
     add("--link", metavar="NAME", help="of the outcome: identity, logit or log (default: chosen from the data)")
+    add("--assumption", metavar="NAME", help="latent (default), surrogate, persistent or equal-bias")
+    add("--drift", action="store_true", default=None, help="take a constant gap between the samples off")
+    add(
+        "--same-scale",
+        metavar="COLUMN",
+        help="for equal-bias: the measure on the outcome's scale (default: the last)",
+    )
+    add("--compare-assumptions", action="store_true", default=None, help="also fit under each of the others")
     add("--seed", type=int, metavar="N", help="the first seed (default 0)")
     add("--seeds", type=int, metavar="N", help="fit N seeds side by side, each into DIR/seed-K")
     add("--cost", type=float, help="what a unit of dose costs, in outcome units, for the report's best doses")

@@ -8,14 +8,14 @@ from conftest import shared_file
 
 from benchmarks.trials import regressions
 from learn_jax import InputError
-from learn_jax.datasets import GENERATORS, STAR_COLUMNS, TRIALS, generate, load_news, load_tcga, split_star
+from learn_jax.datasets import CHAINS, GENERATORS, STAR_COLUMNS, TRIALS, generate, load_news, load_tcga, split_star
 from learn_jax.datasets.semisynthetic import semi_synthetic
 from learn_jax.inference.dependence import conditional_hsic, hsic
 
 
-@pytest.mark.parametrize("name", GENERATORS)
+@pytest.mark.parametrize("name", GENERATORS | CHAINS)
 def test_the_true_curve_is_the_mean_of_simulated_outcomes(name):
-    world, rng, count = GENERATORS[name](0), np.random.default_rng(0), 100_000
+    world, rng, count = (GENERATORS | CHAINS)[name](0), np.random.default_rng(0), 100_000
     x, hidden = world.units(rng, count, False)
     x, dose = np.tile(x[0], (count, 1)), np.full(count, 0.8)
     short_term = world.short_term(x, hidden, dose, rng.normal(0, 0.5, (count, world.steps)))

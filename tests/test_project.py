@@ -8,15 +8,15 @@ import pandas as pd
 import pytest
 from conftest import ROOT
 
-from benchmarks import accuracy, common, decisions, trials
+from benchmarks import accuracy, assumptions, common, decisions, trials
 from benchmarks.study import runner, tables
 from benchmarks.study.__main__ import main as run_study
 from learn_jax import InputError, LongTermDoseResponse, Settings
 from learn_jax.methods import METHODS, settings_for
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = "train predict plan inference | cli | estimator | report | model_file | fitting | fitted"
-BASE = "decisions diagnostics | grounding | training | methods | nn ot data datasets"
+LAYERS = "train predict plan inference | cli | comparing | estimator | report | model_file | fitting | fitted"
+BASE = "assumptions decisions diagnostics | grounding | training | methods | nn ot data datasets"
 SHARED = "storage settings | sample errors threads"
 
 
@@ -53,7 +53,8 @@ def test_the_docs_hold_the_tables_of_the_committed_results():
     made |= accuracy.make_tables(common.Results(folder / "accuracy.csv"))
     made |= trials.make_tables(common.Results(folder / "trials.csv"))
     made |= decisions.make_tables(common.Results(folder / "decisions.csv"))
-    assert {"gains", "rq1", "rq2", "rq3", "rq4", "rq5", "peers", "coverage", "trials"} <= made.keys()
+    made |= assumptions.make_tables(common.Results(folder / "assumptions.csv"))
+    assert {"worlds", "gains", "rq1", "rq2", "rq3", "rq4", "rq5", "peers", "coverage", "trials"} <= made.keys()
     for name, table in made.items():
         assert common.show(name, table, publish=False) in text, name
 

@@ -30,6 +30,7 @@ class Config:
     maximize: bool = True
     data: dict[str, Any] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
+    compare_assumptions: bool = False
 
 
 def add_column_flags(add: Callable[..., Any], required: bool = False) -> None:
@@ -125,12 +126,26 @@ def assemble(flags: argparse.Namespace) -> Config:
     if "generator" not in data:
         _check_tables(data)
 
-    top = {key: given[key] for key in ("method", "seed", "seeds", "cost", "maximize") if key in given}
-    settings = stored.get("settings", {}) | _assignments(flags.set) | ({"link": flags.link} if flags.link else {})
+    top = {
+        key: given[key]
+        for key in ("method", "seed", "seeds", "cost", "maximize", "compare_assumptions")
+        if key in given
+    }
+    settings = (
+        stored.get("settings", {})
+        | _assignments(flags.set)
+        | {key: given[key] for key in ("link", "assumption", "drift", "same_scale") if key in given}
+    )
     if "generator" in data:
         settings.setdefault("dose_range", [0.0, 1.0])
     config = replace(Config(**stored | top), data=data, settings=settings)
-    for name, check in (("seed", SEED), ("seeds", whole(1, 1000)), ("cost", FINITE), ("maximize", FLAG)):
+    for name, check in (
+        ("seed", SEED),
+        ("seeds", whole(1, 1000)),
+        ("cost", FINITE),
+        ("maximize", FLAG),
+        ("compare_assumptions", FLAG),
+    ):
         require(name, getattr(config, name), check)
     return config
 

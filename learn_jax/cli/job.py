@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import tomli_w
 
 from learn_jax.cli.config import FILES, Config, column_arguments
 from learn_jax.cli.shell import named_file
+from learn_jax.comparing import compare_assumptions
 from learn_jax.data.writing import write_csv
 from learn_jax.datasets import MISE_DOSES, Dataset, generate
 from learn_jax.errors import InputError
@@ -21,7 +23,15 @@ from learn_jax.report.figures import truth_picture
 from learn_jax.storage import check_writable, write_atomically
 from learn_jax.training.devices import is_writer
 
-_RESULTS = ("model.safetensors", "curve.csv", "report.html", "curves.png", "config.toml", "metrics.json")
+_RESULTS = (
+    "model.safetensors",
+    "curve.csv",
+    "assumptions.csv",
+    "report.html",
+    "curves.png",
+    "config.toml",
+    "metrics.json",
+)
 # While this folder exists, the run is unfinished. It holds the checkpoints and the run's configuration.
 _UNFINISHED = ".unfinished"
 
@@ -73,6 +83,10 @@ def carry_out(config: Config, out: Path | None, overwrite: bool) -> None:
     else:
         columns, tables = column_arguments(data), [(named_file(data, FILES[0]), named_file(data, FILES[1]))]
     fit_many(models, tables, **columns, checkpoints=unfinished)
+    comparisons = [
+        _comparison(model, tables[index % len(tables)], columns, unfinished) if config.compare_assumptions else None
+        for index, model in enumerate(models)
+    ]
     if not is_writer():
         return
 
@@ -83,9 +97,9 @@ def carry_out(config: Config, out: Path | None, overwrite: bool) -> None:
     for stale in _earlier_results(folder):
         stale.unlink()
     results = []
-    for model, dataset in zip(models, simulated, strict=True):
-        own = folder if len(models) == 1 else folder / f"seed-{model.seed}"
-        results.append(_write_seed(model, dataset, replace(config, seed=model.seed, seeds=1), own))
+    for model, dataset, comparison in zip(models, simulated, comparisons, strict=True):
+        place = folder if len(models) == 1 else folder / f"seed-{model.seed}"
+        results.append(_write_seed(model, dataset, comparison, replace(config, seed=model.seed, seeds=1), place))
     scores = {
         name: [each[name] for each in results]
         for name in ("validation_score", "conditional_mise", "unit_mise")
@@ -104,16 +118,35 @@ def carry_out(config: Config, out: Path | None, overwrite: bool) -> None:
             print(f"{title}: {np.mean(values):.4g} ± {np.std(values, ddof=1):.2g} over {len(values)} seeds")
         elif name != "validation_score":
             print(f"{title}: {values[0]:.4g}")
+    if comparisons[0] is not None:
+        print("The effect of going from {T0:g} to {T1:g}:".format(**comparisons[0].attrs))
+        print(comparisons[0].drop(columns="note").to_string(index=False, na_rep="", float_format="{:.4g}".format))
     print(f"Results are in {folder}. Start with report.html" + (", and curves.png." if simulated[0] else "."))
 
 
+def _comparison(
+    model: LongTermDoseResponse, tables: tuple[Any, Any], columns: dict[str, Any], checkpoints: Path
+) -> pd.DataFrame:
+    """Between the doses that the report compares."""
+    arguments, (first, second) = model.get_params(), model.fitted.compared_doses
+    del arguments["assumption"]
+    arguments |= columns | {"grounding": True, "checkpoints": checkpoints}
+    return compare_assumptions(tables[0], tables[1], T0=first, T1=second, **arguments)
+
+
 def _write_seed(
-    model: LongTermDoseResponse, dataset: Dataset | None, config: Config, folder: Path
+    model: LongTermDoseResponse,
+    dataset: Dataset | None,
+    comparison: pd.DataFrame | None,
+    config: Config,
+    folder: Path,
 ) -> dict[str, Any]:
     metrics = dict(model.summary())
     model.save(folder / "model.safetensors")
     write_csv(model.average_curve(), folder / "curve.csv")
-    model.report(folder / "report.html", cost=config.cost, maximize=config.maximize)
+    model.report(folder / "report.html", cost=config.cost, maximize=config.maximize, comparison=comparison)
+    if comparison is not None:
+        write_csv(comparison, folder / "assumptions.csv")
     if dataset:
         curves = model.fitted.curves
         x, _ = curves.encoder.encode_units(dataset.test)

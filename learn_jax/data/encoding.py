@@ -49,7 +49,7 @@ class Encoder:
             and not hasattr(units, "columns")
             and not getattr(units.dtype, "names", None)
         )
-        if not plain and not isinstance(units, list | tuple):
+        if not plain and type(units) not in (list, tuple):
             return as_frame(units, _UNITS, self.request(*kept))
         array = np.asarray(units, None if plain else object)
         if array.ndim == 1:
@@ -122,6 +122,8 @@ class Prepared(NamedTuple):
     experimental: Sample
     counts: dict[str, dict[str, int]]  #: for each sample: rows used and dropped, and gaps
     warnings: list[str]
+    short_term_scale: np.ndarray  #: the deviation of each short-term column, in the user's units
+    history_dose: np.ndarray | None  #: if the observational doses are drawn: the true ones, encoded, or NaN
 
 
 def prepare(
@@ -138,7 +140,12 @@ def prepare(
     for name in labelled - {cells.key(name) for name in roles.covariates}:
         raise unknown("covariate", name, roles.covariates, " under categorical")
     tables, roles, missing, notes = gather(observational, experimental, roles, [*labelled], layout or Layout())
-    first, second = tables
+    (first, second), true_dose = tables, None
+    if layout and layout.draws_doses:
+        # The history then shows what the covariates do, and nothing of the dose.
+        true_dose, rng = first.dose, np.random.default_rng(0)
+        first = first._replace(dose=rng.permutation(np.resize(rng.permutation(second.dose), len(true_dose))))
+        tables = first, second
     if max(first.dose.min(), second.dose.min()) >= min(first.dose.max(), second.dose.max()):
         ranges = " and ".join(f"{t.dose.min():g} to {t.dose.max():g} in the {t.name}" for t in tables)
         raise InputError(f"The doses of the two samples do not overlap: {ranges}. Check that both use one unit.")
@@ -196,7 +203,8 @@ def prepare(
             table.counts["clusters"] = samples[-1].independent_units
         notes += sampling.check_independence(samples[-1], [each.width for each in covariates], table.name)
     counts = {"observational": first.counts, "experimental": second.counts}
-    return Prepared(encoder, samples[0], samples[1], counts, list(dict.fromkeys(notes)))
+    true_dose = None if true_dose is None else encoder.encode_dose(true_dose)
+    return Prepared(encoder, samples[0], samples[1], counts, list(dict.fromkeys(notes)), spread, true_dose)
 
 
 def _encode_covariates(

@@ -49,7 +49,7 @@ class Roles:
 
 
 class Layout(NamedTuple):
-    """How the tables are shaped and coded. The fields are the arguments of `fit`, but for the last."""
+    """How the tables are shaped and coded. The fields are the arguments of `fit`, but for the last two."""
 
     missing: Any = None
     sample: str | None = None
@@ -57,6 +57,7 @@ class Layout(NamedTuple):
     unit: str | None = None
     period: str | None = None
     final: str | None = None  #: in a long table, the measure whose last value is the outcome
+    draws_doses: bool = False  #: whether the history needs no dose, and is given some from the experiment
 
     @property
     def columns(self) -> list[str]:
@@ -120,8 +121,9 @@ def assign_roles(
 
 def read_arguments(**arguments: Any) -> tuple[Roles, Layout]:
     """Check all the arguments of `fit` that describe the tables, but for `categorical`."""
-    given = {name: arguments.pop(name, None) for name in Layout._fields[:-1]}
-    layout = Layout(**given | {role: _optional(role, given[role]) for role in ("sample", "unit", "period")})
+    given = {name: arguments.pop(name, None) for name in Layout._fields[:-2]}
+    given |= {role: _optional(role, given[role]) for role in ("sample", "unit", "period")}
+    layout = Layout(**given)
     if (layout.unit is None) != (layout.period is None):
         raise InputError("A long table needs both unit and period: the columns that say whose row it is, and when.")
     if layout.experiment is not None and layout.sample is None:

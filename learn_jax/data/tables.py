@@ -19,6 +19,7 @@ OBSERVATIONAL, EXPERIMENTAL = "observational table", "experimental table"
 FEWEST_ROWS = {OBSERVATIONAL: 50, EXPERIMENTAL: 20}
 MOST_ROWS = 20_000_000
 MOST_CELLS = 2_000_000_000
+_NO_DOSE = "For a history that never held the dose, set assumption='surrogate', or --assumption surrogate."
 
 
 class Table(NamedTuple):
@@ -69,6 +70,10 @@ def _used_columns(
             sheet = frame.attrs.get("sheet")
         present = {cells.key(each): each for each in column_names(frame)}
         names, seen = names + [each for each in roles.optional if cells.key(each) in present], seen | present
+        if name == OBSERVATIONAL and not layout.sample and cells.key(roles.dose) not in present:
+            if not layout.draws_doses:
+                raise InputError(f"{unknown('column', roles.dose, present.values(), f' in the {name}')} {_NO_DOSE}")
+            names.remove(roles.dose)
         check_size(len(frame), len(names))
         result.append(find_columns(frame, names, name))
     for name in roles.optional:
@@ -92,7 +97,10 @@ def gather(observational: Any, experimental: Any, roles: Roles, labels: Sequence
         tables = shapes.split_samples(tables[0], layout.sample, layout.experiment, layout.final or roles.outcome)
     if layout.unit and layout.period:
         tables, roles, notes = shapes.widen(tables, roles, layout.unit, layout.period, layout.final)
-    checked = [_checked(own, roles, name) for own, name in zip(tables, (OBSERVATIONAL, EXPERIMENTAL), strict=False)]
+    checked = [
+        _checked(own, roles, name, layout.draws_doses)
+        for own, name in zip(tables, (OBSERVATIONAL, EXPERIMENTAL), strict=False)
+    ]
     if len(checked) == 2 and checked[0].fingerprint == checked[1].fingerprint:
         same = (
             "The observational and the experimental table are the same table, so neither can check the other. Give "
@@ -110,9 +118,10 @@ def gather(observational: Any, experimental: Any, roles: Roles, labels: Sequence
     return Tables((checked[0], checked[-1]), roles, missing, notes + [n for own in checked for n in own.warnings])
 
 
-def _checked(columns: shapes.Columns, roles: Roles, name: str) -> Table:
+def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool) -> Table:
     """Without the rows that cannot be used."""
-    notes, numbers = [], {}
+    notes, numbers, needs_dose = [], {}, name == EXPERIMENTAL or not draws_doses
+    columns = {roles.dose: pd.Series(np.nan, columns[roles.measures[0]].index)} | columns
     for column in (roles.dose, *roles.measures, *[roles.outcome] * (name == OBSERVATIONAL)):
         numbers[column] = cells.to_numbers(columns[column], where := f"Column {column!r} of the {name}")
         notes += suspects(columns[column], numbers[column], where)
@@ -120,7 +129,8 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str) -> Table:
     dose, short_term = numbers[roles.dose], np.column_stack([numbers[each] for each in roles.measures])
     outcome = numbers.get(roles.outcome, np.full(len(dose), np.nan))
     useless = np.isnan(outcome) if name == OBSERVATIONAL else np.isnan(short_term).all(axis=1)
-    kept = usable = ~np.isnan(dose) & ~useless
+    undosed, advice = np.isnan(dose) & needs_dose, f" {_NO_DOSE}" * (name == OBSERVATIONAL and needs_dose)
+    kept = usable = ~undosed & ~useless
     cluster = weight = None
     if roles.sample_weight in columns:
         weight = sampling.weights(
@@ -133,20 +143,20 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str) -> Table:
     if kept.sum() < FEWEST_ROWS[name]:
         raise InputError(
             f"Too few rows: the {name} has {kept.sum()} with a dose and an outcome, out of {len(kept)}. "
-            f"At least {FEWEST_ROWS[name]} are needed."
+            f"At least {FEWEST_ROWS[name]} are needed.{advice * bool(undosed.all() and len(dose))}"
         )
-    if np.ptp(dose[kept]) == 0:
+    if needs_dose and np.ptp(dose[kept]) == 0:
         raise InputError(
             f"The dose {roles.dose!r} is constant in the {name}: always {dose[kept][0]:g}. "
-            "A curve needs two or more doses in each sample."
+            f"A curve needs two or more doses in each sample.{advice}"
         )
     for column, count in zip(roles.measures, (~np.isnan(short_term[kept])).sum(axis=0), strict=True):
         if count < 10:
             raise InputError(f"Short-term column {column!r} has only {count} values in the {name}. Leave it out.")
     counts = {
         "rows_used": int(kept.sum()),
-        "dropped_without_dose": int(np.isnan(dose).sum()),
-        "dropped_without_outcome": int((useless & ~np.isnan(dose)).sum()),
+        "dropped_without_dose": int(undosed.sum()),
+        "dropped_without_outcome": int((useless & ~undosed).sum()),
         "masked_short_term_cells": int(np.isnan(short_term[kept]).sum()),
     }
     if weight is not None:

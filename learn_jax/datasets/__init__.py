@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from learn_jax.datasets import field, scenarios
+from learn_jax.datasets import chains, field, scenarios
 from learn_jax.datasets.loaders import STAR_COLUMNS, load_news, load_tcga, split_star
 from learn_jax.datasets.semisynthetic import semi_synthetic
 from learn_jax.datasets.synthetic import Paper, Trial
@@ -14,6 +14,7 @@ from learn_jax.errors import InputError, unknown
 from learn_jax.settings import FINITE, SEED, require, whole
 
 __all__ = [
+    "CHAINS",
     "GENERATORS",
     "MISE_DOSES",
     "STAR_COLUMNS",
@@ -46,6 +47,14 @@ GENERATORS: dict[str, Callable[..., Population]] = {
     "many-levels": field.ManyLevels,
     "bent": field.Bent,
 }
+#: Worlds that tell the assumptions apart.
+CHAINS: dict[str, Callable[..., Population]] = {
+    "chain": chains.Chain,
+    "mediated": chains.Mediated,
+    "lasting-trait": chains.LastingTrait,
+    "equal-bias": chains.EqualBias,
+    "drifting": chains.Drifting,
+}
 # The loader, and the paper's α and λ.
 _SEMI_SYNTHETIC = {"news": (load_news, 1.0, 5.0), "tcga": (load_tcga, 20.0, 50.0)}
 _SIZES = {"observational_rows": 8000, "experimental_rows": 500, "test_rows": 2000}
@@ -64,12 +73,12 @@ def generate(name: str = "trial", seed: int = 0, **options: Any) -> Dataset:
             raise InputError(f"The {name} data take one option, path: your copy of the covariates.")
         load, growth, direct = _SEMI_SYNTHETIC[name]
         return semi_synthetic(load(options["path"]), seed, growth, direct)
-    if name not in GENERATORS:
-        raise unknown("data set", name, [*GENERATORS, *_SEMI_SYNTHETIC])
-    known = [*_SIZES, *list(inspect.signature(GENERATORS[name]).parameters)[1:]]
+    if name not in (worlds := GENERATORS | CHAINS):
+        raise unknown("data set", name, [*worlds, *_SEMI_SYNTHETIC])
+    known = [*_SIZES, *list(inspect.signature(worlds[name]).parameters)[1:]]
     for option, value in options.items():
         if option not in known:
             raise unknown("option", option, known, f" for the {name} data")
         require(option, value, whole(1, 20_000_000) if option in _SIZES else FINITE)
     sizes = [options.pop(size, default) for size, default in _SIZES.items()]
-    return GENERATORS[name](seed, **options).draw(seed, *sizes)
+    return worlds[name](seed, **options).draw(seed, *sizes)

@@ -2,7 +2,7 @@
 
 import gzip
 import pickle
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -85,17 +85,22 @@ def load_tcga(path: PathLike) -> np.ndarray:
         return _over(matrix, np.linalg.norm(matrix, axis=1, keepdims=True))
 
 
-def split_star(pupils: pd.DataFrame, seed: int, keep_gaps: bool = False) -> tuple[pd.DataFrame, pd.DataFrame]:
+def split_star(
+    pupils: pd.DataFrame, seed: int, keep_gaps: bool = False, selected_on: Sequence[str] = ()
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Project STAR's kindergarten cohort as a confounded sample and an experiment.
 
     A random quarter is the experiment. Each other pupil is kept with a probability that puts strong pupils
-    in large classes. With `keep_gaps`, pupils with missing values stay in.
+    in large classes. With `keep_gaps`, pupils with missing values stay in. Strength is the mean of the
+    columns `selected_on`; by default, of the short-term scores.
     """
     dose, outcome, short_term, covariates = STAR_COLUMNS.values()
     if not keep_gaps:
         pupils = pupils.dropna(subset=[dose, outcome, *short_term, *covariates])
     rng = np.random.default_rng(seed)
-    score, size = ((v - v.mean()) / v.std() for v in (pupils[short_term].mean(axis=1), pupils[dose]))
+    score, size = (
+        (v - v.mean()) / v.std() for v in (pupils[[*selected_on] or short_term].mean(axis=1), pupils[dose])
+    )
     experiment = rng.permutation(len(pupils)) < len(pupils) // 4
     kept = rng.uniform(size=len(pupils)) < expit(1.5 * (score * size).fillna(0).to_numpy())
     return pupils[kept & ~experiment], pupils[experiment].drop(columns=outcome)

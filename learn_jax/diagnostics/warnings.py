@@ -48,4 +48,11 @@ def warnings_for(metrics: dict[str, Any], network_failure: str, leverage: float)
             "Use learn-grounded, or set grounding to true.",
         ),
     ]
+    if (test := metrics["backtest"]) and test["assumption"] == metrics["assumption"]:
+        message = (
+            f"The backtest fails. From the earlier steps, the effect on {test['column']!r} would be put at "
+            f"{test['estimated']:.3g}, and the experiment measured {test['measured']:.3g}. The assumption "
+            f"{test['assumption']!r} may fail for the outcome too: see compare_assumptions and sensitivity."
+        )
+        checks.append((test["failed"], message))
     return [message for failed, message in checks if failed]

@@ -16,6 +16,7 @@ from scipy import stats
 from learn_jax.grounding.features import LEADING, PILOT_ROWS, principal_directions
 from learn_jax.grounding.learners import learn
 from learn_jax.grounding.links import Link
+from learn_jax.grounding.premise import Nuisance, Premise
 from learn_jax.grounding.regression import Target, solve
 from learn_jax.methods import Method
 from learn_jax.methods.vcnet import VaryingNetwork
@@ -35,6 +36,17 @@ class _BridgeMethod(Method):
         return VaryingNetwork(self.hidden)
 
 
+class ShortTerm(NamedTuple):
+    """The d short-term columns, with their gaps filled."""
+
+    observational: np.ndarray  #: (n_o, d)
+    experimental: np.ndarray  #: (n_e, d)
+    gap_scores: np.ndarray  #: (n_e, d), from `complete_short_term`
+    measured: list[np.ndarray]  #: (n, d) in each sample: which cells were no gaps
+    step: np.ndarray  #: (d,) of each column
+    drift: tuple[np.ndarray, np.ndarray] | None = None  #: (n, d): each row's share of the error of a gap taken off
+
+
 class BridgeInputs(NamedTuple):
     """Both samples as the bridge sees them.
 
@@ -48,6 +60,11 @@ class BridgeInputs(NamedTuple):
     short_count: int
     prognosis: np.ndarray  #: (covariate_count,) the straight bridge's coefficients on the covariates
     gap_scores: np.ndarray  #: (n_e,) what each reading adds, through its index, to those of rows with gaps
+    slopes: np.ndarray  #: (d,) of a straight bridge on each short-term column, the known ones included
+    known: tuple[
+        np.ndarray, np.ndarray
+    ]  #: (n,) in each sample: the part of m that is not learned, nor in `outcome`
+    nuisances: list[Nuisance]
 
     def short_term(self, sample: Sample) -> np.ndarray:
         """(n, short_count), for rows of either sample."""
@@ -98,18 +115,51 @@ def complete_short_term(sample: Sample, z: np.ndarray, used: np.ndarray) -> tupl
     return table[:, : values.shape[1]], scores
 
 
-def bridge_inputs(samples: tuple[Sample, Sample], projection: np.ndarray) -> BridgeInputs:
-    """Reduce wide inputs, fill gaps, and add the index."""
-    observational = samples[0]
-    used, some = observational.observed.any(axis=0).ravel(), observational.spaced(PILOT_ROWS)
-    screened = [sample.covariates @ projection for sample in samples]
+def complete(samples: tuple[Sample, Sample], projection: np.ndarray) -> ShortTerm:
+    """Fill the gaps of both samples."""
+    used = samples[0].observed.any(axis=0)
     (first, _), (second, gaps) = (
-        complete_short_term(sample, z[:, :LEADING], used) for sample, z in zip(samples, screened, strict=True)
+        complete_short_term(sample, sample.covariates @ projection[:, :LEADING], used.ravel()) for sample in samples
     )
-    if used.sum() > _MOST_SHORT_TERM:
+    return ShortTerm(first, second, gaps, [sample.observed[:, used] for sample in samples], np.nonzero(used)[0])
+
+
+def _nuisances(short_term: ShortTerm, premise: Premise, slopes: np.ndarray) -> list[Nuisance]:
+    (first, second), result = short_term[:2], []
+    if premise.doubted:
+        direction, influence = premise.doubted
+        result.append(Nuisance((first @ direction, second @ direction), (influence, np.zeros(len(second)))))
+    if short_term.drift:
+        influences = short_term.drift[0] @ slopes, short_term.drift[1] @ slopes
+        result.append(Nuisance((np.zeros(len(first)), -np.ones(len(second))), influences))
+    return result
+
+
+def bridge_inputs(
+    samples: tuple[Sample, Sample],
+    projection: np.ndarray,
+    short_term: ShortTerm | None = None,
+    premise: Premise | None = None,
+) -> BridgeInputs:
+    """Take off what the `premise` knows, hide what it rules out, reduce wide inputs, and add the index."""
+    short_term, premise = short_term or complete(samples, projection), premise or Premise()
+    count, rng = len(short_term.step), np.random.default_rng(0)
+    total = np.zeros(count) if premise.known is None else premise.known
+    known = short_term.observational @ total.astype(np.float32), short_term.experimental @ total.astype(np.float32)
+    observational, experimental = samples[0]._replace(outcome=samples[0].outcome - known[0]), samples[1]
+    if not premise.sees_dose:
+        # A dose that is given out by lot teaches the bridge nothing, and leaves the weights nothing to balance.
+        observational, experimental = (
+            s._replace(dose=rng.permutation(s.dose)) for s in (observational, experimental)
+        )
+    samples, some = (observational, experimental), observational.spaced(PILOT_ROWS)
+    screened = [sample.covariates @ projection for sample in samples]
+    learned, directions = np.arange(count) if premise.learned is None else np.flatnonzero(premise.learned), None
+    first, second = (each if premise.learned is None else each[:, learned] for each in short_term[:2])
+    if len(learned) > _MOST_SHORT_TERM:
         directions = principal_directions(first[some], _MOST_SHORT_TERM)
         directions /= np.maximum((first[some] @ directions).std(axis=0), 1.0)
-        first, second, gaps = (each @ directions for each in (first, second, gaps))
+        first, second = first @ directions, second @ directions
 
     dose = observational.dose[some, None] - observational.dose.mean()
     table = np.column_stack([screened[0][some], first[some], dose / dose.std()]).astype(float)
@@ -129,7 +179,9 @@ def bridge_inputs(samples: tuple[Sample, Sample], projection: np.ndarray) -> Bri
     for each in tables:
         each[:, added] = (each[:, added] - centre) / spread
     seen, read = (s._replace(covariates=x.astype(np.float32)) for s, x in zip(samples, tables, strict=True))
-    return BridgeInputs(seen, read, projection.shape[1], first.shape[1], prognosis, gaps @ index)
+    total = total + np.bincount(learned, index if directions is None else directions @ index, count)
+    errors = short_term.gap_scores @ total, total, known, _nuisances(short_term, premise, total)
+    return BridgeInputs(seen, read, projection.shape[1], first.shape[1], prognosis, *errors)
 
 
 def bridge_job(inputs: BridgeInputs, seed: int) -> Job:
@@ -149,4 +201,7 @@ def fit_bridge(
     order = np.r_[0, last[:2], 1 + np.arange(inputs.covariate_count), last[2:]]
     learned = learn(sample, target, np.eye(width, dtype=np.float32)[:, order], network, names)
     readings = learned.stack.at_own_doses(inputs.experimental)
-    return Bridge(target, learned.stack.shares, link.mean(learned.members), link.mean(readings))
+    first, second = link.mean(learned.members), link.mean(readings)
+    first += inputs.known[0][:, None]
+    second += inputs.known[1][:, None]
+    return Bridge(target._replace(values=target.values + inputs.known[0]), learned.stack.shares, first, second)

@@ -238,6 +238,14 @@ class GroundedCurves:
         estimate, mean, variance = self._average(x, doses, contrast, sampled, "nij,nij->i")
         return self._band(estimate, mean, variance, self._multiplier(alpha), contrast)
 
+    def exposure(self, x: np.ndarray, ends: np.ndarray, weight: np.ndarray | None, exposure: np.ndarray) -> float:
+        """σ ν of the average effect between the doses `ends` (2,), in the outcome's units."""
+        columns = np.concatenate([block.columns[:, 0] for block in self._blocks(x, ends[None], True)])
+        contrast = (
+            np.average(columns, 0, weight) * self.encoder.outcome_scale / self.surface.design.stack.link.factor
+        )
+        return float(np.sqrt(max(contrast @ exposure @ contrast, 0.0)))
+
     def _joint(self, x: np.ndarray, doses: np.ndarray, sampled: Population | None) -> tuple[np.ndarray, ...]:
         """`_average`, with a covariance that allows for a shape that the experiment was too small to confirm."""
         surface = self.surface

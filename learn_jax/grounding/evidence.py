@@ -14,7 +14,7 @@ from learn_jax.grounding.bridge import Bridge, BridgeInputs
 from learn_jax.grounding.curves import Band
 from learn_jax.grounding.features import LEADING, PILOT_ROWS
 from learn_jax.grounding.regression import cluster_sums, solve
-from learn_jax.grounding.scores import left_out
+from learn_jax.grounding.scores import Scored, left_out
 from learn_jax.sample import Sample
 
 
@@ -41,13 +41,14 @@ class Evidence(NamedTuple):
     observational: Rows
     experimental: Rows
     meat: np.ndarray  #: (k, k) the covariance of the observational scores, at the size of these experimental rows
+    exposure: np.ndarray | None = None  #: as in `Scored`
 
 
 def keep_evidence(
     samples: tuple[Sample, Sample],
     inputs: BridgeInputs,
     bridge: Bridge,
-    meat: np.ndarray,
+    scored: Scored,
     kept: np.ndarray,
     folds: int,
     seed: int,
@@ -70,7 +71,8 @@ def keep_evidence(
     return Evidence(
         rows_of(0, kept, bridge.held_out),
         rows_of(1, some, bridge.experimental.mean(axis=1)),
-        meat * (len(some) / size) ** 2,
+        scored.meat * (len(some) / size) ** 2,
+        scored.exposure,
     )
 
 

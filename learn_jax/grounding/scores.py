@@ -38,6 +38,7 @@ class Scored(NamedTuple):
     errors: np.ndarray  #: (n_e,) each reading less the curve that was fitted without its row, or its cluster
     leverage: float  #: the largest of a row or cluster
     meat: np.ndarray  #: (k, k) the covariance of the observational scores
+    exposure: np.ndarray  #: (k, k) cᵀ exposure c is σ² ν², which bounds what a hidden cause can do to cᵀγ
 
 
 class Shrunk(NamedTuple):
@@ -51,8 +52,10 @@ class Shrunk(NamedTuple):
     missed: np.ndarray  #: (k, k) the covariance of the part of γ that shrinking, or leaving out, does not pass on
 
 
-def _products(scores: np.ndarray) -> np.ndarray:
-    return np.asarray(sum((part := scores[rows].astype(float)).T @ part for rows in blocks(len(scores))))
+def _products(scores: np.ndarray, masses: np.ndarray | None = None) -> np.ndarray:
+    """Σ s sᵀ over the rows, each divided by its mass."""
+    roots = np.ones((len(scores), 1)) if masses is None else np.sqrt(masses)[:, None]
+    return np.asarray(sum((part := scores[rows] / roots[rows]).T @ part for rows in blocks(len(scores))))
 
 
 def _fit(designed: Designed, link: Link, readings: np.ndarray, prior: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -132,7 +135,16 @@ def score(inputs: BridgeInputs, bridge: Bridge, designed: Designed, weighted: We
     first, second = inputs.observational.cluster, inputs.experimental.cluster
     count = max((0 if each is None else each.max() + 1) for each in (first, second))
     residuals = (bridge.target.values - bridge.held_out).astype(np.float32)
-    seen = cluster_sums(weighted.weights * residuals[:, None], first, count)
+    seen, passed_on = weighted.weights * residuals[:, None], np.zeros((1, 1))
+    # An error in a number that the bridge depends on moves the scores by as much of it as the weights leave.
+    variance = link.slope(bridge.experimental.mean(axis=1))
+    for effect, influence in inputs.nuisances:
+        left = (weights * effect[1] * variance / variance.mean()) @ columns - effect[0] @ weighted.weights
+        seen, passed_on = (
+            seen + link.factor * np.outer(influence[0], left),
+            passed_on + link.factor * np.outer(influence[1], left),
+        )
+    seen = cluster_sums(seen, first, count)
     seen_meat, width = _products(seen), columns.shape[1]
     # What the weights leave of the learners' own noise, by the jackknife over their folds.
     left = (columns.T * weights) @ bridge.experimental
@@ -142,7 +154,7 @@ def score(inputs: BridgeInputs, bridge: Bridge, designed: Designed, weighted: We
 
     def meats(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The covariance of the scores: the experiment's part, and all of it."""
-        read = cluster_sums(columns * (errors + gaps)[:, None], second, count)
+        read = cluster_sums(columns * (errors + gaps)[:, None] + passed_on, second, count)
         # A cluster with rows in both samples is one independent unit.
         shared = read.T @ seen if first is not None and second is not None else np.zeros((width, width))
         return (own := _products(read)), own + seen_meat + shared + shared.T + left @ left.T
@@ -164,4 +176,6 @@ def score(inputs: BridgeInputs, bridge: Bridge, designed: Designed, weighted: We
         if sample.cluster is not None
     ]
     freedom = np.asarray(1 / sum(parts) if any(parts) else np.inf)
-    return Scored(Estimate(coefficients, root, freedom), fitted, held_out / weights, leverage, seen_meat)
+    masses = inputs.observational.masses
+    exposure = masses @ residuals**2 * gain @ _products(weighted.weights, masses) @ gain
+    return Scored(Estimate(coefficients, root, freedom), fitted, held_out / weights, leverage, seen_meat, exposure)

@@ -102,7 +102,7 @@ def _points(inputs: BridgeInputs) -> tuple[np.ndarray, np.ndarray]:
 def _balanced_features(
     inputs: BridgeInputs, bridge: Bridge, designed: Designed
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """Φ in each sample: the dose's free columns, then the dose, the bridge itself, and all of its inputs.
+    """Φ in each sample: the dose's free columns, then the dose, the learned bridge, and all of its inputs.
 
     With their means in each of many levels, balance holds within the levels too (Mundlak's device).
     The second result is the ridge. It lets the covariates explain as much of a residual as they leave, and spares
@@ -110,7 +110,8 @@ def _balanced_features(
     """
     doses, link, seen = designed.design.doses, bridge.target.link, inputs.observational
     tables = []
-    for sample, mean in ((seen, bridge.held_out), (inputs.experimental, bridge.experimental.mean(axis=1))):
+    means = bridge.held_out - inputs.known[0], bridge.experimental.mean(axis=1) - inputs.known[1]
+    for sample, mean in zip(inputs[:2], means, strict=True):
         dose = (sample.dose - seen.dose.mean()) / seen.dose.std()
         parts = [
             interpolate(sample.dose, doses.tried, doses.free),
@@ -127,8 +128,8 @@ def _balanced_features(
         count = max(own.max(), other.max()) + 2
         members = sparse.csr_array((seen.masses, (own % count, np.arange(seen.size))), shape=(count, seen.size))
         totals, overall = members.sum(axis=1)[:, None], np.average(tables[0][:, :width], 0, seen.masses)
-        means = np.where(totals > 0, members @ tables[0][:, :width] / np.maximum(totals, 1e-300) - overall, 0)
-        tables = [np.hstack([t, means.astype(np.float32)[c]]) for t, c in zip(tables, (own, other), strict=True)]
+        within = np.where(totals > 0, members @ tables[0][:, :width] / np.maximum(totals, 1e-300) - overall, 0)
+        tables = [np.hstack([t, within.astype(np.float32)[c]]) for t, c in zip(tables, (own, other), strict=True)]
     return tables, np.r_[ridge, np.full(tables[0].shape[1] - width, width)]
 
 

@@ -74,7 +74,11 @@ def draw_average(axes: Axes, fitted: Fitted, alpha: float, simultaneous: bool) -
         else curves.average_band(x, doses[None], alpha, False, population)
     )
     alone = np.average(curves.uncorrected().predict(x, doses[None]), 0, population.weight)
-    name = "Corrected by the experiment" if curves.grounded else "Estimate, not corrected"
+    name = (
+        "Corrected by the experiment"
+        if fitted.has_uncorrected
+        else "Estimate" + ", not corrected" * (not curves.grounded)
+    )
     name += f", with {100 * (1 - alpha):g}% band" + " for the whole curve" * simultaneous
     labels = {}
     for piece in np.split(np.arange(len(doses)), 1 + np.flatnonzero(inside((doses[1:] + doses[:-1]) / 2, gaps))):
@@ -83,7 +87,7 @@ def draw_average(axes: Axes, fitted: Fitted, alpha: float, simultaneous: bool) -
         if lone:
             axes.vlines(doses[piece], own.lower, own.upper, color=BLUE, alpha=0.3, linewidth=7)
             labels[name].set_marker("o")
-        if curves.grounded:
+        if fitted.has_uncorrected:
             line = axes.plot(doses[piece], alone[piece], "x" if lone else "--", color=ORANGE)[0]
             labels["Observational sample alone"] = line
     for start, end in gaps:

@@ -7,11 +7,13 @@ from typing import Any
 
 import jinja2
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from learn_jax.decisions import groups
 from learn_jax.decisions.gains import Aim
 from learn_jax.decisions.rules import dose_rule
+from learn_jax.errors import InputError
 from learn_jax.fitted import Fitted
 from learn_jax.grounding.curves import Band
 from learn_jax.grounding.held_out import HeldOut
@@ -37,7 +39,12 @@ def _fill(template: str, **values: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("learn_jax.report", ""), autoescape=True, undefined=jinja2.StrictUndefined
     )
-    environment.filters |= {"number": number, "p_value": p_value, "digits_for": digits_for}
+    environment.filters |= {
+        "percent": "{:.1%}".format,
+        "number": number,
+        "p_value": p_value,
+        "digits_for": digits_for,
+    }
     return environment.get_template(template).render(**values)
 
 
@@ -70,6 +77,7 @@ def _answer(fitted: Fitted) -> dict[str, Any]:
         "roles": curves.encoder.roles,
         "metrics": fitted.summary,
         "grounded": curves.grounded,
+        "has_uncorrected": fitted.has_uncorrected,
         "binary": curves.encoder.binary,
         "ends": ends,
         "effect": effect,
@@ -96,7 +104,31 @@ def _machinery(fitted: Fitted) -> dict[str, str]:
     }
 
 
-def render(fitted: Fitted, aim: Aim) -> str:
+def _compared(comparison: pd.DataFrame, own: str) -> dict[str, Any]:
+    """The rows of `compare_assumptions`, with the sign that each interval shows, beside the model's own."""
+    needed = ["assumption", "estimate", "lower", "upper", "note"]
+    if not isinstance(comparison, pd.DataFrame) or [*comparison] != needed or "T0" not in comparison.attrs:
+        raise InputError("comparison must be the frame that compare_assumptions gave. Pass it on as it is.")
+    signs = np.sign(comparison["lower"].clip(0) + comparison["upper"].clip(upper=0))
+    rows = comparison.assign(sign=signs, fitted=comparison["estimate"].notna()).to_dict("records")
+    fitted = [row for row in rows if row["fitted"]]
+    main = next((row for row in fitted if row["assumption"] == own), None)
+    if main is None:
+        raise InputError(f"The comparison has no estimate under the model's own assumption, {own!r}. Include it.")
+    others = [row for row in fitted if row is not main]
+    return comparison.attrs | {
+        "rows": rows,
+        "main": main,
+        "agree": [row["assumption"] for row in others if row["sign"] == main["sign"]],
+        "differ": [row["assumption"] for row in others if row["sign"] != main["sign"]],
+        "apart": [
+            row["assumption"] for row in others if row["lower"] > main["upper"] or row["upper"] < main["lower"]
+        ],
+        "digits": digits_for(min(row["upper"] - row["lower"] for row in fitted)),
+    }
+
+
+def render(fitted: Fitted, aim: Aim, comparison: pd.DataFrame | None = None) -> str:
     """The page."""
     curves, x, held, summary = fitted.curves, fitted.reference, fitted.held_out, fitted.summary
     roles, tailoring, grid = curves.encoder.roles, fitted.tailoring(aim), fitted.round_doses
@@ -125,8 +157,15 @@ def render(fitted: Fitted, aim: Aim) -> str:
             if effects:
                 draw, size = partial(figures.draw_effects, effects=effects), (4.2, 1.2 + 0.33 * len(effects))
                 subgroups[name] = _image(draw, size, title=f"By {name}", xlabel=f"Change in {roles.outcome}")
+    assumption, sensitivity = summary.get("assumption", "latent"), None
+    if fitted.evidence and fitted.evidence.exposure is not None:
+        sensitivity = fitted.sensitivity(fitted.compared_doses, 0.0, 0.0, _ALPHA)
+        images["sensitivity"] = _image(sensitivity.plot, (4.8, 3.9))
     return _fill(
         "page.html",
+        assumption=assumption,
+        sensitivity=sensitivity,
+        compared=None if comparison is None else _compared(comparison, assumption),
         **_answer(fitted),
         aim=aim,
         judged=held is not None,

@@ -6,8 +6,28 @@ from typing import Any
 from learn_jax.report.numbers import digits_for, p_value
 
 
-def _found(p: float) -> str:
-    return f"{'found' if p < 0.05 else 'not found'}, {p_value(p)}"
+def _found(p: float | None) -> str:
+    return "not tested" if p is None else f"{'found' if p < 0.05 else 'not found'}, {p_value(p)}"
+
+
+def _of_the_assumption(metrics: dict[str, Any]) -> list[tuple[str, str]]:
+    lines = [("Assumption", metrics.get("assumption", "latent"))]
+    if "same_scale" in metrics:
+        lines.append(("Biased as the outcome is", metrics["same_scale"]))
+    if "instrument_f" in metrics:
+        lines.append(("Instrument", f"F = {metrics['instrument_f']:.0f}"))
+    if "surrogate_p_value" in metrics:
+        lines.append(("A direct tie to the dose", _found(metrics["surrogate_p_value"])))
+    if gap := metrics.get("drift"):
+        taken = "taken off" if gap["applied"] else "not taken off"
+        lines.append(("Drift", f"{gap['size']:z.3g} in the outcome, {p_value(gap['p_value'])}; {taken}"))
+    if test := metrics.get("backtest"):
+        found = (
+            f"effect on {test['column']} estimated at {test['estimated']:z.3g}, measured at {test['measured']:z.3g}"
+        )
+        verdict = "fails" if test["failed"] else "passes"
+        lines.append((f"Backtest of {test['assumption']}", f"{verdict}: {found}, {p_value(test['p_value'])}"))
+    return lines
 
 
 def describe(metrics: dict[str, Any]) -> list[tuple[str, str]]:
@@ -52,6 +72,9 @@ def describe(metrics: dict[str, Any]) -> list[tuple[str, str]]:
     ]
     if fast := metrics["training"]["fast_path_share"]:
         lines.append(("Transport", f"fast path in {fast:.0%} of the weighted steps"))
+    if metrics.get("assumption") == "surrogate":
+        lines = [line for line in lines if line[0] != "Correction"]
+    lines += _of_the_assumption(metrics)
     for key, name in (("dose_gaps", "Gaps in the doses"), ("history_only_doses", "Not in the experiment")):
         if metrics.get(key):
             lines.append((name, "; ".join(f"between {start:.4g} and {end:.4g}" for start, end in metrics[key])))

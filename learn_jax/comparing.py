@@ -1,0 +1,67 @@
+"""One effect under each assumption."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from learn_jax.errors import DataWarning, InputError
+from learn_jax.estimator import LongTermDoseResponse
+from learn_jax.settings import ASSUMPTIONS, FINITE, OPEN_SHARE, Settings, one_of, require
+
+_OF_THE_MODEL = {"method", "seed", "random_state", *(each.name for each in fields(Settings))} - {"assumption"}
+
+
+def _note(metrics: dict[str, Any]) -> str:
+    """What the data say against a fit's own assumption."""
+    notes, test = [*metrics["assumption_warnings"]], metrics.get("backtest")
+    if test and test["assumption"] == metrics["assumption"] and test["failed"]:
+        notes.append(f"The backtest fails on {test['column']!r}.")
+    return " ".join(notes)
+
+
+def compare_assumptions(
+    history: Any,
+    trial: Any = None,
+    *,
+    T0: float,
+    T1: float,
+    assumptions: Sequence[str] = ASSUMPTIONS,
+    alpha: float = 0.05,
+    **columns: Any,
+) -> pd.DataFrame:
+    """A frame of assumption, estimate, lower, upper and note: the average effect of `T1` over `T0`, under each.
+
+    `columns` are the arguments of `fit`, and any of `LongTermDoseResponse`. An assumption that these tables cannot
+    serve has no numbers, and its note says why. Give the frame to `report` as its `comparison`.
+    """
+    names = [assumptions] if isinstance(assumptions, str) else list(assumptions)
+    for name, value, check in (("T0", T0, FINITE), ("T1", T1, FINITE), ("alpha", alpha, OPEN_SHARE)):
+        require(name, value, check)
+    for name in names or [""]:
+        require("Each of assumptions", name, one_of(*ASSUMPTIONS))
+    settings = {name: columns.pop(name) for name in _OF_THE_MODEL & columns.keys()}
+    rows, errors, general = list[list[Any]](), list[InputError](), list[str]()
+    for name in names:
+        model = LongTermDoseResponse(**settings, assumption=name)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", DataWarning)
+                metrics = model.fit(history, trial, **columns).fitted.metrics
+        except InputError as error:
+            errors.append(error)
+            rows.append([name, np.nan, np.nan, np.nan, str(error)])
+            continue
+        # What is wrong with the tables is said once.
+        general = general or [each for each in metrics["warnings"] if each not in metrics["assumption_warnings"]]
+        rows.append([name, model.ate(T0=T0, T1=T1), *model.ate_interval(T0=T0, T1=T1, alpha=alpha), _note(metrics)])
+    if len(errors) == len(names):
+        raise errors[0]
+    for message in general:
+        warnings.warn(message, DataWarning, stacklevel=2)
+    result = pd.DataFrame(rows, columns=["assumption", "estimate", "lower", "upper", "note"])
+    result.attrs = {"T0": float(T0), "T1": float(T1), "alpha": float(alpha)}
+    return result

@@ -1,0 +1,93 @@
+"""The nearest thing to a check of the assumption: the last short-term step plays the long-term outcome.
+
+Its effect is estimated from the earlier steps, by a regression bridge, and compared with the experiment's own.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from learn_jax.data.encoding import Prepared
+from learn_jax.grounding.bridge import ShortTerm, complete_short_term
+from learn_jax.grounding.design import dose_columns
+from learn_jax.grounding.evidence import Rows, regress
+from learn_jax.grounding.features import LEADING, PILOT_ROWS, interpolate, principal_directions
+from learn_jax.grounding.regression import solve
+from learn_jax.sample import Sample
+
+# It fails at this level, if it also misses by this share of the measured effect.
+_LEVEL, _MATTERS = 0.025, 0.1
+_FEWEST_ROWS, _PAIRED = 20, 6
+
+
+def _features(x: np.ndarray, earlier: np.ndarray, dose: np.ndarray | None, rows: int) -> np.ndarray:
+    """Inputs of the bridge. Curved terms join as far as `rows` observational rows can carry them."""
+    parts = [np.ones((len(x), 1)), x, earlier] + ([] if dose is None else [dose, dose**2])
+    first, second = np.triu_indices(min(x.shape[1], _PAIRED), 1)
+    curved = [earlier**2, x**2, x[:, first] * x[:, second]] + (
+        [] if dose is None else [dose**3, earlier * dose, x * dose]
+    )
+    return np.hstack(parts + curved * (rows > 20 * sum(each.shape[1] for each in parts + curved))).astype(float)
+
+
+def backtest(
+    prepared: Prepared, projection: np.ndarray, short_term: ShortTerm, ends: np.ndarray, sees_dose: bool
+) -> dict[str, Any] | None:
+    """The summary's `backtest`, between the encoded doses `ends`; None with a single step, or too few rows.
+
+    Of several measures in the last step, it takes the one that goes most with the long-term outcome.
+    """
+    last, outcome = short_term.step == short_term.step.max(), prepared.observational.outcome
+    place = np.flatnonzero(last)[np.abs(outcome @ short_term.observational[:, last]).argmax()]
+    chosen = [np.flatnonzero(measured[:, place]) for measured in short_term.measured]
+    chosen = [rows[:: 1 + len(rows) // PILOT_ROWS] for rows in chosen]
+    samples: list[Sample] = [sample.take(rows) for sample, rows in zip(prepared[1:3], chosen, strict=True)]
+    if last.all() or min(map(len, chosen)) < _FEWEST_ROWS or min(np.ptp(each.dose) for each in samples) == 0:
+        return None
+    # Gaps are filled again, without a look at the last step.
+    used = prepared.observational.observed.any(axis=0)
+    used[-1] = False
+    units = [sample.covariates @ projection[:, :LEADING] for sample in samples]
+    earlier = [complete_short_term(sample, x, used.ravel())[0] for sample, x in zip(samples, units, strict=True)]
+    if earlier[0].shape[1] > LEADING:
+        directions = principal_directions(earlier[0], LEADING)
+        earlier = [each @ directions / (earlier[0] @ directions).std(axis=0).clip(1) for each in earlier]
+    centre, spread = samples[0].dose.mean(), samples[0].dose.std()
+    features = [
+        _features(x, s, (sample.dose[:, None] - centre) / spread if sees_dose else None, samples[0].size)
+        for x, s, sample in zip(units, earlier, samples, strict=True)
+    ]
+    values = [own[rows, place].astype(float) for own, rows in zip(short_term[:2], chosen, strict=True)]
+    weighted = features[0].T * samples[0].masses
+    slopes = solve(weighted @ features[0] + 1e-3 * np.eye(len(weighted)), weighted @ values[0])
+    errors = [own - table @ slopes for own, table in zip(values, features, strict=True)]
+
+    dose = samples[1].dose.astype(float)
+    free = dose_columns(dose, tried := np.unique(dose))
+    adjusted = samples[1].size // _FEWEST_ROWS
+    theirs, ours = (
+        np.c_[interpolate(s.dose, tried, free), x[:, :adjusted]] for s, x in zip(samples, units, strict=True)
+    )
+    contrast = np.zeros((ours.shape[1], 1))
+    contrast[: free.shape[1]] = np.diff(interpolate(ends, tried, free), axis=0).T
+
+    def effect(seen: np.ndarray, read: np.ndarray) -> Any:
+        rows = [
+            Rows(x, s.dose, table, own, np.ones(s.size), s.masses, s.dose, s.cluster)
+            for x, s, table, own in zip(units, samples, features, (seen, read), strict=True)
+        ]
+        return regress(rows[0], rows[1], (theirs, ours), contrast)
+
+    missed, measured = effect(errors[0], -errors[1]), effect(0 * errors[0], values[1]).estimate[0]
+    p_value = float(2 * stats.t.sf(np.abs(missed.estimate) / np.sqrt(missed.variance + 1e-18), missed.freedom)[0])
+    scale = prepared.short_term_scale[place]
+    return {
+        "assumption": "latent" if sees_dose else "surrogate",
+        "column": prepared.encoder.roles.measures[place],
+        "doses": prepared.encoder.decode_dose(ends).tolist(),
+        "estimated": float((measured + missed.estimate[0]) * scale),
+        "measured": float(measured * scale),
+        "p_value": p_value,
+        "failed": bool(p_value < _LEVEL and abs(missed.estimate[0]) > _MATTERS * abs(measured)),
+    }

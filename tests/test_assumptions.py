@@ -1,0 +1,149 @@
+"""Each assumption where it holds, the checks where it does not, and the bound on a hidden cause."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import COLUMNS, ROOT
+
+from benchmarks.assumptions import true_shares
+from learn_jax import InputError, LongTermDoseResponse, compare_assumptions, load, train
+from learn_jax.datasets import generate
+
+pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
+QUICK, ENDS = {"steps": 5, "learners": "linear,splines"}, {"T0": 0.25, "T1": 0.75}
+
+
+def draw(name, **options):
+    data = generate(name, 7, **{"observational_rows": 3000, "experimental_rows": 600} | options)
+    return data, np.diff(data.true_curves(ENDS.values())).mean()
+
+
+def fit(data, history=None, **settings):
+    history = data.observational if history is None else history
+    return LongTermDoseResponse(**QUICK, **settings).fit(history, data.experimental, **data.columns)
+
+
+def covers(model, effect):
+    lower, upper = model.ate_interval(**ENDS)
+    return lower < effect < upper
+
+
+def warns(model, words):
+    return any(words in message for message in model.fitted.metrics["warnings"])
+
+
+@pytest.mark.parametrize("world, assumption", [("lasting-trait", "persistent"), ("equal-bias", "equal-bias")])
+def test_an_assumption_is_right_where_latent_is_wrong_and_says_so(world, assumption, tmp_path):
+    data, effect = draw(world, observational_rows=8000)
+    plain, model = fit(data), fit(data, assumption=assumption)
+    assert not covers(plain, effect) and warns(plain, "backtest fails")
+    assert covers(model, effect) and model.fitted.metrics["warnings"] == []
+    model.save(tmp_path / "model")
+    loaded = load(tmp_path / "model")
+    assert loaded.ate_interval(**ENDS) == model.ate_interval(**ENDS) and loaded.settings.assumption == assumption
+    groups = loaded.group_effects(data.test, "x7", **ENDS)
+    assert (groups["lower"] < effect).all() and (effect < groups["upper"]).all()
+
+
+def test_persistent_equals_two_stage_least_squares():
+    data, _ = draw("lasting-trait", observational_rows=8000, experimental_rows=4000)
+    history, trial = data.observational, data.experimental
+
+    def design(table, *steps):
+        return np.c_[np.vander(table["dose"], 3), table.filter(regex="^x"), table[[*steps]]]
+
+    early = design(history, "s2", "s1")
+    bridge = np.linalg.solve(early.T @ design(history, "s2", "s3"), early.T @ history["y"])
+    curve = np.linalg.lstsq(design(trial), design(trial, "s2", "s3") @ bridge)[0]
+    assert fit(data, assumption="persistent").ate(**ENDS) == pytest.approx(curve[:2].sum() / 2, abs=0.1)
+
+
+def test_a_weak_instrument_is_widened_or_refused():
+    assert warns(fit(draw("lasting-trait", observational_rows=600)[0], assumption="persistent"), "are widened")
+    with pytest.raises(InputError, match=r"instrument .* is weak"):
+        fit(draw("chain")[0], assumption="persistent")
+
+
+def test_a_surrogate_needs_no_dose_and_is_tested_where_there_is_one(tmp_path):
+    data, effect = draw("mediated")
+    without = data.observational.drop(columns="dose")
+    for history in (without, without.assign(dose=0), without.assign(dose=np.nan)):
+        with pytest.raises(InputError, match="assumption='surrogate'"):
+            fit(data, history)
+    model, tested = fit(data, without, assumption="surrogate"), fit(data, assumption="surrogate")
+    assert covers(model, effect) and model.ate(**ENDS) == tested.ate(**ENDS)
+    assert tested.fitted.metrics["surrogate_p_value"] > 0.01 and "surrogate_p_value" not in model.summary()
+    assert warns(fit(draw("chain")[0], assumption="surrogate"), "dose still predicts")
+    assert "alone would put" not in model.report(tmp_path / "report.html").read_text("utf-8")
+    with pytest.raises(InputError, match="drift needs the history's doses"):
+        fit(data, without, assumption="surrogate", drift=True)
+
+
+def test_drift_is_called_out_or_taken_off():
+    (data, _), (calm, _) = draw("drifting"), draw("chain")
+    plain, model, level = fit(data), fit(data, drift=True), data.true_curves([0.5]).mean()
+    assert warns(plain, "set drift to true") and plain.average_curve([0.5])["lower"][0] > level + 0.5
+    _, _, lower, upper = model.average_curve([0.5]).iloc[0]
+    assert lower < level < upper and model.fitted.metrics["warnings"] == []
+    pd.testing.assert_frame_equal(model.average_curve(), fit(calm, drift=True).average_curve(), atol=1e-3)
+    assert fit(calm).fitted.metrics["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    "settings, message",
+    [
+        ({"assumption": "equal_bias"}, "'persistent' or 'equal-bias'"),
+        ({"assumption": "persistent"}, "three or more short-term steps"),
+        ({"assumption": "equal-bias", "same_scale": "q3"}, "Unknown short-term column 'q3'"),
+        ({"assumption": "equal-bias", "link": "log"}, "Set link to 'identity'"),
+        ({"method": "learn", "drift": True}, "Set grounding to true"),
+    ],
+)
+def test_what_an_assumption_cannot_do_is_refused(tables, settings, message):
+    with pytest.raises(InputError, match=message):
+        LongTermDoseResponse(**settings).fit(*tables, **COLUMNS)
+
+
+def test_the_bound_equals_the_bias_of_a_variable_that_is_left_out():
+    """With linear paths, the bound is reached: the cause is as harmful as its two shares allow."""
+    rng = np.random.default_rng(0)
+
+    def table(rows, chosen):
+        cause, x = rng.normal(size=(2, rows))
+        dose = (0.6 * cause + 0.8 * rng.normal(size=rows)) if chosen else rng.normal(size=rows)
+        step = dose + x + rng.normal(size=rows)
+        return pd.DataFrame({"a": dose, "x": x, "u": cause, "s": step, "y": step + cause + rng.normal(size=rows)})
+
+    tables, columns = (table(8000, True), table(2000, False)), {"dose": "a", "outcome": "y", "short_term": ["s"]}
+    short, long = (LongTermDoseResponse(**QUICK).fit(*tables, **columns, covariates=c) for c in (["x"], ["x", "u"]))
+    known = long.sensitivity(-1, 1).benchmarks.set_index("left_out").loc["u"]
+    assert known[:2].tolist() == pytest.approx([0.64 / 1.64, 0.36], abs=0.03)
+    found = short.sensitivity(T0=-1, T1=1, outcome_share=0.64 / 1.64, dose_share=0.36)
+    assert np.ptp(found.bounds) / 2 == pytest.approx(short.ate(T0=-1, T1=1) - long.ate(T0=-1, T1=1), rel=0.1)
+    assert found.interval[0] < 2 < short.ate_interval(T0=-1, T1=1)[0]
+    assert short.sensitivity(-1, 1, *[found.robustness_value] * 2).bounds[0] == pytest.approx(0, abs=1e-9)
+    assert short.sensitivity(-1, 1, 0, 0).interval == short.ate_interval(T0=-1, T1=1)
+    assert "could vanish" in found.plot().get_legend().get_texts()[0].get_text() and "could vanish" in str(found)
+
+
+def test_the_interval_holds_at_the_true_strength_of_a_leak():
+    model = fit(draw("no-effect", leak=1.0)[0])
+    found = model.sensitivity(*ENDS.values(), *true_shares("no-effect", 7, 1.0, 20_000))
+    assert not covers(model, 0) and found.interval[0] < 0
+    with pytest.raises(InputError, match="dose_share must be"):
+        model.sensitivity(**ENDS, dose_share=1)
+    with pytest.raises(InputError, match="Fit again"):
+        load(ROOT / "tests" / "fixtures" / "version_2.safetensors").sensitivity(10, 40)
+
+
+def test_a_comparison_keeps_the_refusals_and_reaches_the_report(tables, tmp_path):
+    with pytest.raises(InputError, match="Unknown column 'wage'"):
+        compare_assumptions(*tables, T0=10, T1=40, **COLUMNS | {"outcome": "wage"})
+    flags = ["--generator", "equal-bias", "--option", "observational_rows=3000", "--assumption", "equal-bias"]
+    flags += ["--set", "steps=5", "learners=linear,splines", "--compare-assumptions", "--out", str(tmp_path)]
+    assert train.main(flags) == 0
+    found = pd.read_csv(tmp_path / "assumptions.csv", index_col="assumption")
+    assert [*found] == ["estimate", "lower", "upper", "note"] and "is weak" in found["note"]["persistent"]
+    assert found["lower"]["latent"] > found["estimate"]["equal-bias"] and "backtest" in found["note"]["latent"]
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "under every assumption" in page and "biases s3 by as much" in page and "Not fitted." in page
