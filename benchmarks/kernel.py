@@ -11,13 +11,19 @@ from ott.geometry.geometry import Geometry
 from ott.solvers import linear
 
 from benchmarks.common import figure, interleaved, parser, show
-from benchmarks.torch_learn import literal_descent
+from benchmarks.torch_learn import collocated_descent, literal_descent
 from learn_jax.ot import euclidean, mirror_descent, semi_relaxed
-from learn_jax.ot.descent import quadrature
 
 SIZES = [(512, 500), (1024, 1000), (2048, 1000), (4096, 2000)]
-# λ_e, η and the iterations. The first two are the ends of the paper's grid; the fast path refuses the others.
-SETTINGS = [(1e-2, 1e-3, 100), (1e-4, 1e-3, 50), (1.0, 1e-3, 100), (1.0, 0.1, 100)]
+# λ_e, η and the iterations, with the nodes and rounds that PyTorch's fast path needs. The first two are the
+# ends of the paper's grid. The fast path refuses the last.
+SETTINGS = {
+    (1e-2, 1e-3, 100): (2, 1),
+    (1e-4, 1e-3, 50): (2, 1),
+    (10.0, 1e-3, 100): (4, 2),
+    (100.0, 1e-3, 100): (6, 3),
+    (1.0, 0.1, 100): None,
+}
 
 
 def _torch_weights(kernel: torch.Tensor, scale: torch.Tensor) -> torch.Tensor:
@@ -32,16 +38,6 @@ def torch_exact(cost: torch.Tensor, entropy: float, step_size: float, iterations
         potential -= step_size * entropy * weights.log()
         weights = _torch_weights(kernel.mul_(factor), (potential - potential.max()).exp())
     return weights
-
-
-def torch_fast(cost: torch.Tensor, entropy: float, step_size: float, iterations: int) -> torch.Tensor:
-    """Our quadrature in PyTorch, without its error bound."""
-    nodes, rules = quadrature(iterations)
-    excess, potential = cost - cost.amin(0), torch.zeros(len(cost))
-    for node, coefficient in zip(nodes, rules[0], strict=True):
-        kernel = (excess * (-node * step_size)).exp_()
-        potential -= step_size * entropy * coefficient * _torch_weights(kernel, torch.ones(len(cost))).log()
-    return _torch_weights(kernel, potential.exp())
 
 
 def make_cost(rows: int, columns: int) -> jax.Array:
@@ -59,24 +55,20 @@ def descent_row(size: tuple[int, int], setting: tuple[float, float, int]) -> dic
     """Milliseconds for the weights, and how many times faster that is than the literal loop."""
     cost = make_cost(*size)
     tensor = torch.tensor(np.asarray(cost))
+    tier, fast = SETTINGS[setting], mirror_descent(cost, *setting).fast
     contenders = {
         "PyTorch, literal": partial(literal_descent, tensor, *setting),
-        "PyTorch, our loop": partial(torch_exact, tensor, *setting),
-        "JAX, exact loop": _timed(lambda c: mirror_descent(c, *setting, fast=False).weights, cost),
+        "PyTorch, our algebra": partial(collocated_descent, tensor, *setting, *tier)
+        if tier
+        else partial(torch_exact, tensor, *setting),
+        "JAX": _timed(lambda c: mirror_descent(c, *setting).weights, cost),
     }
-    if mirror_descent(cost, *setting).fast:
-        contenders["PyTorch, our fast path"] = partial(torch_fast, tensor, *setting)
-        contenders["JAX, fast path"] = _timed(lambda c: mirror_descent(c, *setting).weights, cost)
-    else:
-        # What a user gets here, with the refused attempt at the fast path counted.
-        contenders["JAX, exact loop"] = _timed(lambda c: mirror_descent(c, *setting).weights, cost)
-    seconds = interleaved(contenders, rounds=max(2, min(15, 6_000_000 // cost.size)))
-    truth = literal_descent(tensor.double(), *setting).numpy()
-    errors = [np.abs(np.asarray(call()) - truth).sum() for name, call in contenders.items() if "JAX" in name]
+    seconds = interleaved(contenders, rounds=max(3, min(15, 8_000_000 // cost.size)))
+    error = np.abs(np.asarray(contenders["JAX"]()) - literal_descent(tensor.double(), *setting).numpy()).sum()
     literal = seconds.pop("PyTorch, literal")
     row = {"λ_e, η, steps": ", ".join(f"{value:g}" for value in setting), "PyTorch, literal": figure(1e3 * literal)}
     row |= {name: f"{figure(1e3 * time)} ({figure(literal / time)}×)" for name, time in seconds.items()}
-    return {"JAX, L1 error": f"{max(errors):.0e}"} | row
+    return row | {"path": "fast" if fast else "exact", "L1 error": f"{error:.0e}"}
 
 
 def converged_row(size: tuple[int, int], entropy: float = 1.0, epsilon: float = 1.0) -> dict[str, str]:
@@ -102,10 +94,9 @@ def converged_row(size: tuple[int, int], entropy: float = 1.0, epsilon: float = 
 def main() -> None:
     """Print both tables."""
     flags = parser(__doc__).parse_args()
-    cases = [(size, setting) for size in SIZES for setting in (SETTINGS if size == SIZES[0] else SETTINGS[::3])]
+    cases = [(size, setting) for size in SIZES[::2] for setting in SETTINGS] + [(SIZES[3], next(iter(SETTINGS)))]
     table = pd.DataFrame([descent_row(*case) for case in cases], index=["{}×{}".format(*size) for size, _ in cases])
-    order = ["λ_e, η, steps", "PyTorch, literal", "PyTorch, our loop", "JAX, exact loop"]
-    show("kernel", table[[*order, "PyTorch, our fast path", "JAX, fast path", "JAX, L1 error"]], flags.publish)
+    show("kernel", table, flags.publish)
     table = pd.DataFrame(map(converged_row, SIZES), index=["{}×{}".format(*size) for size in SIZES])
     show("converged", table, flags.publish)
 

@@ -68,6 +68,11 @@ def step_table() -> pd.DataFrame:
         try:
             (compiled := theirs(settings, torch.compile(torch_learn.loss)))()
             contenders[task, "torch.compile"] = compiled
+            if settings.transport != "none":
+                # Its table of nodes is NumPy's work, which the compiler would trace in each step.
+                fast = partial(torch_learn.loss, descent=torch.compiler.disable(torch_learn.collocated_descent))
+                (compiled := theirs(settings, torch.compile(fast)))()
+                contenders[task, "torch.compile, our algebra"] = compiled
         except Exception as error:  # It needs a C++ compiler, and fails in many ways without one.
             print(f"torch.compile does not work here: {error}")
 

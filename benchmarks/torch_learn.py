@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from learn_jax.methods.learn import COST_SCALES, IPM_EPSILON, IPM_ITERATIONS
+from learn_jax.ot.collocation import interpolation
 from learn_jax.sample import Sample
 from learn_jax.settings import Settings
 
@@ -23,6 +24,24 @@ def literal_descent(cost: Tensor, entropy: float, step_size: float, iterations: 
         plan = plan * torch.exp(-step_size * (cost + entropy * torch.log(plan.sum(1, keepdim=True))))
         plan = plan / (columns * plan.sum(0, keepdim=True))
     return plan.sum(1)
+
+
+def collocated_descent(
+    cost: Tensor, entropy: float, step_size: float, iterations: int, count: int = 2, rounds: int = 1
+) -> Tensor:
+    """Our fast path, at `count` nodes and without its error estimate."""
+    nodes, bases = interpolation(iterations, count)
+    lags, pull = nodes[:, None] - 1 - np.arange(iterations), step_size * entropy
+    rule = torch.tensor(-pull * (1 - pull) ** np.maximum(lags, 0) * (lags >= 0) @ bases[0], dtype=cost.dtype)
+    excess, potentials = cost - cost.amin(0), torch.zeros(len(nodes), len(cost))
+    kernels = [(excess * float(-node * step_size)).exp_() for node in nodes]
+
+    def gradient(kernel: Tensor, potential: Tensor) -> Tensor:
+        return (kernel @ (1 / (potential.exp() @ kernel)) * (len(cost) / cost.shape[1])).log()
+
+    for _ in range(rounds):
+        potentials = rule @ torch.stack([*map(gradient, kernels, potentials)])
+    return (potentials[-1] + gradient(kernels[-1], potentials[-1])).softmax(0)
 
 
 def wasserstein(x: Tensor, y: Tensor, masses: Tensor) -> Tensor:
@@ -116,7 +135,14 @@ def as_tensors(sample: Sample) -> Sample:
     return Sample(*(torch.tensor(np.array(part)) for part in sample[:5]))
 
 
-def loss(model: Learn, rows: Sample, experiment: Sample, settings: Settings, weighted: bool) -> Tensor:
+def loss(
+    model: Learn,
+    rows: Sample,
+    experiment: Sample,
+    settings: Settings,
+    weighted: bool,
+    descent: Callable[..., Tensor] = literal_descent,
+) -> Tensor:
     """The paper's loss on one batch."""
     size = rows.size
     x, dose, short_term = (torch.cat(pair) for pair in zip(rows[:3], experiment[:3], strict=True))
@@ -127,7 +153,7 @@ def loss(model: Learn, rows: Sample, experiment: Sample, settings: Settings, wei
             blocks = zip(COST_SCALES, (embedding, x, dose[:, None]), strict=True)
             cost = sum(scale * torch.cdist(block[:size], block[size:]) for scale, block in blocks)
             options = settings.entropy, settings.transport_step_size, settings.transport_iterations
-            weights = size * literal_descent(cost, *options)
+            weights = size * descent(cost, *options)
     errors, share = ((short_term[..., 0] - predicted) ** 2).sum(1), settings.observational_share
     total = (weights * ((rows.outcome - outcome) ** 2 + share * errors[:size])).mean()
     total = total + (1 - share) * errors[size:].mean()

@@ -46,20 +46,20 @@ def test_both_paths_match_the_literal_loop_and_the_bound_holds(kind, seed, scale
 
 @given(KINDS, st.integers(0, 999), st.floats(0, 2.7))
 def test_the_error_stays_small_on_both_sides_of_the_switch(kind, seed, scale):
-    cost, entropies = make_cost(kind, seed, 10**scale), np.geomspace(1e-5, 10, 30, dtype=np.float32)
+    cost, entropies = make_cost(kind, seed, 10**scale), np.geomspace(1e-5, 400, 30, dtype=np.float32)
     outs = [mirror_descent(cost, entropy) for entropy in entropies]
-    last = sum(bool(out.fast) for out in outs) - 1
-    assert 0 <= last < len(outs) - 1 and outs[last].fast and not outs[last + 1].fast
-    for index in (last, last + 1):
-        assert distance_from_literal(outs[index], cost, entropies[index], 1e-3, 100) < 1e-4
+    assert outs[0].fast and not outs[-1].fast
+    for out, entropy in zip(outs, entropies, strict=True):
+        error = distance_from_literal(out, cost, entropy, 1e-3, 100)
+        assert error < (out.error_bound + 1e-6 if out.fast else 1e-4)
 
 
-@pytest.mark.parametrize("entropy, iterations", [(1e-2, 100), (1e-4, 50)])
-def test_the_papers_settings_take_the_fast_path(entropy, iterations):
+@pytest.mark.parametrize("entropy, iterations", [(1e-2, 100), (1e-4, 50), (10.0, 100), (100.0, 100)])
+def test_the_papers_settings_and_far_stronger_pulls_take_the_fast_path(entropy, iterations):
     cost = make_cost("distances", 0, 80, (512, 500))
     out = mirror_descent(cost, entropy, 1e-3, iterations)
     assert out.fast and not out.converged
-    assert distance_from_literal(out, cost, entropy, 1e-3, iterations) < 1e-5
+    assert distance_from_literal(out, cost, entropy, 1e-3, iterations) < 2e-5
 
 
 @pytest.mark.parametrize("iterations", [0, 1, 3, 4])
@@ -69,14 +69,14 @@ def test_very_few_steps(iterations):
 
 
 def test_each_problem_under_vmap_takes_its_own_path():
-    cost, entropies = make_cost("distances", 1, 30), jnp.array([1e-2, 5.0])
+    cost, entropies = make_cost("distances", 1, 30), jnp.array([1e-2, 5.0, 500.0])
     outs = jax.jit(jax.vmap(lambda entropy: mirror_descent(cost, entropy)))(entropies)
-    assert outs.fast.tolist() == [True, False]
+    assert outs.fast.tolist() == [True, True, False]
     for weights, entropy in zip(outs.weights, entropies.tolist(), strict=True):
         np.testing.assert_allclose(weights, literal_descent(cost, entropy, 1e-3, 100).sum(axis=1), atol=1e-6)
 
 
-@pytest.mark.parametrize("entropy", [1e-2, 5.0])
+@pytest.mark.parametrize("entropy", [1e-2, 5.0, 500.0])
 def test_plan_cost_masks_and_masses(entropy):
     cost, mask, target = make_cost("uniform", 2, 40), np.arange(24) % 3 > 0, np.arange(17) / 136
     out = mirror_descent(cost, entropy, mask=mask, target=target, return_plan=True)

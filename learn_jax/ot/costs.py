@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from functools import partial
 
+import chex
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -23,6 +24,7 @@ def euclidean(x: ArrayLike, y: ArrayLike) -> Array:
     """
     x, y = (jnp.asarray(points, float) for points in (x, y))
     x, y = x.reshape(len(x), -1), y.reshape(len(y), -1)
+    chex.assert_equal_shape([x, y], dims=1, exception_type=ValueError)
     if x.shape[1] == 1:
         return jnp.abs(x - y.T)
     # Expanding the square cancels digits, and the fewer the nearer the points are to the origin.

@@ -1,24 +1,20 @@
 """The paper's projected mirror descent, without a stored plan.
 
 After k steps the plan is γ_ij ∝ exp(u_i − k η C_ij), normalized by column, where u = −η λ_e Σ log w over
-the steps so far. The exact loop carries u. The fast path gets u from a quadrature rule for that sum.
+the steps so far. The exact loop carries u. The fast path gets u by collocation at a few steps.
 """
 
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from learn_jax.ot.costs import matmul
+from learn_jax.ot.collocation import fast_path
 from learn_jax.ot.exact_loop import Problem, exact_loop
-from learn_jax.ot.marginals import LOG_ZERO, as_cost, as_masses
-
-# Past this k η (max C − min C), log w can bend between the rule's nodes unseen, and float32 underflows.
-_WIDEST_SPAN = 60.0
+from learn_jax.ot.marginals import as_cost, as_masses
 
 
 class MirrorDescentOutput(NamedTuple):
@@ -29,7 +25,9 @@ class MirrorDescentOutput(NamedTuple):
     gap: Array  #: the objective is at most this far above its minimum
     converged: Array  #: whether `gap` is within 0.1% of the range of the costs
     fast: Array  #: whether the fast path gave the result
-    error_bound: Array  #: on the fast path's L1 error; above `tolerance`, the exact loop ran instead
+    error_bound: (
+        Array  #: an estimate of the fast path's L1 error, on the safe side; above `tolerance`, the loop ran
+    )
     plan: Array | None  #: (n, m), on request
 
 
@@ -82,7 +80,7 @@ def mirror_descent(
 
     # A loop of no steps, unlike lax.cond, is also skipped under vmap.
     if fast and iterations > 3:
-        quick_potential, quick_weights, bound = _fast_path(problem, iterations)
+        quick_potential, quick_weights, bound = fast_path(problem, iterations, jnp.asarray(tolerance))
         accepted = bound <= tolerance
         potential, weights = exact_loop(problem, jnp.where(accepted, 0, iterations))
         potential = jnp.where(accepted, quick_potential, potential)
@@ -99,42 +97,3 @@ def mirror_descent(
     gap = lax.stop_gradient(transport + (weights * push).sum() - (problem.columns * steepest).sum())
     converged = gap <= 1e-3 * excess.max() + 1e-6
     return MirrorDescentOutput(weights, transport, gap, converged, accepted, bound, plan if return_plan else None)
-
-
-def _fast_path(problem: Problem, iterations: int) -> tuple[Array, Array, Array]:
-    """u, the weights, and a bound on their L1 error. docs/transport.md derives the bound."""
-    nodes, rules = quadrature(iterations)
-    rows = problem.rows.astype(float)
-
-    def weights(kernel: Array, scale: Array) -> Array:
-        return scale * matmul(kernel, problem.columns / matmul(scale, kernel))
-
-    # At the node k = 0 the weights are uniform, which adds a constant to u, and so nothing.
-    kernels = [jnp.exp(-node * problem.exponent) for node in nodes]
-    log_weights = jnp.log(jnp.stack([weights(kernel, rows) for kernel in kernels]) * rows.sum())
-    log_weights = jnp.where(problem.rows, log_weights, 0.0)
-    potential, rule_error = -problem.pull * matmul(rules, log_weights)
-    result = weights(kernels[-1], rows * jnp.exp(potential))
-
-    # Moving u by a vector whose entries span s moves the weights by at most s / 2 in L1.
-    reach = jnp.abs(problem.pull) * iterations
-    feedback = reach * jnp.ptp(log_weights, axis=1).max() * jnp.expm1(2 * reach) / 2
-    bound = (feedback + jnp.ptp(rule_error)) / 2
-    trusted = (iterations * problem.exponent.max() <= _WIDEST_SPAN) & jnp.isfinite(result).all()
-    return jnp.where(problem.rows, potential, LOG_ZERO), result, jnp.where(trusted, bound, jnp.inf)
-
-
-@cache
-def quadrature(iterations: int) -> tuple[list[float], np.ndarray]:
-    """A Gauss-Lobatto rule for a sum over k = 0 .. iterations − 1, without its node at 0.
-
-    Returns three nodes and two rows of coefficients: the rule, and its difference from a coarser rule.
-    """
-    steps = np.arange(iterations) / iterations
-    bump = steps * (1 - steps)
-    offset = np.sqrt((bump * (steps - 0.5) ** 2).sum() / bump.sum())
-    nodes = np.array([0.0, 0.5 - offset, 0.5 + offset, 1.0])
-    moments = np.vander(steps, 4, increasing=True).sum(axis=0)
-    fine = np.linalg.solve(np.vander(nodes, increasing=True).T, moments)
-    coarse = np.linalg.solve(np.vander(nodes[:3], increasing=True).T, moments[:3])
-    return (iterations * nodes[1:]).tolist(), np.stack([fine, fine - np.append(coarse, 0.0)])[:, 1:]

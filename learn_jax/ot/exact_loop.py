@@ -55,7 +55,7 @@ def exact_loop(problem: Problem, iterations: Array) -> tuple[Array, Array]:
         row_shifts = start.potential - start.log_weights + ahead * start.row_drift
         column_shifts = start.log_sums + ahead * start.column_drift
         rows, steps, columns = (each / math.log(2) for each in (row_shifts, start.k + ahead, column_shifts))
-        kernels = _exp2(rows[:, :, None] - steps[:, :, None] * problem.exponent - columns[:, None])
+        kernels = exp2(rows[:, :, None] - steps[:, :, None] * problem.exponent - columns[:, None])
         sizes = []
         for kernel, row_shift, column_shift in zip(kernels, row_shifts, column_shifts, strict=True):
             potential = descend(state)
@@ -92,7 +92,7 @@ def _next(state: _State, potential: Array, log_weights: Array, log_sums: Array) 
     return _State(state.k + 1, potential, log_weights, log_sums, row_drift, log_sums - state.log_sums)
 
 
-def _exp2(x: Array) -> Array:
+def exp2(x: Array) -> Array:
     """2^x in fewer operations than XLA takes. The loop spends most of its time here."""
     if x.dtype != jnp.float32:
         return jnp.exp2(x)
