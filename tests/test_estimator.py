@@ -215,7 +215,7 @@ def test_pickle_and_joblib(model, tmp_path):
         pd.testing.assert_frame_equal(twin.average_curve(), model.average_curve())
 
 
-@pytest.mark.parametrize("version", [*range(1, storage.FORMAT_VERSION + 1), "2_ungrounded"])
+@pytest.mark.parametrize("version", [*range(1, storage.FORMAT_VERSION + 1), "2_ungrounded", "2_drnet", "2_scigan"])
 def test_files_of_every_version_open_whole_and_save_again(version, tmp_path):
     stored = load(ROOT / "tests" / "fixtures" / f"version_{version}.safetensors")
     expected = pd.read_csv(ROOT / "tests" / "fixtures" / f"version_{version}.csv")
@@ -253,8 +253,8 @@ def test_a_failed_save_leaves_the_earlier_file(model, tmp_path, monkeypatch):
     def full_disk(_):
         raise OSError(28, "No space left on device")
 
-    (tmp_path / "m").write_text("earlier")
+    (tmp_path / "m").write_text("earlier", "utf-8")
     monkeypatch.setattr(storage.os, "fsync", full_disk)
     with pytest.raises(InputError, match="No space left"):
         model.save(tmp_path / "m")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+    assert [path.read_text("utf-8") for path in tmp_path.iterdir()] == ["earlier"]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
+from learn_jax.diagnostics.dependence import hsic
 from learn_jax.methods import METHODS, Batch, Method, build, hyper_of, register, settings_for
 from learn_jax.methods.admit import worst_pair_mmd
 from learn_jax.sample import Sample
@@ -66,10 +67,11 @@ def test_padding_does_not_count(name):
 
 def test_drnet_has_a_head_for_each_fifth_of_the_dose():
     _, method, params = trained("drnet")
-    for head, dose in enumerate([0.1, 0.3, 0.5, 0.7, 1.0]):
+    for head, dose in enumerate([0.05, 0.25, 0.45, 0.65, 1.0]):
         gradient = jax.grad(lambda p, a=dose: method.predict(p, np.ones((1, 2)), np.array([a]))[0])(params)
         assert [bool(gradient[f"output_{k}"]["bias"].any()) for k in range(5)] == [k == head for k in range(5)]
-        assert gradient[f"hidden_{head}"]["kernel"][-1].any() and gradient[f"output_{head}"]["kernel"][-1] == dose
+        assert gradient[f"range_{head}"]["kernel"][-1].any()
+        assert gradient[f"output_{head}"]["kernel"][-1] == pytest.approx(3**0.5 * (1 if head == 4 else -0.5))
 
 
 def test_vcnet_learns_the_density_of_the_dose_and_can_target():
@@ -146,6 +148,14 @@ def test_only_the_cost_on_outcomes_lets_the_weights_see_them(transport, sees):
     odd = rows._replace(short_term=rows.short_term + 3 * (np.arange(64) < 8)[:, None, None])
     usual, moved = (loss_of("learn", method, params, each, entropy=1.0)[1].weights for each in (rows, odd))
     assert moved[:8].mean() < 0.2 * usual[:8].mean() if sees else (moved == usual).all()
+
+
+def test_the_ipm_lowers_the_dependence_of_the_representation_on_the_dose():
+    rows, found = sample(512, 5, chosen=True), []
+    for balance in (1e-6, 10.0):
+        _, method, params = trained("learn-ipm", chosen=True, balance=balance, steps=150, recurrent=False)
+        found.append(hsic(method.apply(params, *rows[:2], method="all_parts").representation, rows.dose))
+    assert found[1] < found[0] / 2
 
 
 def test_masked_short_term_values_do_not_count():

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from benchmarks.common import DOCS, Results, parser
 from benchmarks.study import tables
+from benchmarks.study.plain import add_plain_network
 from benchmarks.study.runner import Study, load_plan
 from learn_jax.cli import shell
 
@@ -21,6 +22,8 @@ def main(arguments: list[str] | None = None) -> None:
     plan, results = load_plan(flags.config, flags.out), Results(flags.out / "study.csv")
     study = Study(plan, results, {"news": flags.news, "tcga": flags.tcga})
     for method in plan.methods if flags.methods is None else flags.methods:
+        if method == "mlp":
+            add_plain_network()
         study.run(method)
     tables.write(results, DOCS if flags.publish else flags.out, flags.publish)
 

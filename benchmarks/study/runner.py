@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -79,6 +79,11 @@ class Study:
         if method in ("learn", "learn-none"):
             self._cell("probes", base, method, method, base, measure=self._probe)
         if method == "learn":
+            for value in (value for value in plan.sensitivity.get("balance", []) if value >= 1):
+                own, row = {"balance": value}, f"learn, λ_b = {value:g}"
+                self._cell(
+                    "probes", base, row, method, base, changes=own, measure=partial(self._probe, batches=False)
+                )
             for size in plan.experiment_sizes:
                 self._cell("rq4", str(size), method, method, base, options={"experimental_rows": size})
             for setting, values in plan.sensitivity.items():
@@ -129,11 +134,11 @@ class Study:
 
         self.results.cell(part, column, row, range(self.plan.seeds), run)
 
-    def _probe(self, tasks: list[Task], _: list[Dataset]) -> list[dict[str, float]]:
+    def _probe(self, tasks: list[Task], _: list[Dataset], batches: bool = True) -> list[dict[str, float]]:
         options, results = self._options(self.plan.base_data), []
         for task, networks in zip(tasks, train_jobs([task.job for task in tasks], Watch()), strict=True):
             results.append(probes.dependence_removed(task, networks.ensemble, options))
-            if task.settings.transport != "none":
+            if batches and task.settings.transport != "none":
                 results[-1] |= probes.batch_errors(task, networks.ensemble, self.plan.transport_batches)
         return results
 

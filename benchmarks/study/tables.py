@@ -59,7 +59,7 @@ def make_tables(results: Results) -> dict[str, pd.DataFrame]:
             tables["rq1-paired"] = _spread(paired, "difference")
     if len(probes):
         percent = probes.set_index("method").drop(columns=["part", "data", "seed"]) * 100
-        falls = percent[list(_FALLS)].rename(columns=_FALLS).groupby("method").agg(mean_sd)
+        falls = percent[list(_FALLS)].rename(columns=_FALLS).groupby("method", sort=False).agg(mean_sd)
         tables["rq2"] = _with_paper(falls, _PAPER_FALLS)
         if len(errors := percent.filter(like=":").dropna()):
             table = pd.Series({tuple(name.split(":")): mean_sd(column) for name, column in errors.items()})

@@ -17,7 +17,7 @@ def dose_ranges(dose: Array) -> Array:
 
 
 class DRNetwork(nn.Module):
-    """Every layer of a head sees the dose again."""
+    """Every layer of a head sees the dose again, standardized within its range: on a raw one, it stays flat."""
 
     hidden: int
 
@@ -26,8 +26,9 @@ class DRNetwork(nn.Module):
         representation = MLP((self.hidden, self.hidden), name="encoder")(covariates)
         outcomes = []
         for head in range(RANGES):
-            hidden = nn.Dense(self.hidden, name=f"hidden_{head}")(jnp.column_stack([representation, dose]))
-            outcomes.append(nn.Dense(1, name=f"output_{head}")(jnp.column_stack([elu(hidden), dose])))
+            local = jnp.clip(RANGES * dose - head - 0.5, -0.5, 0.5) * 12**0.5
+            hidden = nn.Dense(self.hidden, name=f"range_{head}")(jnp.column_stack([representation, local]))
+            outcomes.append(nn.Dense(1, name=f"output_{head}")(jnp.column_stack([elu(hidden), local])))
         return (jnp.concatenate(outcomes, axis=1) * dose_ranges(dose)).sum(axis=1)
 
 

@@ -58,9 +58,9 @@ class SciganNetwork(nn.Module):
         """Outcomes from the covariates alone."""
         return self.inference(covariates, doses)
 
-    def generate(self, covariates: Array, doses: Array, outcome: Array, noise: Array) -> Array:
-        """Outcomes at `doses` (n, k), given the factual one, whose dose comes first."""
-        return self.generator(jnp.column_stack([covariates, doses[:, 0], outcome, noise]), doses)
+    def generate(self, covariates: Array, doses: Array, noise: Array) -> Array:
+        """A curve at `doses` (n, k). Given the factual outcome, a network would just copy it to every dose."""
+        return self.generator(jnp.column_stack([covariates, noise]), doses)
 
     def discriminate(self, covariates: Array, doses: Array, outcomes: Array) -> Array:
         """The discriminator's logits."""
@@ -69,7 +69,7 @@ class SciganNetwork(nn.Module):
     def all_parts(self, covariates: Array, dose: Array) -> tuple[Array, Array]:
         """Runs each part once, to shape its parameters."""
         doses = dose[:, None]
-        outcomes = self.generate(covariates, doses, dose, jnp.zeros((len(dose), NOISE)))
+        outcomes = self.generate(covariates, doses, jnp.zeros((len(dose), NOISE)))
         return self.discriminate(covariates, doses, outcomes), self.infer(covariates, doses)
 
 
@@ -89,8 +89,9 @@ class Scigan(Method):
         # The discriminator cannot see positions, so the factual dose may always come first.
         doses = jnp.column_stack([rows.dose, jax.random.uniform(dose_key, (rows.size, DOSES - 1))])
         noise = jax.random.uniform(noise_key, (rows.size, NOISE))
-        generated = self.apply(params, x, doses, rows.outcome, noise, method="generate")
-        filled = generated.at[:, 0].set(rows.outcome)
+        generated = self.apply(params, x, doses, noise, method="generate")
+        # The factual outcome sets the curve's level.
+        filled = generated - generated[:, :1] + rows.outcome[:, None]
 
         def mistakes(judge: Params, outcomes: Array) -> Array:
             return -jax.nn.log_softmax(self.apply(judge, x, doses, outcomes, method="discriminate"))[:, 0]

@@ -15,8 +15,9 @@ from learn_jax.fitted import Fitted
 from learn_jax.grounding.curves import Curves, GroundedCurves, Population, Surface
 from learn_jax.grounding.evidence import Evidence
 from learn_jax.grounding.trees import Trees
-from learn_jax.methods import METHODS, build, settings_for
+from learn_jax.methods import build, settings_for
 from learn_jax.model_file import earlier_curves, earlier_surface
+from learn_jax.model_file.earlier_networks import method_for
 from learn_jax.settings import Settings
 from learn_jax.storage import PathLike, read_arrays, write_arrays
 from learn_jax.training.ensemble import Ensemble
@@ -71,7 +72,9 @@ def read_model(path: PathLike) -> tuple[Fitted, Settings]:
     settings = settings_for(name, {"most_epochs": None} | header["settings"])
     encoder = Encoder.from_dict(header["encoder"])
     steps = encoder.roles.short_term
-    ensemble = Ensemble(build(METHODS[name], settings, (len(steps), max(map(len, steps)))), arrays["params"])
+    ensemble = Ensemble(
+        build(method_for(name, arrays["params"]), settings, (len(steps), max(map(len, steps)))), arrays["params"]
+    )
     curves: Curves
     if "grounding" in arrays:
         curves = GroundedCurves(
