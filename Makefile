@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint wheel benchmark-setup
+.PHONY: run test test-torch lint wheel benchmark-setup
 
 run: $(VENV)/.core
 	$(BIN)/python -m learn_jax.train $(ARGS)
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/test_against_torch.py $(ARGS)
+
+test-torch: $(VENV)/.test $(VENV)/.torch
+	$(BIN)/python -m pytest tests/test_against_torch.py $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

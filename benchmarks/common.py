@@ -5,7 +5,6 @@ import csv
 import io
 import multiprocessing
 import re
-import resource
 import sys
 import time
 import warnings
@@ -31,6 +30,8 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     """A parser with the flag that all benchmarks have."""
     # The benchmarks ask for all doses in [0, 1] on purpose.
     warnings.simplefilter("ignore", DataWarning)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
     result = argparse.ArgumentParser(description=description)
     result.add_argument("--publish", action="store_true", help="also put the tables into the docs")
     return result
@@ -71,6 +72,8 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def peak_gib() -> float:
     """The most memory that this process has held. Linux counts it in KiB, and macOS in bytes."""
+    import resource  # Windows has none, and only the benchmarks of memory need it.
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
 
 
@@ -111,7 +114,7 @@ class Results:
         run: Callable[[list[int]], list[dict[str, float]]],
     ) -> None:
         """Call `run` on those of `seeds` that the file lacks, and keep the metrics that it gives for each."""
-        with open(self.path, newline="") as file:
+        with open(self.path, newline="", encoding="utf-8") as file:
             done = {row[3] for row in csv.reader(file) if row[:3] == [part, data, method]}
         if not (missing := [seed for seed in seeds if str(seed) not in done]):
             return
@@ -119,7 +122,7 @@ class Results:
         for seed, metrics in zip(missing, run(missing), strict=True):
             rows = ([part, data, method, seed, name, f"{value:.6g}"] for name, value in metrics.items())
             csv.writer(text, lineterminator="\n").writerows(rows)
-        with open(self.path, "a") as file:
+        with open(self.path, "a", newline="", encoding="utf-8") as file:
             file.write(text.getvalue())
         print(f"{part}, {data}, {method}: {time.perf_counter() - start:.0f} s", flush=True)
 

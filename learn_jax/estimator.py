@@ -141,8 +141,12 @@ class LongTermDoseResponse:
 
     def predict_interval(self, units: Any, doses: ArrayLike, alpha: float = 0.05) -> tuple[np.ndarray, np.ndarray]:
         """(lower, upper) for `predict`: where the mean outcome of such units lies, not one unit's outcome."""
+        return self.predict_band(units, doses, alpha)[1:]
+
+    def predict_band(self, units: Any, doses: ArrayLike, alpha: float = 0.05) -> Band:
+        """(estimate, lower, upper): `predict` and `predict_interval` for the price of the second."""
         x = self._units(units)
-        return self.fitted.curves.unit_band(x, self._grid(doses, len(x)), _level(alpha))[1:]
+        return self.fitted.curves.unit_band(x, self._grid(doses, len(x)), _level(alpha))
 
     def effect(self, units: Any, *, T0: ArrayLike, T1: ArrayLike) -> np.ndarray:
         """What going from dose `T0` to `T1` does for each unit. Each is one dose, or one for each unit."""

@@ -52,7 +52,7 @@ def _predict(flags: argparse.Namespace) -> None:
     units = model.fitted.curves.encoder.units_frame(shell.named_file(vars(flags), "units"), *flags.keep)
     kept = find_columns(units, flags.keep, "table of units")
     check_format(flags.out, len(units) * len(flags.doses))
-    bands = model.predict(units, flags.doses), *model.predict_interval(units, flags.doses, flags.alpha)
+    bands = model.predict_band(units, flags.doses, flags.alpha)
     rows = np.repeat(np.arange(len(units)), len(flags.doses))
     table = {"row": rows + 1}
     for name, column in kept.items():

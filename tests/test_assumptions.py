@@ -14,7 +14,7 @@ QUICK, ENDS = {"steps": 5, "learners": "linear,splines"}, {"T0": 0.25, "T1": 0.7
 
 
 def draw(name, **options):
-    data = generate(name, 7, **{"observational_rows": 3000, "experimental_rows": 600} | options)
+    data = generate(name, 0, **{"observational_rows": 3000, "experimental_rows": 600} | options)
     return data, np.diff(data.true_curves(ENDS.values())).mean()
 
 
@@ -128,7 +128,7 @@ def test_the_bound_equals_the_bias_of_a_variable_that_is_left_out():
 
 def test_the_interval_holds_at_the_true_strength_of_a_leak():
     model = fit(draw("no-effect", leak=1.0)[0])
-    found = model.sensitivity(*ENDS.values(), *true_shares("no-effect", 7, 1.0, 20_000))
+    found = model.sensitivity(*ENDS.values(), *true_shares("no-effect", 0, 1.0, 20_000))
     assert not covers(model, 0) and found.interval[0] < 0
     with pytest.raises(InputError, match="dose_share must be"):
         model.sensitivity(**ENDS, dose_share=1)

@@ -38,13 +38,13 @@ def test_a_run_leaves_its_files_repeats_from_its_config_and_overwrites_nothing(f
     run = tmp_path / "runs" / "1"
     assert names(run) == RESULTS and "Hidden confounding" in capsys.readouterr().out
     assert_curve_of(model, run / "curve.csv")
-    assert json.loads((run / "metrics.json").read_text()) == load(run / "model.safetensors").summary()
+    assert json.loads((run / "metrics.json").read_text("utf-8")) == load(run / "model.safetensors").summary()
 
-    (run / "curve.csv").write_text("mine")
+    (run / "curve.csv").write_text("mine", "utf-8")
     assert train.main([*files, "--out", str(run)]) == 2 and "--overwrite" in capsys.readouterr().err
     assert train.main(["--config", str(run / "config.toml")]) == 0
     assert_curve_of(model, tmp_path / "runs" / "2" / "curve.csv")
-    assert (run / "curve.csv").read_text() == "mine"
+    assert (run / "curve.csv").read_text("utf-8") == "mine"
     assert train.main([*files, "--out", str(run), "--overwrite"]) == 0
     assert_curve_of(model, run / "curve.csv")
 
@@ -52,7 +52,7 @@ def test_a_run_leaves_its_files_repeats_from_its_config_and_overwrites_nothing(f
 def test_results_that_appear_during_a_run_are_kept(files, tmp_path, monkeypatch):
     def with_a_rival(*arguments, **options):
         fit_many(*arguments, **options)
-        (tmp_path / "run" / "curve.csv").write_text("the rival's")
+        (tmp_path / "run" / "curve.csv").write_text("the rival's", "utf-8")
 
     monkeypatch.setattr("learn_jax.cli.job.fit_many", with_a_rival)
     assert train.main([*files, "--out", "run"]) == 0
@@ -88,9 +88,9 @@ def test_seeds_on_simulated_data(tmp_path, capsys):
     )
     assert names(tmp_path) == {"seed-3", "seed-4", "config.toml", "metrics.json"}
     assert names(tmp_path / "seed-4") == RESULTS | {"curves.png"}
-    errors = json.loads((tmp_path / "metrics.json").read_text())["conditional_mise"]
+    errors = json.loads((tmp_path / "metrics.json").read_text("utf-8"))["conditional_mise"]
     assert errors[0] != errors[1] and f"conditional MISE: {np.mean(errors):.4g} ±" in capsys.readouterr().out
-    assert tomllib.loads((tmp_path / "seed-4" / "config.toml").read_text())["seed"] == 4
+    assert tomllib.loads((tmp_path / "seed-4" / "config.toml").read_text("utf-8"))["seed"] == 4
 
 
 def test_star_through_the_fast_path(tmp_path):
@@ -98,7 +98,7 @@ def test_star_through_the_fast_path(tmp_path):
     for role, columns in STAR_COLUMNS.items():
         flags += [f"--{role.replace('_', '-')}", *np.atleast_1d(columns)]
     assert train.main([*flags, "--method", "learn", "--set", "steps=40", "--out", str(tmp_path)]) == 0
-    assert json.loads((tmp_path / "metrics.json").read_text())["training"]["fast_path_share"] == 1
+    assert json.loads((tmp_path / "metrics.json").read_text("utf-8"))["training"]["fast_path_share"] == 1
     assert pd.read_csv(tmp_path / "curve.csv")["estimate"].between(550, 700).all()
 
 
@@ -118,7 +118,9 @@ def test_rand_with_its_families_through_the_transport_weights(tmp_path):
 
 
 def test_cluster_weight_and_link_have_flags_and_config_keys(tmp_path):
-    (tmp_path / "c.toml").write_text("[data]\ncluster = 'a'\nsample_weight = 'w'\n[settings]\nlink = 'log'")
+    (tmp_path / "c.toml").write_text(
+        "[data]\ncluster = 'a'\nsample_weight = 'w'\n[settings]\nlink = 'log'", "utf-8"
+    )
     flags = ["--config", str(tmp_path / "c.toml"), "--observational=o", "--experimental=e", *FLAGS]
     for extra, expected in (([], "a w log"), (["--cluster=b", "--sample-weight=v", "--link=logit"], "b v logit")):
         config = assemble(train.parser().parse_args(flags + extra))
@@ -180,7 +182,7 @@ def test_no_arguments_mean_the_trial_config():
     ],
 )
 def test_bad_input_prints_its_message_alone_and_exits_2(files, extra, config, message, tmp_path, capsys):
-    (tmp_path / "c.toml").write_text(config)
+    (tmp_path / "c.toml").write_text(config, "utf-8")
     assert train.main([*files, "--config", "c.toml", *extra]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert pd.Series([line]).str.contains(message).all() and not (tmp_path / "runs").exists()
@@ -189,7 +191,7 @@ def test_bad_input_prints_its_message_alone_and_exits_2(files, extra, config, me
 def test_predict_writes_intervals_and_keeps_text_as_text(model, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     model.save("m")
-    (tmp_path / "u.csv").write_text("id;City;age\n007;Oslo;30,5\n=A1;Lima;50\n")
+    (tmp_path / "u.csv").write_text("id;City;age\n007;Oslo;30,5\n=A1;Lima;50\n", "utf-8")
     flags = ["--model", "m", "--units", "u.csv", "--doses", "10", "20", "--keep", "id", "--out", "p.csv"]
     assert predict.main(flags) == 0
     written, units = pd.read_csv("p.csv"), {"age": [30.5, 50], "city": ["Oslo", "Lima"]}
@@ -205,7 +207,9 @@ def test_predict_writes_intervals_and_keeps_text_as_text(model, tmp_path, monkey
 def test_predict_writes_the_named_format_and_keeps_every_unit_as_it_was(model, name, read, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     model.save("m")
-    (tmp_path / "u.csv").write_text("id,note,age,city\n-17,=1+1,30,Oslo\n,,,\n9007199254740993,x,50,Lima\n")
+    (tmp_path / "u.csv").write_text(
+        "id,note,age,city\n-17,=1+1,30,Oslo\n,,,\n9007199254740993,x,50,Lima\n", "utf-8"
+    )
     pd.DataFrame({"id": [1001.0], "note": ["a"], "age": [30], "city": ["Oslo"]}).to_stata("u.dta")
     found = []
     for units in ("u.csv", "u.dta"):

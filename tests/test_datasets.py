@@ -77,7 +77,7 @@ def test_semi_synthetic_ratios_cannot_overflow():
 def test_every_layout_of_the_news_counts(tmp_path):
     counts = np.array([[2, 0, 0, 1], [4, 0, 3, 0]])
     np.save(tmp_path / "news_pp.npy", counts)
-    (tmp_path / "topic.csv.x").write_text("2,4,0\n1,1,2\n1,4,1\n2,1,4\n2,3,3\n")
+    (tmp_path / "topic.csv.x").write_text("2,4,0\n1,1,2\n1,4,1\n2,1,4\n2,3,3\n", "utf-8")
     (tmp_path / "nyt.ldac.gz").write_bytes(gzip.compress(b"2 0:2 3:1\n2 0:4 2:3\n"))
     for path in tmp_path.iterdir():
         assert load_news(path).tolist() == [[0.5, 0, 0, 1], [1, 0, 1, 0]]

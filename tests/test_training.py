@@ -7,8 +7,9 @@ from conftest import finish, start_python
 from test_methods import sample
 
 from learn_jax import DivergedError
+from learn_jax.cli import shell
 from learn_jax.methods import METHODS, Info, build, settings_for
-from learn_jax.training import batches, checkpoints, ensemble, lanes, step
+from learn_jax.training import batches, checkpoints, devices, ensemble, lanes, step
 from learn_jax.training.loop import Watch
 from learn_jax.training.replication import Job, runs_of, train_jobs
 
@@ -174,6 +175,34 @@ def test_the_steps_export_for_accelerators_with_no_host_transfer(platform):
     # Every product that makes or takes a 64 by 16 cost or kernel is pinned.
     transport = [line for line in text.splitlines() if "dot_general" in line and re.search("x64x16xf32", line)]
     assert transport and all("HIGHEST" in line for line in transport)
+    one, x = lanes.first_state(method, runs[0]).learner.params, own.observational.covariates
+    for doses in (np.ones(4, np.float32), np.ones((1, len(x)), np.float32)):
+        text = jax.export.export(ensemble._predict_chunk, platforms=[platform])(method, one, x, doses).mlir_module()
+        products = [line for line in text.splitlines() if "dot_general" in line]
+        assert products and all("HIGHEST" in line for line in products)
+
+
+def test_the_process_that_the_user_named_writes(monkeypatch):
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **__: None)
+    monkeypatch.setattr(devices._Owner, "number", None)
+    for index, process in ((1, 0), (0, 1)):
+        monkeypatch.setattr(jax, "process_index", lambda index=index: index)
+        shell.join_processes("unused", 2, process)
+        assert devices.is_writer() == (process == 0)
+
+
+CACHE = """
+import jax
+from learn_jax.cli.shell import use_compilation_cache
+use_compilation_cache()
+print(jax.config.jax_compilation_cache_max_size, jax.config.jax_persistent_cache_min_compile_time_secs)
+"""
+
+
+def test_the_cache_is_bounded_unless_the_user_has_set_it(tmp_path):
+    cases = {}, {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}, {"JAX_COMPILATION_CACHE_MAX_SIZE": "-1"}
+    printed = [finish(start_python("-c", CACHE, **case)).split() for case in cases]
+    assert printed == [[str(2**28), "0.1"], ["-1", "1.0"], ["-1", "0.1"]]
 
 
 SPREAD = """

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from learn_jax.data.formats.request import File
 
 READING = ("decimal", "encoding", "sheet")
+# JAX's default, and ours. Past the size, the programs that were used longest ago make room.
+_CACHE = {"jax_persistent_cache_min_compile_time_secs": (1.0, 0.1), "jax_compilation_cache_max_size": (-1, 2**28)}
 
 
 def add_reading_flags(parser: argparse.ArgumentParser, tables: tuple[str, ...] = ()) -> None:
@@ -36,13 +38,16 @@ def named_file(given: Mapping[str, Any], name: str) -> "File | None":
 
 
 def use_compilation_cache() -> None:
-    """Keep compiled programs between runs, in the user's cache folder unless JAX has been given another."""
+    """Keep compiled programs between runs, in the user's cache folder. What the user has set in JAX stands."""
     import jax
 
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        jax.config.update("jax_compilation_cache_dir", str(home / "learn_jax"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    if jax.config.values["jax_compilation_cache_dir"]:
+        return
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    jax.config.update("jax_compilation_cache_dir", str(home / "learn_jax" / "programs"))
+    for name, (default, ours) in _CACHE.items():
+        if name.upper() not in os.environ and jax.config.values[name] == default:
+            jax.config.update(name, ours)
 
 
 def join_processes(coordinator: str | None, processes: int | None, process: int | None) -> None:
@@ -51,10 +56,9 @@ def join_processes(coordinator: str | None, processes: int | None, process: int 
         return
     if coordinator is None or processes is None or process is None or not 0 <= process < processes:
         raise InputError("Give --coordinator, --processes N and a --process from 0 to N - 1, all three together.")
-    import jax
+    from learn_jax.training.devices import join
 
-    # Process 0 listens on the given address alone, where JAX would listen on all of the host's.
-    jax.distributed.initialize(coordinator, processes, process, coordinator_bind_address=coordinator)
+    join(coordinator, processes, process)
 
 
 def run(command: Callable[[], None]) -> int:

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import stats
 
 from learn_jax.data.encoding import Encoder
-from learn_jax.grounding.design import TERMS, Design, Parts
-from learn_jax.grounding.features import Term, evaluate, hats, interpolate
+from learn_jax.grounding.design import Design, Parts
+from learn_jax.grounding.features import Term, hats, interpolate
 from learn_jax.grounding.indices import MOST_EXPLAINED
 from learn_jax.grounding.regression import cluster_sums
 from learn_jax.grounding.scores import Estimate
@@ -89,9 +89,7 @@ class Surface(NamedTuple):
 
     def eta(self, parts: Parts) -> np.ndarray:
         """(n, m)."""
-        coefficients = self.estimate.coefficients
-        terms = evaluate(TERMS, coefficients[:-1, None], parts.unit, parts.dose)[..., 0]
-        return parts.offset + terms + coefficients[-1] * parts.interactions.mean(axis=2)
+        return parts.offset + parts.times(self.estimate.coefficients[:, None])[..., 0]
 
     def member_errors(self, parts: Parts) -> np.ndarray:
         """(n, m, K): the jackknife of the learners' noise, over the folds."""
@@ -155,7 +153,7 @@ class _Block(NamedTuple):
 
     estimate: np.ndarray  # (n, m), in the user's units
     mean: np.ndarray  # (n, m), grounded
-    columns: np.ndarray  # (n, m, k): d mean / dγ
+    columns: np.ndarray  # (n, m, ·): d mean / dγ, times a root of γ's covariance
     shared: np.ndarray  # (n, m, ·): further sources, which all units share
     own: np.ndarray  # (n, m, ·): sources of each unit's own
 
@@ -214,13 +212,13 @@ class GroundedCurves:
                 surface.unidentified_errors(parts, own),
             )
             shared = np.concatenate([slope * each for each in errors], axis=2)
-            block = _Block(estimate, mean, slope * parts.columns(), shared, slope * typical)
+            block = _Block(estimate, mean, slope * parts.times(surface.estimate.root), shared, slope * typical)
             yield _Block(*(np.diff(each, axis=1) for each in block)) if contrast else block
 
     def unit_band(self, x: np.ndarray, doses: np.ndarray, alpha: float, contrast: bool = False) -> Band:
         bands = [np.empty((3, 0, 1 if contrast else doses.shape[1]))]
         for estimate, mean, columns, shared, own in self._blocks(x, doses, contrast):
-            sources = np.tensordot(columns, self.surface.estimate.root, 1), shared, own
+            sources = columns, shared, own
             variance = sum(np.einsum("nmj,nmj->nm", each, each) for each in sources)
             bands.append(
                 np.stack(self._band(estimate, mean, np.asarray(variance), self._multiplier(alpha), contrast))
@@ -240,18 +238,19 @@ class GroundedCurves:
 
     def exposure(self, x: np.ndarray, ends: np.ndarray, weight: np.ndarray | None, exposure: np.ndarray) -> float:
         """σ ν of the average effect between the doses `ends` (2,), in the outcome's units."""
-        columns = np.concatenate([block.columns[:, 0] for block in self._blocks(x, ends[None], True)])
-        contrast = (
-            np.average(columns, 0, weight) * self.encoder.outcome_scale / self.surface.design.stack.link.factor
-        )
-        return float(np.sqrt(max(contrast @ exposure @ contrast, 0.0)))
+        blocks = self._with_root(np.eye(len(exposure)))._blocks(x, ends[None], True)
+        contrast = np.average(np.concatenate([block.columns[:, 0] for block in blocks]), 0, weight)
+        scale = self.encoder.outcome_scale / self.surface.design.stack.link.factor
+        return float(scale * np.sqrt(max(contrast @ exposure @ contrast, 0.0)))
+
+    def _with_root(self, root: np.ndarray) -> "GroundedCurves":
+        return replace(self, surface=self.surface._replace(estimate=self.surface.estimate._replace(root=root)))
 
     def _joint(self, x: np.ndarray, doses: np.ndarray, sampled: Population | None) -> tuple[np.ndarray, ...]:
         """`_average`, with a covariance that allows for a shape that the experiment was too small to confirm."""
         surface = self.surface
         change = surface.unconfirmed(surface.design(*next(self._split(x[:1], doses))).places())
-        estimate = surface.estimate._replace(root=np.column_stack([surface.estimate.root, change]))
-        wider = replace(self, surface=surface._replace(estimate=estimate))
+        wider = self._with_root(np.column_stack([surface.estimate.root, change]))
         return wider._average(x, doses, False, sampled, "nij,nkj->ik")
 
     def joint_band(self, x: np.ndarray, doses: np.ndarray, alpha: float, sampled: Population | None) -> Band:
@@ -296,7 +295,7 @@ class GroundedCurves:
             variance += squared(part[:, None, None] * block.own)
             means += [block.mean] * (sampled is not None)
         estimate, mean, columns, shared = map(np.asarray, totals)
-        variance += squared(np.hstack([columns @ self.surface.estimate.root, shared])[None])
+        variance += squared(np.hstack([columns, shared])[None])
         if means:
             variance += squared(cluster_sums(shares[:, None] * (np.concatenate(means) - mean), cluster)[..., None])
         return estimate, mean, np.asarray(variance)

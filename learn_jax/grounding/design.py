@@ -13,7 +13,7 @@ import numpy as np
 from scipy import stats
 
 from learn_jax.grounding.bridge import Bridge
-from learn_jax.grounding.features import PILOT_ROWS, DoseBasis, Features, Term, bumps, design, interpolate
+from learn_jax.grounding.features import PILOT_ROWS, DoseBasis, Features, Term, bumps, design, evaluate, interpolate
 from learn_jax.grounding.indices import Balance, fit_balance
 from learn_jax.grounding.learners import Learned, Stack
 from learn_jax.grounding.regression import in_blocks, solve, variance_curve
@@ -65,6 +65,11 @@ class Parts(NamedTuple):
         }
         flat = np.column_stack([design(TERMS, unit, dose), self.interactions.mean(axis=2).ravel()])
         return flat.reshape(count, width, flat.shape[1])
+
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        """(n, m, r): H times `coefficients` (k, r), without forming H."""
+        terms = evaluate(TERMS, coefficients[:-1], self.unit, self.dose)
+        return terms + self.interactions.mean(axis=2, keepdims=True) * coefficients[-1]
 
     def member(self, fold: int) -> "Parts":
         """With the pilot that never saw this fold of the observational sample."""

@@ -22,7 +22,7 @@ from learn_jax.grounding.design import Designed
 from learn_jax.grounding.features import interpolate
 from learn_jax.grounding.regression import blocks, cluster_sums, in_blocks, solve
 from learn_jax.ot import euclidean, semi_relaxed
-from learn_jax.training.devices import in_float32
+from learn_jax.training.devices import in_float32, padded
 
 # Plans are solved on blocks of this one shape, so that time and memory are linear in the rows.
 _ROWS, _COLUMNS = 2048, 512
@@ -59,21 +59,14 @@ def _plan(rows: Array, columns: Array, row_masses: Array, column_masses: Array, 
     return out.plan / jax.numpy.maximum(out.plan.sum(axis=0), 1e-30)  # type: ignore[union-attr]
 
 
-def _padded(values: np.ndarray, size: int) -> np.ndarray:
-    result = np.zeros((size, *values.shape[1:]), np.float32)
-    result[: len(values)] = values
-    return result
-
-
 @in_float32
 def transport_plan(
     points: tuple[np.ndarray, np.ndarray], masses: tuple[np.ndarray, np.ndarray], epsilon: float
 ) -> np.ndarray:
     """The semi-relaxed plan between one block of each sample, with λ_e = ε and columns that sum to 1."""
-    padded = [
-        _padded(each, size) for pair in (points, masses) for each, size in zip(pair, (_ROWS, _COLUMNS), strict=True)
-    ]
-    return np.asarray(_plan(*padded, np.float32(epsilon)))[: len(points[0]), : len(points[1])]
+    sizes = _ROWS, _COLUMNS, _ROWS, _COLUMNS
+    whole = [padded(each, (size, *each.shape[1:])) for each, size in zip((*points, *masses), sizes, strict=True)]
+    return np.asarray(_plan(*whole, np.float32(epsilon)))[: len(points[0]), : len(points[1])]
 
 
 def _block_pairs(sizes: tuple[int, int], seed: int) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:

@@ -6,6 +6,7 @@ Varying layers take and give a row for each unit, and work on `columns`. Between
 from collections.abc import Sequence
 from functools import partial, reduce
 
+import chex
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -53,6 +54,7 @@ repeat_steps.defvjp(
 
 def varying_product(x: Array, kernel: Array, basis: Array) -> Array:
     """Σ_l basis[:, l] · (x @ kernel[l]): (n, d), (L, d, k), (n, L) -> (n, k)."""
+    chex.assert_shape(kernel, (basis.shape[1], x.shape[1], None))
     return columns.product(x.T, kernel, basis.T).T
 
 
@@ -69,6 +71,8 @@ class VaryingDense(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array, basis: Array) -> Array:
+        chex.assert_rank([x, basis], [{2, 3}, 2])
+        chex.assert_shape(basis, ({1, x.shape[-2]}, None))
         size = basis.shape[1]
         kernel = self.param("kernel", VARYING_INIT, (size, x.shape[-1], self.features))
         bias = self.param("bias", nn.initializers.zeros, (size, self.features))

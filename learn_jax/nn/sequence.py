@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import chex
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ class VaryingGRU(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array, basis: Array, readers: Sequence[Array]) -> tuple[Array, list[Array]]:
+        chex.assert_shape(readers, (basis.shape[1], self.hidden, None))
         size, gates = basis.shape[1], 3 * self.hidden
         from_input = VaryingDense(gates, name="input")(x, basis)
         kernel = jnp.concatenate([self.param("kernel", VARYING_INIT, (size, self.hidden, gates)), *readers], axis=2)
@@ -62,6 +64,7 @@ class VaryingAttention(nn.Module):
 
     def __call__(self, states: Array, products: Array, basis: Array) -> Array:
         """(T, n, hidden) twice, (n, L) -> (n, hidden)."""
+        chex.assert_equal_shape([states, products])
         bias, query = (at_doses(each, basis, len(states)) for each in (self.bias, self.query[..., 0]))
         scores = (jnp.tanh(products.mT + bias) * query).sum(axis=1)
         return sum_steps(jax.nn.softmax(scores, axis=0)[:, None] * states.mT).T

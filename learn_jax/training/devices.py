@@ -19,9 +19,10 @@ _P = ParamSpec("_P")
 
 
 class _Owner:
-    """The process in which JAX first ran. A fork copies its locks, and not the threads that would open them."""
-
+    #: The process in which JAX first ran. A fork copies its locks, and not the threads that would open them.
     process: int | None = None
+    #: Which of several hosts the user said that this is.
+    number: int | None = None
 
 
 def in_float32(function: Callable[_P, _T]) -> Callable[_P, _T]:
@@ -42,6 +43,13 @@ def in_float32(function: Callable[_P, _T]) -> Callable[_P, _T]:
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def padded(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """`values` in float32, with zeros up to the one `shape` that a program is compiled for."""
+    result = np.zeros(shape, np.float32)
+    result[tuple(map(slice, values.shape))] = values
+    return result
 
 
 def make_mesh(runs: int, data_parallel: bool) -> Mesh | None:
@@ -86,4 +94,11 @@ def agreed(value: float) -> float:
 
 def is_writer() -> bool:
     """Whether this is the one process that writes files."""
-    return jax.process_index() == 0
+    return (jax.process_index() if _Owner.number is None else _Owner.number) == 0
+
+
+def join(coordinator: str, processes: int, process: int) -> None:
+    """Join the other processes. On TPUs, JAX numbers them in its own way, so the user's number is kept."""
+    # Process 0 listens on the given address alone, where JAX would listen on all of the host's.
+    jax.distributed.initialize(coordinator, processes, process, coordinator_bind_address=coordinator)
+    _Owner.number = process

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from learn_jax.methods import Batch, Hyper, Method, Params
 from learn_jax.sample import Sample
-from learn_jax.training.devices import in_float32
+from learn_jax.training.devices import in_float32, padded
 
 _CHUNK_ROWS, _CHUNK_DOSES = 1024, 4
 
@@ -20,18 +20,14 @@ def _predict_chunk(method: Method, params: Params, covariates: Array, doses: Arr
     predict = method.predict_at if doses.ndim == 1 else method.predict
     # In a batch of doses, the encoder runs once for all. A GRU's states would then outgrow the cache.
     together = None if method.recurrent else len(doses)
-    return lax.map(partial(predict, params, covariates), doses, batch_size=together)
+    # A TPU's default is bfloat16, whose rounding is as large as a small effect.
+    with jax.default_matmul_precision("highest"):
+        return lax.map(partial(predict, params, covariates), doses, batch_size=together)
 
 
 @partial(jax.jit, static_argnums=0)
 def _weigh(method: Method, params: Params, batch: Batch, hyper: Hyper) -> Array:
     return method.weights(params, batch, hyper)
-
-
-def _padded(values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    result = np.zeros(shape, np.float32)
-    result[: values.shape[0], : values.shape[1]] = values
-    return result
 
 
 @in_float32
@@ -44,10 +40,10 @@ def predict(method: Method, members: list[Params], covariates: np.ndarray, doses
     shared = len(doses) == 1 and width > 1
     for row in range(0, len(covariates), _CHUNK_ROWS):
         rows = slice(row, row + _CHUNK_ROWS)
-        units = _padded(covariates[rows], (_CHUNK_ROWS, covariates.shape[1]))
+        units = padded(covariates[rows], (_CHUNK_ROWS, covariates.shape[1]))
         own = np.clip(np.broadcast_to(doses, result.shape[:2])[rows], 0.0, 1.0)
         for column in range(0, doses.shape[1], width):
-            part = _padded(own[:, column : column + width].T, (width, _CHUNK_ROWS))
+            part = padded(own[:, column : column + width].T, (width, _CHUNK_ROWS))
             chunk = np.array(
                 [_predict_chunk(method, each, units, part[:, 0] if shared else part) for each in members]
             )
