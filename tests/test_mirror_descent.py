@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from references import literal_descent
 from scipy.spatial.distance import cdist
 
-from learn_jax.ot import euclidean, mirror_descent, separable_cost
+from learn_jax.ot import collocation, euclidean, mirror_descent, separable_cost
 
 
 def make_cost(kind, seed, scale, shape=(24, 17)):
@@ -52,6 +52,15 @@ def test_the_error_stays_small_on_both_sides_of_the_switch(kind, seed, scale):
     for out, entropy in zip(outs, entropies, strict=True):
         error = distance_from_literal(out, cost, entropy, 1e-3, 100)
         assert error < (out.error_bound + 1e-6 if out.fast else 1e-4)
+
+
+def test_kernels_that_are_made_in_blocks_give_the_same_weights(monkeypatch):
+    monkeypatch.setattr(collocation, "_KEPT", 0)
+    monkeypatch.setattr(collocation, "_BLOCK", 500)
+    cost = make_cost("distances", 0, 80, (31, 23))
+    for entropy in (0.01, 10.0, 100.0):
+        out = mirror_descent(cost, entropy)
+        assert out.fast and distance_from_literal(out, cost, entropy, 1e-3, 100) < out.error_bound + 1e-6
 
 
 @pytest.mark.parametrize("entropy, iterations", [(1e-2, 100), (1e-4, 50), (10.0, 100), (100.0, 100)])

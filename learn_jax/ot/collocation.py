@@ -7,9 +7,11 @@ With p = η λ_e and g = log(n w) − u, the steps add up to
 g is smooth in the step, and hardly depends on u. So it is computed at a few nodes, and interpolated between them.
 """
 
+from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,6 +24,8 @@ from learn_jax.ot.marginals import LOG_ZERO
 TIERS = ((2, 1, 0.005), (5, 3, 2.0), (8, 6, np.inf))
 # Past this k η (max C − min C), g can bend between the nodes unseen, and float32 underflows.
 _WIDEST_SPAN = 60.0
+# Kernels of more entries than this are made anew in each round, a few columns at a time: fresh memory costs more.
+_KEPT, _BLOCK = 2**21, 2**20
 
 
 class Attempt(NamedTuple):
@@ -40,11 +44,43 @@ def interpolation(iterations: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     """
     nodes = np.unique(np.round(iterations * (1 - np.cos(np.pi * np.arange(count + 1) / count)) / 2))
     bases = np.zeros((2, iterations, len(nodes)))
-    for basis, used in zip(bases, (range(len(nodes)), np.delete(range(len(nodes)), len(nodes) // 2)), strict=True):
+    every = np.arange(len(nodes))
+    for basis, used in zip(bases, [every, np.delete(every, len(nodes) // 2)], strict=True):
         for own in used:
             others = nodes[[each for each in used if each != own]]
             basis[:, own] = ((np.arange(iterations)[:, None] - others) / (nodes[own] - others)).prod(axis=1)
     return nodes[1:], bases[..., 1:]
+
+
+def _gradients(problem: Problem, nodes: np.ndarray) -> Callable[[Array], Array]:
+    """The map from u to g, both (nodes, n)."""
+    (height, width), rates = problem.exponent.shape, (-nodes / np.log(2)).astype(problem.exponent.dtype)
+    entries = len(nodes) * height * width
+    size = -(-width // -(-entries // _BLOCK))
+    kept = exp2(rates[:, None, None] * problem.exponent) if entries <= _KEPT else None
+
+    def row_sums(kernels: Array, scales: Array, columns: Array) -> Array:
+        return jax.vmap(lambda kernel, scale: matmul(kernel, columns / matmul(scale, kernel)))(kernels, scales)
+
+    def gradients(potentials: Array) -> Array:
+        scales = problem.rows * jnp.exp(potentials)
+
+        def add_block(index: Array, sums: Array) -> Array:
+            # The last block reaches back, and gives no mass to the columns that it meets again.
+            start = jnp.minimum(index * size, width - size)
+            exponent, columns = (
+                lax.dynamic_slice_in_dim(x, start, size, -1) for x in (problem.exponent, problem.columns)
+            )
+            columns *= start + jnp.arange(size) >= index * size
+            return sums + row_sums(exp2(rates[:, None, None] * exponent), scales, columns)
+
+        if kept is None:
+            sums = lax.fori_loop(0, -(-width // size), add_block, jnp.zeros_like(scales))
+        else:
+            sums = row_sums(kept, scales, problem.columns)
+        return jnp.log(jnp.where(problem.rows, sums * problem.rows.sum(), 1.0))
+
+    return gradients
 
 
 def _collocate(problem: Problem, iterations: int, count: int, rounds: int, tolerance: Array) -> Attempt:
@@ -53,19 +89,14 @@ def _collocate(problem: Problem, iterations: int, count: int, rounds: int, toler
     rule, coarse = matmul(
         -problem.pull * jnp.exp(np.maximum(lags, 0) * jnp.log1p(-problem.pull)) * (lags >= 0), bases
     )
-    kernels = [exp2(float(-node / np.log(2)) * problem.exponent) for node in nodes]
+    earlier, gradient = _gradients(problem, nodes[:-1]), _gradients(problem, nodes[-1:])
     rows, gain = problem.rows.astype(float), jnp.abs(rule[-1].sum())
-
-    def gradient(kernel: Array, potential: Array) -> Array:
-        """g."""
-        sums = matmul(kernel, problem.columns / matmul(rows * jnp.exp(potential), kernel))
-        return jnp.log(jnp.where(problem.rows, sums * rows.sum(), 1.0))
 
     def sweep(potentials: Array, last: Array) -> tuple[Array, Array, Array, Array, Array]:
         """New u at the nodes, g and the weights at the last, and the errors of the rounds and of the rule."""
-        values = jnp.stack([*map(gradient, kernels[:-1], potentials), last])
+        values = jnp.vstack([earlier(potentials[:-1]), last])
         after = matmul(rule, values)
-        final = gradient(kernels[-1], after[-1])
+        final = gradient(after[-1:])[0]
         weights = rows * jnp.exp(after[-1] + final) / rows.sum()
 
         def size(change: Array) -> Array:
@@ -77,7 +108,7 @@ def _collocate(problem: Problem, iterations: int, count: int, rounds: int, toler
         return after, final, weights, 2 * unsettled, 2 * size(matmul(rule[-1] - coarse[-1], values))
 
     start = jnp.zeros((len(nodes), len(rows)))
-    state = start, gradient(kernels[-1], start[-1]), rows, jnp.array(jnp.inf), jnp.array(0.0)
+    state = start, gradient(start[-1:])[0], rows, jnp.array(jnp.inf), jnp.array(0.0)
     if rounds == 1:
         state = sweep(*state[:2])
     else:
