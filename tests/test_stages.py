@@ -156,11 +156,20 @@ def test_blocks_give_each_column_a_whole_plan_and_each_row_an_equal_part(first, 
 def test_the_weights_carry_the_residuals_and_balance_the_short_term_outcomes(kind):
     inputs, bridge, designed, weighted = stages(people(2500, 0), people(600, 1, True), kind)
     free = designed.places["one", "free"]
-    on_experiment, on_history = (designed.columns * designed.weights[:, None])[:, free], weighted.weights[:, free]
+    on_experiment = (designed.columns * designed.weights[:, None])[:, free]
+    on_history = weights.joined(weighted.weights)[:, free]
     change = on_experiment.T @ (weighted.readings - bridge.experimental.mean(axis=1))
     np.testing.assert_allclose(change, on_history.T @ (bridge.target.values - bridge.held_out), atol=1e-3)
     first, second = (inputs.short_term(sample) for sample in inputs[:2])
     np.testing.assert_allclose(on_history.T @ first / 600, on_experiment.T @ second / 600, atol=0.01)
+
+
+def test_weights_that_are_solved_again_equal_those_that_are_kept(monkeypatch):
+    inputs, bridge, designed, kept = stages(people(2500, 0), people(1100, 1, True), "transport")
+    monkeypatch.setattr(weights, "_KEPT_CELLS", 0)
+    again = weights.weigh(inputs, bridge, designed, "transport", 0)
+    np.testing.assert_array_equal(weights.joined(again.weights), weights.joined(kept.weights))
+    np.testing.assert_array_equal(again.readings, kept.readings)
 
 
 @pytest.mark.parametrize("size", [1, 6])

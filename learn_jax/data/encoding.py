@@ -196,8 +196,8 @@ def prepare(
         outcome = (table.outcome - encoder.outcome_mean) / encoder.outcome_scale
         dose = encoder.encode_dose(table.dose).astype(np.float32)
         observed = ~np.isnan(short_term)
-        x, levels = encoder.split(x[table.kept])
-        values = np.nan_to_num(short_term), observed, np.nan_to_num(outcome).astype(np.float32)
+        x, levels = encoder.split(x if table.kept.all() else x[table.kept])
+        values = np.nan_to_num(short_term, copy=False), observed, np.nan_to_num(outcome).astype(np.float32)
         samples.append(Sample(x, dose, *values, table.weight, cluster, levels))
         if cluster is not None:
             table.counts["clusters"] = samples[-1].independent_units

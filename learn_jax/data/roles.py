@@ -154,7 +154,8 @@ def column_names(frame: pd.DataFrame) -> list[Any]:
     return [name for name in dict.fromkeys(own + frame.attrs.get("header", [])) if name is not None]
 
 
-def _absent(frame: pd.DataFrame, name: str, table: str) -> InputError:
+def absent(frame: pd.DataFrame, name: str, table: str) -> InputError:
+    """The error for a column that the frame lacks."""
     if len(frame) and key(name) in (key(cell) for cell in frame.iloc[0] if isinstance(cell, str)):
         return InputError(
             f"Column {name!r} is named in the first row of the {table}, so its header seems to have two levels. "
@@ -185,7 +186,7 @@ def find_columns(frame: pd.DataFrame, names: Sequence[str], table: str) -> dict[
         elif key(name) in levels and frame.index.names[levels.index(key(name))] is not None:
             column = frame.index.get_level_values(levels.index(key(name))).to_series()
         else:
-            raise _absent(frame, name, table)
+            raise absent(frame, name, table)
         mixed = column.dtype.kind == "O" and pd.api.types.infer_dtype(column).startswith(("mixed", "unknown"))
         if mixed and any(isinstance(cell, list | dict | set | np.ndarray) for cell in column):
             raise InputError(f"Column {name!r} of the {table} holds lists or records. Give each cell one value.")

@@ -69,20 +69,21 @@ def _repeated_share(sample: Sample, widths: list[int]) -> float:
     """The share of rows that repeat an earlier one, if it is large and shuffling each column would undo it."""
     edges = np.cumsum([0, *widths[:_COMPARED_COVARIATES]])
     columns = [sample.covariates[:, start:end] for start, end in itertools.pairwise(edges)]
-    hashes = [
-        pd.util.hash_pandas_object(pd.DataFrame(each), index=False).to_numpy()
-        for each in (*columns, sample.dose[:, None])
-    ]
     rng = np.random.default_rng(0)
 
-    def repeated(parts: list[np.ndarray]) -> float:
+    def hashed(parts: list[np.ndarray], shuffled: bool = False) -> np.ndarray:
         joined = np.zeros(sample.size, np.uint64)
         for part in parts:
-            joined = pd.util.hash_array(joined) ^ part
-        return 1 - len(pd.unique(joined)) / sample.size
+            own = pd.util.hash_pandas_object(pd.DataFrame(part), index=False).to_numpy()
+            joined = pd.util.hash_array(joined) ^ (rng.permutation(own) if shuffled else own)
+        return joined
+
+    def repeated(rows: np.ndarray) -> float:
+        return float((np.diff(np.sort(rows)) == 0).sum() / sample.size)
 
     # A unit that comes back with another dose repeats the covariates alone.
-    for parts in (hashes[:-1], hashes):
-        if (share := repeated(parts)) > 0.25 and repeated([rng.permutation(each) for each in parts]) < share / 2:
+    units, dose = hashed(columns), sample.dose[:, None]
+    for rows, parts in ((units, columns), (pd.util.hash_array(units) ^ hashed([dose]), [*columns, dose])):
+        if (share := repeated(rows)) > 0.25 and repeated(hashed(parts, True)) < share / 2:
             return share
     return 0.0

@@ -11,7 +11,7 @@ from learn_jax.data import cells, sampling, shapes
 from learn_jax.data.formats.request import request_for
 from learn_jax.data.missing import Codes, codes_by_column, suspects, without_codes
 from learn_jax.data.reading import as_file, as_frame
-from learn_jax.data.roles import Layout, Roles, column_names, find_columns
+from learn_jax.data.roles import Layout, Roles, absent, column_names, find_columns
 from learn_jax.data.totals import refuse_totals
 from learn_jax.errors import InputError, unknown
 
@@ -72,7 +72,7 @@ def _used_columns(
         names, seen = names + [each for each in roles.optional if cells.key(each) in present], seen | present
         if name == OBSERVATIONAL and not layout.sample and cells.key(roles.dose) not in present:
             if not layout.draws_doses:
-                raise InputError(f"{unknown('column', roles.dose, present.values(), f' in the {name}')} {_NO_DOSE}")
+                raise InputError(f"{absent(frame, roles.dose, name)} {_NO_DOSE}")
             names.remove(roles.dose)
         check_size(len(frame), len(names))
         result.append(find_columns(frame, names, name))
@@ -161,9 +161,15 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool
     }
     if weight is not None:
         counts["dropped_without_weight"] = int((usable & ~kept).sum())
-    compared = pd.DataFrame(np.nan_to_num(np.c_[dose, short_term[:, :8]].clip(-1e30, 1e30)).astype(np.float32))
+    compared = pd.DataFrame(
+        dict(
+            enumerate(
+                np.nan_to_num(each.clip(-1e30, 1e30)).astype(np.float32) for each in (dose, *short_term.T[:8])
+            )
+        )
+    )
     fingerprint = len(dose), int(pd.util.hash_pandas_object(compared, index=False).to_numpy().sum())
-    values = dose[kept], outcome[kept], short_term[kept], cluster, weight
+    values = dose[kept], outcome[kept], short_term if kept.all() else short_term[kept], cluster, weight
     return Table(
         name, {each: columns[each] for each in roles.covariates}, kept, *values, counts, fingerprint, notes
     )

@@ -7,6 +7,7 @@ So m at an experimental row is a noisy *reading* of the true curve.
 
 import itertools
 from collections.abc import Collection
+from functools import partial
 from typing import NamedTuple
 
 import flax.linen as nn
@@ -17,7 +18,7 @@ from learn_jax.grounding.features import LEADING, PILOT_ROWS, principal_directio
 from learn_jax.grounding.learners import learn
 from learn_jax.grounding.links import Link
 from learn_jax.grounding.premise import Nuisance, Premise
-from learn_jax.grounding.regression import Target, solve
+from learn_jax.grounding.regression import Target, in_blocks, solve
 from learn_jax.methods import Method
 from learn_jax.methods.vcnet import VaryingNetwork
 from learn_jax.sample import Sample
@@ -153,7 +154,6 @@ def bridge_inputs(
             s._replace(dose=rng.permutation(s.dose)) for s in (observational, experimental)
         )
     samples, some = (observational, experimental), observational.spaced(PILOT_ROWS)
-    screened = [sample.covariates @ projection for sample in samples]
     learned, directions = np.arange(count) if premise.learned is None else np.flatnonzero(premise.learned), None
     first, second = (each if premise.learned is None else each[:, learned] for each in short_term[:2])
     if len(learned) > _MOST_SHORT_TERM:
@@ -162,7 +162,9 @@ def bridge_inputs(
         first, second = first @ directions, second @ directions
 
     dose = observational.dose[some, None] - observational.dose.mean()
-    table = np.column_stack([screened[0][some], first[some], dose / dose.std()]).astype(float)
+    table = np.column_stack([observational.covariates[some] @ projection, first[some], dose / dose.std()]).astype(
+        float
+    )
     table -= table.mean(axis=0)
     slopes = solve(table.T @ table + table.shape[1] * np.eye(table.shape[1]), table.T @ observational.outcome[some])
     prognosis, index = np.split(slopes[:-1], [projection.shape[1]])
@@ -170,15 +172,20 @@ def bridge_inputs(
     tailed = [j for j, s in enumerate(first[some].T) if len(np.unique(s)) > 2 and stats.skew(s) > 1]
     lowest = first[:, tailed].min(axis=0)
     typical = (first[:, tailed] - lowest).mean(axis=0)
+
+    def seen_by_bridge(x: np.ndarray, s: np.ndarray, rows: slice) -> np.ndarray:
+        logarithms = np.log1p(np.maximum(s[rows][:, tailed] - lowest, 0) / typical * 10)
+        return np.column_stack([s[rows] @ index, x[rows] @ projection, s[rows], logarithms]).astype(np.float32)
+
     tables = [
-        np.column_stack([s @ index, z, s, np.log1p(np.maximum(s[:, tailed] - lowest, 0) / typical * 10)])
-        for z, s in zip(screened, (first, second), strict=True)
+        in_blocks(partial(seen_by_bridge, sample.covariates, s), sample.size)
+        for sample, s in zip(samples, (first, second), strict=True)
     ]
     added = np.r_[0, tables[0].shape[1] - len(tailed) + np.arange(len(tailed))].astype(int)
-    centre, spread = tables[0][:, added].mean(axis=0), tables[0][:, added].std(axis=0) + 1e-9
+    centre, spread = tables[0][:, added].mean(0, float), tables[0][:, added].std(0, float) + 1e-9
     for each in tables:
         each[:, added] = (each[:, added] - centre) / spread
-    seen, read = (s._replace(covariates=x.astype(np.float32)) for s, x in zip(samples, tables, strict=True))
+    seen, read = (s._replace(covariates=x) for s, x in zip(samples, tables, strict=True))
     total = total + np.bincount(learned, index if directions is None else directions @ index, count)
     errors = short_term.gap_scores @ total, total, known, _nuisances(short_term, premise, total)
     return BridgeInputs(seen, read, projection.shape[1], first.shape[1], prognosis, *errors)

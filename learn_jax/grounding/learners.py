@@ -6,7 +6,7 @@ The shares π minimize the held-out error. Covariates with many levels add a ran
 """
 
 import itertools
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from learn_jax.grounding.features import (
 )
 from learn_jax.grounding.indices import Choice, fit_choice
 from learn_jax.grounding.links import IDENTITY, Link
-from learn_jax.grounding.regression import Target, at_levels, fit_members, in_blocks, level_effects
+from learn_jax.grounding.regression import Target, at_levels, blocks, fit_members, in_blocks, level_effects
 from learn_jax.grounding.trees import MOST_ROWS, Trees, fit_trees
 from learn_jax.sample import Sample
 from learn_jax.settings import LEARNERS
@@ -164,14 +164,20 @@ def learn(
 
     shares = np.array([name in names for name in LEARNERS], float)
     stack = stack._replace(shares=shares)
-    candidates = in_blocks(lambda rows: stack.means(x[rows], dose[rows, None], at_own_doses(rows))[:, 0], len(x))
-    chosen = best_shares(target.held_out(candidates), target)
-    shares[shares > 0] = chosen
-    members = link(candidates @ chosen)
+    shares[shares > 0], members = _blend(
+        lambda rows: stack.means(x[rows], dose[rows, None], at_own_doses(rows))[:, 0], target
+    )
     effects = level_effects(sample.levels, target.held_out(members), target)
     members += at_levels(effects, sample.levels)
     stack = stack._replace(effects=effects, trees=stack.trees if shares[LEARNERS.index("trees")] else None)
     return Learned(stack, members, target.held_out(members))
+
+
+def _blend(means: Callable[[slice], np.ndarray], target: Target) -> tuple[np.ndarray, np.ndarray]:
+    """The best shares of the learners, and each member's η (n, K) under them. `means` is (rows, K, learners)."""
+    candidates = in_blocks(lambda rows: means(rows).astype(np.float32), len(target.values))
+    chosen = best_shares(target.held_out(candidates), target)
+    return chosen, in_blocks(lambda rows: target.link(candidates[rows] @ chosen), len(candidates))
 
 
 def best_shares(predictions: np.ndarray, target: Target) -> np.ndarray:
@@ -181,15 +187,18 @@ def best_shares(predictions: np.ndarray, target: Target) -> np.ndarray:
     """
     link, count = target.link, predictions.shape[1]
     # Below the typical variance, a row's own is too poorly known to weigh it by.
-    variance = link.slope(link.mean(link(np.median(predictions, axis=1)))).clip(link.slope(target.values.mean()))
-    errors = (predictions - target.values[:, None]) * np.sqrt(target.weights / variance)[:, None]
-    products = errors.T @ errors
+    least, products = link.slope(target.values.mean()), np.zeros((count, count))
+    for rows in blocks(len(predictions)):
+        own = predictions[rows].astype(float)
+        variance = link.slope(link.mean(link(np.median(own, axis=1)))).clip(least)
+        errors = (own - target.values[rows, None]) * np.sqrt(target.weights[rows] / variance)[:, None]
+        products += errors.T @ errors
     products += (1e-9 * np.diag(products).min() + 1e-12) * np.eye(count)
     best, result = np.inf, np.zeros(count)
     for size in range(1, count + 1):
         for subset in map(list, itertools.combinations(range(count), size)):
             direction = np.linalg.solve(products[np.ix_(subset, subset)], np.ones(size))
-            if (direction > 0).all() and (score := 2 * size - len(errors) * np.log(direction.sum())) < best:
+            if (direction > 0).all() and (score := 2 * size - len(predictions) * np.log(direction.sum())) < best:
                 best, result = score, np.zeros(count)
                 result[subset] = direction / direction.sum()
     return result

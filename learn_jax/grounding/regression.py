@@ -40,7 +40,11 @@ def blocks(count: int) -> Iterator[slice]:
 
 def in_blocks(function: Callable[[slice], np.ndarray], count: int) -> np.ndarray:
     """The results of `function` on each block of rows, joined."""
-    return np.concatenate([function(rows) for rows in blocks(max(count, 1))])
+    first = function(slice(0, BLOCK_ROWS))
+    result = np.empty((count, *first.shape[1:]), first.dtype)
+    for rows in blocks(count):
+        result[rows] = function(rows) if rows.start else first
+    return result
 
 
 def cluster_sums(scores: np.ndarray, cluster: np.ndarray | None, count: int = 0) -> np.ndarray:

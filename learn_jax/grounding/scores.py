@@ -13,7 +13,7 @@ import numpy as np
 from learn_jax.grounding.bridge import Bridge, BridgeInputs
 from learn_jax.grounding.design import FREE, Designed
 from learn_jax.grounding.links import Link
-from learn_jax.grounding.regression import blocks, cluster_sums, solve
+from learn_jax.grounding.regression import cluster_sums, solve
 from learn_jax.grounding.shrinkage import choose_variances, column_variances, groups_of
 from learn_jax.grounding.weights import Weighted
 
@@ -50,12 +50,6 @@ class Shrunk(NamedTuple):
     leverage: float
     gain: np.ndarray  #: (k, k) from the scores to γ̂
     missed: np.ndarray  #: (k, k) the covariance of the part of γ that shrinking, or leaving out, does not pass on
-
-
-def _products(scores: np.ndarray, masses: np.ndarray | None = None) -> np.ndarray:
-    """Σ s sᵀ over the rows, each divided by its mass."""
-    roots = np.ones((len(scores), 1)) if masses is None else np.sqrt(masses)[:, None]
-    return np.asarray(sum((part := scores[rows] / roots[rows]).T @ part for rows in blocks(len(scores))))
 
 
 def _fit(designed: Designed, link: Link, readings: np.ndarray, prior: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -129,26 +123,52 @@ def shrink(
     return Shrunk(coefficients, fitted, held_out, leverage, gain, noise * (missed * unknown) @ missed.T)
 
 
+class _Sums(NamedTuple):
+    """Sums over the observational rows. z is a row's α_o r, followed by its influence on each nuisance."""
+
+    squares: np.ndarray  # Σ z zᵀ, with z summed within clusters first
+    by_cluster: np.ndarray | None  # (clusters, ·) z
+    members: np.ndarray  # (k, K) Σ α_o m_k
+    effects: np.ndarray  # (k, nuisances) Σ α_o effect
+    exposure: np.ndarray  # (k, k) Σ r² Σ α_o α_oᵀ, each row by its mass
+
+
+def _sum_up(inputs: BridgeInputs, bridge: Bridge, weighted: Weighted, width: int, clusters: int) -> _Sums:
+    """One pass over the weights, which a large table never holds whole."""
+    cluster, masses, count = inputs.observational.cluster, inputs.observational.masses, len(inputs.nuisances)
+    residuals, folds = bridge.target.values - bridge.held_out, bridge.observational.shape[1]
+    squares, totals = np.zeros((width + count, width + count)), np.zeros((width, folds + count))
+    by_cluster, exposure = np.zeros((0 if cluster is None else clusters, width + count)), np.zeros((width, width))
+    for rows, alpha in weighted.weights():
+        z = np.column_stack([alpha * residuals[rows, None], *(own[0][rows] for _, own in inputs.nuisances)])
+        if cluster is None:
+            squares += z.T @ z
+        else:
+            present, places = np.unique(cluster[rows], return_inverse=True)
+            by_cluster[present] += cluster_sums(z, places)
+        totals += alpha.T @ np.column_stack(
+            [bridge.observational[rows], *(e[0][rows] for e, _ in inputs.nuisances)]
+        )
+        exposure += (scaled := alpha / np.sqrt(masses[rows, None])).T @ scaled
+    squares += by_cluster.T @ by_cluster
+    parts = totals[:, :folds], totals[:, folds:], masses @ residuals**2 * exposure
+    return _Sums(squares, None if cluster is None else by_cluster, *parts)
+
+
 def score(inputs: BridgeInputs, bridge: Bridge, designed: Designed, weighted: Weighted) -> Scored:
     """γ and its covariance."""
     link, columns, weights, readings = bridge.target.link, designed.columns, designed.weights, weighted.readings
-    first, second = inputs.observational.cluster, inputs.experimental.cluster
+    first, second, width = inputs.observational.cluster, inputs.experimental.cluster, columns.shape[1]
     count = max((0 if each is None else each.max() + 1) for each in (first, second))
-    residuals = (bridge.target.values - bridge.held_out).astype(np.float32)
-    seen, passed_on = weighted.weights * residuals[:, None], np.zeros((1, 1))
+    sums, to_scores, passed_on = _sum_up(inputs, bridge, weighted, width, count), np.eye(width), np.zeros((1, 1))
     # An error in a number that the bridge depends on moves the scores by as much of it as the weights leave.
     variance = link.slope(bridge.experimental.mean(axis=1))
-    for effect, influence in inputs.nuisances:
-        left = (weights * effect[1] * variance / variance.mean()) @ columns - effect[0] @ weighted.weights
-        seen, passed_on = (
-            seen + link.factor * np.outer(influence[0], left),
-            passed_on + link.factor * np.outer(influence[1], left),
-        )
-    seen = cluster_sums(seen, first, count)
-    seen_meat, width = _products(seen), columns.shape[1]
+    for (effect, influence), carried in zip(inputs.nuisances, sums.effects.T, strict=True):
+        left = link.factor * ((weights * effect[1] * variance / variance.mean()) @ columns - carried)
+        to_scores, passed_on = np.vstack([to_scores, left]), passed_on + np.outer(influence[1], left)
+    seen_meat = to_scores.T @ sums.squares @ to_scores
     # What the weights leave of the learners' own noise, by the jackknife over their folds.
-    left = (columns.T * weights) @ bridge.experimental
-    left -= weighted.weights.T @ bridge.observational.astype(np.float32)
+    left = (columns.T * weights) @ bridge.experimental - sums.members
     left = (left - left.mean(axis=1, keepdims=True)) * np.sqrt(1 - 1 / left.shape[1])
     gaps = weights * inputs.gap_scores * link.factor
 
@@ -156,8 +176,9 @@ def score(inputs: BridgeInputs, bridge: Bridge, designed: Designed, weighted: We
         """The covariance of the scores: the experiment's part, and all of it."""
         read = cluster_sums(columns * (errors + gaps)[:, None] + passed_on, second, count)
         # A cluster with rows in both samples is one independent unit.
-        shared = read.T @ seen if first is not None and second is not None else np.zeros((width, width))
-        return (own := _products(read)), own + seen_meat + shared + shared.T + left @ left.T
+        apart = sums.by_cluster is None or second is None
+        shared = np.zeros((width, width)) if apart else read.T @ sums.by_cluster @ to_scores
+        return (own := read.T @ read), own + seen_meat + shared + shared.T + left @ left.T
 
     coefficients, fitted, held_out, leverage, gain, missed = shrink(
         designed, link, readings, second, lambda errors: meats(errors)[1]
@@ -176,6 +197,5 @@ def score(inputs: BridgeInputs, bridge: Bridge, designed: Designed, weighted: We
         if sample.cluster is not None
     ]
     freedom = np.asarray(1 / sum(parts) if any(parts) else np.inf)
-    masses = inputs.observational.masses
-    exposure = masses @ residuals**2 * gain @ _products(weighted.weights, masses) @ gain
+    exposure = gain @ sums.exposure @ gain
     return Scored(Estimate(coefficients, root, freedom), fitted, held_out / weights, leverage, seen_meat, exposure)

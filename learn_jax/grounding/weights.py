@@ -9,8 +9,9 @@ for any weights α_e on the experiment, Σ α_e m̃_e = Σ α_e m_e + Σ α_o r_
 """
 
 import itertools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,6 +23,7 @@ from learn_jax.grounding.design import Designed
 from learn_jax.grounding.features import interpolate
 from learn_jax.grounding.regression import blocks, cluster_sums, in_blocks, solve
 from learn_jax.ot import euclidean, semi_relaxed
+from learn_jax.sample import Sample
 from learn_jax.training.devices import in_float32, padded
 
 # Plans are solved on blocks of this one shape, so that time and memory are linear in the rows.
@@ -32,13 +34,18 @@ EPSILONS = (3.2, 1.6, 0.8, 0.4, 0.2, 0.1, 0.05)
 _ALMOST_FREE, _LEVEL = 1.03, 0.01
 # The covariates count for less: the samples differ in dose and short-term outcomes, so the bridge errs along those.
 _COST_SCALES = (1.0, 1.0, 0.5)
+# Past this many cells, P α_e is not kept: its plans are solved again.
+_KEPT_CELLS = 2**26
+
+#: Blocks of observational rows, each with its part of an (n_o, k) matrix.
+Blocks = Callable[[], Iterator[tuple[np.ndarray, np.ndarray]]]
 
 
 class Weighted(NamedTuple):
     """The corrected readings, and the weights behind them."""
 
     readings: np.ndarray  #: (n_e,) m̃
-    weights: np.ndarray  #: (n_o, k) α_o, where α_e is each weighted column of H in turn
+    weights: Blocks  #: α_o, where α_e is each weighted column of H in turn
     plan_weights: np.ndarray  #: (n_o,) the row sums of P, scaled to mean 1
     epsilon: float | None  #: the entropy of the plan
 
@@ -84,17 +91,27 @@ def _block_pairs(sizes: tuple[int, int], seed: int) -> Iterator[tuple[np.ndarray
 
 def _points(inputs: BridgeInputs) -> tuple[np.ndarray, np.ndarray]:
     """What the cost compares, in units of its spread: the dose, the short-term index, and the covariates' index."""
-    first, second = (
-        np.column_stack([sample.dose, sample.covariates[:, 0], inputs.screened(sample) @ inputs.prognosis])
-        for sample in (inputs.observational, inputs.experimental)
-    )
-    spread = (first.std(axis=0) + 1e-9) / _COST_SCALES
-    return (first - first.mean(axis=0)) / spread, (second - first.mean(axis=0)) / spread
+    prognosis = inputs.prognosis.astype(np.float32)
+    first, second = ([s.dose, s.covariates[:, 0], inputs.screened(s) @ prognosis] for s in inputs[:2])
+    centre = np.array([each.mean(dtype=float) for each in first], np.float32)
+    spread = (np.array([each.std(dtype=float) + 1e-9 for each in first]) / _COST_SCALES).astype(np.float32)
+    return (np.column_stack(first) - centre) / spread, (np.column_stack(second) - centre) / spread
+
+
+@dataclass(frozen=True)
+class _Features:
+    """Φ, formed only for the rows that are asked for."""
+
+    parts: list[np.ndarray]  # (n, ·)
+    by_level: list[tuple[np.ndarray, np.ndarray]]  # a table, and each row's code in it
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        return np.hstack([*(p[rows] for p in self.parts), *(table[codes[rows]] for table, codes in self.by_level)])
 
 
 def _balanced_features(
     inputs: BridgeInputs, bridge: Bridge, designed: Designed
-) -> tuple[list[np.ndarray], np.ndarray]:
+) -> tuple[list[_Features], np.ndarray]:
     """Φ in each sample: the dose's free columns, then the dose, the learned bridge, and all of its inputs.
 
     With their means in each of many levels, balance holds within the levels too (Mundlak's device).
@@ -102,35 +119,39 @@ def _balanced_features(
     the dose and the short-term outcomes: confounding would come back through any imbalance in those.
     """
     doses, link, seen = designed.design.doses, bridge.target.link, inputs.observational
-    tables = []
+    centre, spread = seen.dose.mean(), seen.dose.std()
+
+    def features(sample: Sample, mean: np.ndarray) -> _Features:
+        def first(rows: slice) -> np.ndarray:
+            dose, own = (
+                (sample.dose[rows] - centre) / spread,
+                interpolate(sample.dose[rows], doses.tried, doses.free),
+            )
+            return np.column_stack([own, dose, dose**2 / 2, link(mean[rows])]).astype(np.float32)
+
+        return _Features([in_blocks(first, sample.size), sample.covariates[:, 1:]], [])
+
     means = bridge.held_out - inputs.known[0], bridge.experimental.mean(axis=1) - inputs.known[1]
-    for sample, mean in zip(inputs[:2], means, strict=True):
-        dose = (sample.dose - seen.dose.mean()) / seen.dose.std()
-        parts = [
-            interpolate(sample.dose, doses.tried, doses.free),
-            dose,
-            dose**2 / 2,
-            link(mean),
-            sample.covariates[:, 1:],
-        ]
-        tables.append(np.column_stack([np.asarray(part, np.float32) for part in parts]))
-    width, free = tables[0].shape[1], doses.free.shape[1]
+    tables = list(map(features, inputs[:2], means))
+    width, free = tables[0][:1].shape[1], doses.free.shape[1]
     ridge = np.r_[np.full(free, 1e-6), np.ones(width - free)]
     ridge[free + 3 :][: inputs.covariate_count] = inputs.covariate_count
     for own, other in zip(seen.levels.T, inputs.experimental.levels.T, strict=True):
         count = max(own.max(), other.max()) + 2
         members = sparse.csr_array((seen.masses, (own % count, np.arange(seen.size))), shape=(count, seen.size))
-        totals, overall = members.sum(axis=1)[:, None], np.average(tables[0][:, :width], 0, seen.masses)
-        within = np.where(totals > 0, members @ tables[0][:, :width] / np.maximum(totals, 1e-300) - overall, 0)
-        tables = [np.hstack([t, within.astype(np.float32)[c]]) for t, c in zip(tables, (own, other), strict=True)]
-    return tables, np.r_[ridge, np.full(tables[0].shape[1] - width, width)]
+        totals = members.sum(axis=1)[:, None]
+        sums = np.column_stack([members @ column for part in tables[0].parts for column in part.T])
+        within = np.where(totals > 0, sums / np.maximum(totals, 1e-300) - sums.sum(axis=0) / totals.sum(), 0)
+        for table, codes in zip(tables, (own, other), strict=True):
+            table.by_level.append((within.astype(np.float32), codes))
+    return tables, np.r_[ridge, np.full(width * seen.levels.shape[1], width)]
 
 
 class _Rows(NamedTuple):
     """One sample, as the weights see it."""
 
     points: np.ndarray  # (n, 3) what the cost compares
-    features: np.ndarray  # (n, ·) Φ
+    features: np.ndarray | _Features  # (n, ·) Φ
     variance: np.ndarray  # V
     masses: np.ndarray
     residuals: np.ndarray  # observational: r; experimental: the readings less the pilot
@@ -142,31 +163,51 @@ class _Rows(NamedTuple):
 
 def _carry(
     seen: _Rows, read: _Rows, ridge: np.ndarray, alpha: np.ndarray, epsilon: float | None, seed: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, Blocks, np.ndarray]:
     """m̃ − m, α_o for each column of `alpha` (n_e, k), and P's row sums. Without an `epsilon`, P is 0."""
     count, gram, moment = len(seen.masses), np.diag(ridge * seen.variance.mean()), np.zeros(len(ridge))
     for rows in blocks(count):
-        gram += (seen.features[rows].T * (seen.masses[rows] * seen.variance[rows])) @ seen.features[rows]
-        moment += seen.features[rows].T @ (seen.masses[rows] * seen.residuals[rows])
+        features = seen.features[rows]
+        gram += (features.T * (seen.masses[rows] * seen.variance[rows])) @ features
+        moment += features.T @ (seen.masses[rows] * seen.residuals[rows])
     slopes = solve(gram, moment)
-    left = seen.residuals - seen.variance * in_blocks(lambda rows: seen.features[rows] @ slopes, count)
-    change = read.variance * (read.features @ slopes)
+    change = read.variance * (read.features[:] @ slopes)
+    imbalance = (read.features[:].T * read.variance) @ alpha
 
-    weights, sums = np.zeros((count, alpha.shape[1]), np.float32), np.zeros(count)
-    for own, other, share in _block_pairs((count, len(alpha)), seed) if epsilon else ():
-        masses = seen.masses[own], read.masses[other]
-        plan = share * transport_plan((seen.points[own], read.points[other]), masses, epsilon or 0.0)
-        change[other] += left[own].astype(np.float32) @ plan
-        weights[own] += plan @ alpha[other].astype(np.float32)
-        sums[own] += plan @ masses[1].astype(np.float32)
+    sums, kept = np.zeros(count), []
 
-    imbalance = (read.features.T * read.variance) @ alpha
-    for rows in blocks(count):
-        imbalance -= (seen.features[rows].T * seen.variance[rows]) @ weights[rows]
+    def moved(first: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """P α_e. The `first` time, each plan also adds to `change` and `sums`."""
+        for _, group in itertools.groupby(_block_pairs((count, len(alpha)), seed), lambda pair: pair[0][0]):
+            pairs = list(group)
+            own = pairs[0][0]
+            left = (seen.residuals[own] - seen.variance[own] * (seen.features[own] @ slopes)).astype(np.float32)
+            total = np.zeros((len(own), alpha.shape[1]), np.float32)
+            for _, other, share in pairs if epsilon else ():
+                points, masses = (seen.points[own], read.points[other]), (seen.masses[own], read.masses[other])
+                plan = share * transport_plan(points, masses, epsilon or 0.0)
+                total += plan @ alpha[other].astype(np.float32)
+                if first:
+                    change[other] += left @ plan
+                    sums[own] += plan @ masses[1].astype(np.float32)
+            yield own, total
+
+    for own, total in moved(True):
+        imbalance -= (seen.features[own].T * seen.variance[own]) @ total
+        kept += [(own, total)] * (count * alpha.shape[1] <= _KEPT_CELLS)
     pull = solve(gram, imbalance)
-    for rows in blocks(count):
-        weights[rows] += seen.masses[rows, None] * (seen.features[rows] @ pull)
+
+    def weights() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for own, total in kept or moved(False):
+            yield own, total + seen.masses[own, None] * (seen.features[own] @ pull)
+
     return change, weights, sums
+
+
+def joined(weights: Blocks) -> np.ndarray:
+    """The whole matrix."""
+    places, parts = zip(*weights(), strict=True)
+    return np.concatenate(parts)[np.argsort(np.concatenate(places))]
 
 
 def _choose_epsilon(seen: _Rows, read: _Rows, ridge: np.ndarray, alpha: np.ndarray, seed: int) -> float:
@@ -178,10 +219,8 @@ def _choose_epsilon(seen: _Rows, read: _Rows, ridge: np.ndarray, alpha: np.ndarr
         slice(0, None, -(-len(r.masses) // (8 * most))) for r, most in ((seen, _ROWS), (read, _COLUMNS))
     )
     seen, read, alpha = seen.take(first), read.take(second), alpha[second]
-    scores = [
-        cluster_sums(_carry(seen, read, ridge, alpha, epsilon, seed)[1] * seen.residuals[:, None], seen.cluster)
-        for epsilon in EPSILONS
-    ]
+    weights = (joined(_carry(seen, read, ridge, alpha, each, seed)[1]) for each in EPSILONS)
+    scores = [cluster_sums(each * seen.residuals[:, None], seen.cluster) for each in weights]
     own = (cluster_sums(alpha * read.residuals[:, None], read.cluster) ** 2).sum()
     variances = np.array([own + (each**2).sum() for each in scores])
 

@@ -56,11 +56,15 @@ def read_parquet(file: File, request: Request) -> pd.DataFrame:
     table = data.to_table(
         columns=None if whole else [n for n in names if request.reads(n) or n in index] or names[:1]
     )
-    frame = table.to_pandas()
-    for name, column in zip(table.column_names, table.columns, strict=True):
+    # Arrow's own pool keeps what is freed, which a large fit needs.
+    frame = table.to_pandas(pa.system_memory_pool())
+    for name in table.column_names:
+        kind = table.schema.field(name).type
         # Floats, which pandas takes for whole numbers with gaps, would lose the last digits of an identifier.
-        if pa.types.is_integer(column.type) and name in frame and (frame[name].abs() >= 2**53).any():
-            frame[name] = pd.array(column.to_pylist(), "UInt64" if pa.types.is_uint64(column.type) else "Int64")
+        if pa.types.is_integer(kind) and name in frame and (frame[name].abs() >= 2**53).any():
+            frame[name] = pd.array(table[name].to_pylist(), "UInt64" if pa.types.is_uint64(kind) else "Int64")
+    del table
+    pa.default_memory_pool().release_unused()
     if named := [name for name in frame.index.names if name is not None and name not in frame]:
         frame = frame.reset_index(named)
     return _with_numbers(frame, names, file, request)
