@@ -8,7 +8,7 @@ run: $(VENV)/.core
 	$(BIN)/python -m learn_jax.train $(ARGS)
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/test_against_torch.py $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal --ignore tests/test_against_torch.py $(ARGS)
 
 test-torch: $(VENV)/.test $(VENV)/.torch
 	$(BIN)/python -m pytest tests/test_against_torch.py $(ARGS)

@@ -4,12 +4,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import settings
 
 from learn_jax import LongTermDoseResponse
+from learn_jax.cli.shell import use_compilation_cache
 
 ROOT = Path(__file__).parent.parent
 COLUMNS = {"dose": "hours", "outcome": "income", "short_term": ["q1", "q2"], "covariates": ["age", "city"]}
@@ -25,8 +27,18 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def own_cache(tmp_path_factory):
-    """The command lines must not write to the cache of whoever runs the tests."""
-    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    """The command lines must not write to the cache of whoever runs the tests. All workers share this run's."""
+    base = tmp_path_factory.getbasetemp()
+    os.environ["XDG_CACHE_HOME"] = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache")
+    use_compilation_cache()
+
+
+@pytest.fixture
+def quick_compiler():
+    """For tests whose programs take far longer to compile than to run."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 def true_income(units, hours):

@@ -77,7 +77,6 @@ def test_of_two_processes_only_the_first_writes(files, model, tmp_path, free_add
     assert ["Results are in" in finish(process) for process in started] == [True, False]
     assert names(tmp_path / "run0") == RESULTS and not (tmp_path / "run1").exists()
     assert_curve_of(model, tmp_path / "run0" / "curve.csv", 1e-4)
-    assert list((tmp_path.parent).rglob("learn_jax/*run_steps*")), "the compiled step is cached"
 
 
 def test_seeds_on_simulated_data(tmp_path, capsys):

@@ -40,10 +40,15 @@ def trained(name, chosen=False, **changes):
     return ensemble, ensemble.method, jax.tree.map(lambda x: x[0], ensemble.params)
 
 
+@cache
+def compiled_loss(method):
+    return jax.jit(method.loss)
+
+
 def loss_of(name, method, params, rows, experiment=None, mask=None, pretraining=False, **changes):
     mask = np.ones(rows.size, np.float32) if mask is None else mask
     batch = Batch(rows, mask, experiment or sample(16, 3), np.bool_(pretraining))
-    return jax.jit(method.loss)(params, batch, hyper_of(settings_for(name, changes)), KEY)
+    return compiled_loss(method)(params, batch, hyper_of(settings_for(name, changes)), KEY)
 
 
 @pytest.mark.parametrize("name", ["drnet", "scigan", "vcnet", "admit", "acfr", "ltee", "learn"])
@@ -56,7 +61,7 @@ def test_each_method_recovers_a_known_curve_unit_by_unit(name):
 
 
 @pytest.mark.parametrize("name", ["vcnet", "admit", "acfr", "ltee", "learn"])
-def test_padding_does_not_count(name):
+def test_padding_does_not_count(name, quick_compiler):
     _, method, params = trained(name)
     rows, mask = sample(40, 4), np.float32(np.arange(40) < 25)
     padded, _ = loss_of(name, method, params, rows, mask=mask, balance=1.0)
@@ -107,7 +112,7 @@ def test_admit_weighs_rows_and_takes_the_worst_pair_of_groups():
     assert learned.mean() == pytest.approx(1, abs=1e-5) and np.ptp(learned) > 1e-3
 
 
-def test_acfrs_adversary_learns_the_dose_and_its_encoder_works_against_it():
+def test_acfrs_adversary_learns_the_dose_and_its_encoder_works_against_it(quick_compiler):
     _, method, params = trained("acfr", chosen=True)
     rows = sample(64, 5, chosen=True)
 
@@ -131,7 +136,7 @@ def test_acfrs_adversary_learns_the_dose_and_its_encoder_works_against_it():
     assert np.abs(third).max() > 1e-2
 
 
-def test_ltee_fits_each_step_and_balances_without_the_experiment():
+def test_ltee_fits_each_step_and_balances_without_the_experiment(quick_compiler):
     _, method, params = trained("ltee")
     rows = sample(200, 5)
     out = method.apply(params, rows.covariates, rows.dose, method="all_parts")
@@ -142,7 +147,7 @@ def test_ltee_fits_each_step_and_balances_without_the_experiment():
 
 
 @pytest.mark.parametrize("transport, sees", [("embeddings", False), ("outcomes", True)])
-def test_only_the_cost_on_outcomes_lets_the_weights_see_them(transport, sees):
+def test_only_the_cost_on_outcomes_lets_the_weights_see_them(transport, sees, quick_compiler):
     method = build(METHODS["learn"], settings_for("learn", {"hidden": 20, "transport": transport}), (2, 1))
     rows, params = sample(64, 6), trained("learn")[2]
     odd = rows._replace(short_term=rows.short_term + 3 * (np.arange(64) < 8)[:, None, None])
@@ -158,7 +163,7 @@ def test_the_ipm_lowers_the_dependence_of_the_representation_on_the_dose():
     assert found[1] < found[0] / 2
 
 
-def test_masked_short_term_values_do_not_count():
+def test_masked_short_term_values_do_not_count(quick_compiler):
     _, method, params = trained("learn")
     rows = sample(32)
     rows = rows._replace(observed=rows.observed & (np.arange(32) % 2 == 0)[:, None, None])

@@ -59,7 +59,7 @@ def test_the_docs_hold_the_tables_of_the_committed_results():
         assert common.show(name, table, publish=False) in text, name
 
 
-def test_the_quick_study_runs_and_keeps_its_cells(tmp_path, monkeypatch):
+def test_the_quick_study_runs_and_keeps_its_cells(tmp_path, monkeypatch, quick_compiler):
     arguments = ["--config", str(ROOT / "configs" / "study-quick.toml"), "--out", str(tmp_path)]
     run_study(arguments)
     first = (tmp_path / "study.csv").read_text("utf-8")

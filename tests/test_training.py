@@ -14,6 +14,10 @@ from learn_jax.training.loop import Watch
 from learn_jax.training.replication import Job, runs_of, train_jobs
 
 SMALL = {"epochs": 6, "pretrain_epochs": 2, "batch_size": 64, "experiment_batch_size": 16, "hidden": 8}
+# So few iterations leave out the fast path, which is slow to compile.
+SMALL |= {"transport_iterations": 3}
+
+pytestmark = pytest.mark.usefixtures("quick_compiler")
 
 
 def job(seed=0, name="learn", **changes):
@@ -30,8 +34,9 @@ def alone(each, watch=None):
 
 def test_the_step_compiles_once_and_the_seed_decides_the_result():
     before = step.run_steps._cache_size()
-    first, again = train_jobs([job(hidden=7)] * 2, Watch())[0], alone(job(hidden=7))
-    other = alone(job(hidden=7, entropy=5.0, learning_rate=1e-3, epochs=9)._replace(seed=1))
+    own = {"hidden": 7, "transport_iterations": 100}
+    first, again = train_jobs([job(**own)] * 2, Watch())[0], alone(job(**own))
+    other = alone(job(**own, entropy=500.0, learning_rate=1e-3, epochs=9)._replace(seed=1))
     assert step.run_steps._cache_size() == before + 1
     assert (flat(first) == flat(again)).all() and (flat(first) != flat(other)).any()
     fast = step.Record(*first.history[0].T).fast_share, step.Record(*other.history[0].T).fast_share
@@ -163,7 +168,7 @@ def test_prediction_compiles_once_for_any_number_of_rows():
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_steps_export_for_accelerators_with_no_host_transfer(platform):
-    own = job(grounding=True, hidden=9)
+    own = job(grounding=True, hidden=9, transport_iterations=100)
     method, runs = build(own.kind, own.settings, (2, 1)), runs_of(own)
     schedule = batches.make_schedule(own.settings, 150, 40)
     learners = lanes.stack([lanes.first_state(method, run).learner for run in runs])
@@ -178,7 +183,7 @@ def test_the_steps_export_for_accelerators_with_no_host_transfer(platform):
     one, x = lanes.first_state(method, runs[0]).learner.params, own.observational.covariates
     for doses in (np.ones(4, np.float32), np.ones((1, len(x)), np.float32)):
         text = jax.export.export(ensemble._predict_chunk, platforms=[platform])(method, one, x, doses).mlir_module()
-        products = [line for line in text.splitlines() if "dot_general" in line]
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         assert products and all("HIGHEST" in line for line in products)
 
 
@@ -196,35 +201,40 @@ import jax
 from learn_jax.cli.shell import use_compilation_cache
 use_compilation_cache()
 print(jax.config.jax_compilation_cache_max_size, jax.config.jax_persistent_cache_min_compile_time_secs)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.numpy.sin(1.0)
 """
 
 
 def test_the_cache_is_bounded_unless_the_user_has_set_it(tmp_path):
-    cases = {}, {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}, {"JAX_COMPILATION_CACHE_MAX_SIZE": "-1"}
-    printed = [finish(start_python("-c", CACHE, **case)).split() for case in cases]
+    cases = {}, {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "own")}, {"JAX_COMPILATION_CACHE_MAX_SIZE": "-1"}
+    printed = [finish(start_python("-c", CACHE, XDG_CACHE_HOME=str(tmp_path), **case)).split() for case in cases]
     assert printed == [[str(2**28), "0.1"], ["-1", "1.0"], ["-1", "0.1"]]
+    assert list(tmp_path.glob("learn_jax/programs/*sin*")) and list(tmp_path.glob("own/*sin*"))
 
 
 SPREAD = """
 import sys, jax, numpy as np
 from learn_jax.cli.shell import join_processes
-if len(sys.argv) > 2:
-    join_processes(sys.argv[2], 2, int(sys.argv[3]))
+jax.config.update("jax_disable_most_optimizations", True)
+out, name, *others = sys.argv[1:]
+if others:
+    join_processes(others[0], 2, int(others[1]))
 sys.path.insert(0, "tests")
 from test_training import Watch, flat, job, train_jobs
 assert jax.device_count() == 2
-seeds = [flat(each) for each in train_jobs([job(seed) for seed in range(3)], Watch())]
-np.save(sys.argv[1], [*seeds, flat(train_jobs([job(data_parallel=True)], Watch())[0])])
+seeds = [flat(each) for each in train_jobs([job(seed, name) for seed in range(3)], Watch())]
+np.save(out, [*seeds, flat(train_jobs([job(0, name, data_parallel=True)], Watch())[0])])
 """
 
 
-@pytest.mark.parametrize("processes", [1, 2])
-def test_runs_on_two_devices_match_those_on_one(processes, tmp_path, free_address):
+@pytest.mark.parametrize("processes, name", [(1, "learn"), (2, "admit")])
+def test_runs_on_two_devices_match_those_on_one(processes, name, tmp_path, free_address):
     if processes == 1:
-        started = [start_python("-c", SPREAD, tmp_path / "0", JAX_NUM_CPU_DEVICES="2")]
+        started = [start_python("-c", SPREAD, tmp_path / "0", name, JAX_NUM_CPU_DEVICES="2")]
     else:
-        started = [start_python("-c", SPREAD, tmp_path / str(k), free_address, k) for k in range(2)]
-    expected = [flat(alone(job(seed))) for seed in (0, 1, 2, 0)]
+        started = [start_python("-c", SPREAD, tmp_path / str(k), name, free_address, k) for k in range(2)]
+    expected = [flat(alone(job(seed, name))) for seed in (0, 1, 2, 0)]
     for k, process in enumerate(started):
         finish(process)
         np.testing.assert_allclose(np.load(tmp_path / f"{k}.npy"), expected, atol=5e-4)

@@ -1,5 +1,6 @@
 """RQ2 and RQ3: measurements inside a trained LEARN network."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from learn_jax.datasets import GENERATORS
 from learn_jax.datasets.world import covariate_table
 from learn_jax.diagnostics.dependence import conditional_hsic, hsic
 from learn_jax.fitting import Task
-from learn_jax.methods import hyper_of
+from learn_jax.methods import Method, hyper_of
 from learn_jax.methods.learn import COST_SCALES, Outputs
 from learn_jax.ot import mirror_descent, semi_relaxed, separable_cost
 from learn_jax.sample import Sample
@@ -20,9 +21,14 @@ _PROBE_DOSE = 0.75
 _EPSILON = 0.05
 
 
+@partial(jax.jit, static_argnums=0)
+def _all_parts(method: Method, params: Any, covariates: Any, dose: Any) -> Outputs:
+    return method.apply(params, covariates, dose, method="all_parts")
+
+
 def _outputs(ensemble: Ensemble, rows: Sample) -> Outputs:
     params = jax.tree.map(lambda x: x[0], ensemble.params)
-    return ensemble.method.apply(params, rows.covariates, rows.dose, method="all_parts")
+    return _all_parts(ensemble.method, params, rows.covariates, rows.dose)
 
 
 def dependence_removed(task: Task, ensemble: Ensemble, options: dict[str, Any]) -> dict[str, float]:

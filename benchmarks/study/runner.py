@@ -6,6 +6,7 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
 
 from benchmarks.common import Results, prepared
@@ -37,6 +38,7 @@ class Plan:
     transport_batches: list[int]
     experiment_sizes: list[int]
     sensitivity: dict[str, list[float]]
+    tuning_draws: int = 1
 
 
 def load_plan(path: Path, out: Path) -> Plan:
@@ -44,10 +46,14 @@ def load_plan(path: Path, out: Path) -> Plan:
     stored = read_toml(path)
     for key in stored.keys() - Plan.__dataclass_fields__:
         raise unknown("config key", key, Plan.__dataclass_fields__, f" in {path}")
-    if missing := Plan.__dataclass_fields__.keys() - stored.keys():
+    if missing := Plan.__dataclass_fields__.keys() - stored.keys() - {"tuning_draws"}:
         raise InputError(f"{path} lacks {', '.join(sorted(missing))}. Start from configs/study.toml.")
     conditions, record = (
-        {key: stored[key] for key in ("budget", "candidates", "data", "base_data")},
+        {
+            key: stored[key]
+            for key in ("budget", "candidates", "data", "base_data", "tuning_draws")
+            if key in stored
+        },
         out / "study.toml",
     )
     if record.exists() and read_toml(record) != conditions:
@@ -101,15 +107,19 @@ class Study:
         return settings_for(method, self.plan.budget | changes)
 
     def _tuned(self, method: str, name: str) -> Settings:
-        """The candidate with the lowest error on held-out observational rows, in a draw that is not reported."""
+        """The candidate with the lowest error on held-out observational rows, over draws that are not reported."""
         name = self.plan.data[name].get("tuned_on", name)
 
         def sweep(candidates: list[int]) -> list[dict[str, float]]:
-            _, tables = _draw(_TUNING_SEED, **self._options(name))
+            seeds = range(_TUNING_SEED, _TUNING_SEED + self.plan.tuning_draws)
             # Tuning has one validation fold for every method.
             settings = [self._settings(method, index).updated({"grounding": False}) for index in candidates]
-            jobs = [Task(method, each, _TUNING_SEED, tables).job for each in settings]
-            return [{"validation_error": each.validation_loss} for each in train_jobs(jobs, Watch())]
+            errors = []
+            for seed in seeds:
+                jobs = [Task(method, each, seed, _draw(seed, **self._options(name))[1]).job for each in settings]
+                errors.append([each.validation_loss for each in train_jobs(jobs, Watch())])
+            # In logarithms, so that the noisiest draw does not decide alone.
+            return [{"validation_error": error} for error in np.exp(np.log(errors).mean(axis=0))]
 
         self.results.cell("tuning", name, method, range(len(self.plan.candidates)), sweep)
         tried = self.results.frame("tuning").query("data == @name and method == @method")
