@@ -2,6 +2,7 @@ import json
 import os
 import time
 import tomllib
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,10 @@ import pytest
 from conftest import FLAGS, ROOT, finish, shared_file, start_python
 
 from learn_jax import fit_many, load, predict, train
-from learn_jax.cli import job
+from learn_jax.cli import job, shell
 from learn_jax.cli.config import assemble
 from learn_jax.datasets import STAR_COLUMNS, TRIALS
+from learn_jax.errors import DataWarning
 from learn_jax.methods import METHODS, settings_for
 
 RESULTS = {"model.safetensors", "curve.csv", "metrics.json", "config.toml", "report.html"}
@@ -77,6 +79,15 @@ def test_of_two_processes_only_the_first_writes(files, model, tmp_path, free_add
     assert ["Results are in" in finish(process) for process in started] == [True, False]
     assert names(tmp_path / "run0") == RESULTS and not (tmp_path / "run1").exists()
     assert_curve_of(model, tmp_path / "run0" / "curve.csv", 1e-4)
+
+
+def test_a_warning_is_printed_once(capsys):
+    def command():
+        for _ in range(2):
+            with warnings.catch_warnings():
+                warnings.warn("Look.", DataWarning, stacklevel=1)
+
+    assert shell.run(command) == 0 and capsys.readouterr().err == "Warning: Look.\n"
 
 
 def test_seeds_on_simulated_data(tmp_path, capsys):

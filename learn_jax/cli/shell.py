@@ -64,8 +64,13 @@ def join_processes(coordinator: str | None, processes: int | None, process: int 
 def run(command: Callable[[], None]) -> int:
     """Run a command. Bad input prints its message alone, and gives exit code 2."""
 
+    shown = set[str]()
+
     def show(message: Any, *_: Any) -> None:
-        print(f"Warning: {message}", file=sys.stderr)
+        # The filter "once" forgets whenever any code changes the filters.
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"Warning: {message}", file=sys.stderr)
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A terminal may lack the letters of a column's name.
