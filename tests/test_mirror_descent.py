@@ -59,7 +59,7 @@ def test_kernels_that_are_made_in_blocks_give_the_same_weights(monkeypatch):
     monkeypatch.setattr(collocation, "_BLOCK", 500)
     cost = make_cost("distances", 0, 80, (31, 23))
     for entropy in (0.01, 10.0, 100.0):
-        out = mirror_descent(cost, entropy)
+        out = mirror_descent(cost, entropy, tolerance=2e-4)
         assert out.fast and distance_from_literal(out, cost, entropy, 1e-3, 100) < out.error_bound + 1e-6
 
 

@@ -41,17 +41,16 @@ class _State(NamedTuple):
 
 def exact_loop(problem: Problem, iterations: Array) -> tuple[Array, Array]:
     """u and the weights after `iterations` steps: scaled steps while they are safe, others in logarithms."""
-    log_count = jnp.log(problem.rows.sum())
+    log_count, length = jnp.log(problem.rows.sum()), _BLOCK if problem.exponent.size <= _SMALL else 1
 
     def descend(state: _State) -> Array:
         # A constant in u changes nothing, and this one keeps u small.
         gradient = jnp.maximum(state.log_weights, _SMALLEST_LOG_WEIGHT) + log_count
         return jnp.where(problem.rows, state.potential - problem.pull * gradient, LOG_ZERO)
 
-    def scaled_block(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+    def scaled_block(start: _State) -> tuple[_State, Array]:
         """A few steps, on kernels that are scaled by a forecast of their marginals; and whether that was safe."""
-        start = state = carry[0]
-        ahead = 1 + jnp.arange(_BLOCK if problem.exponent.size <= _SMALL else 1)[:, None]
+        state, ahead = start, 1 + jnp.arange(length)[:, None]
         row_shifts = start.potential - start.log_weights + ahead * start.row_drift
         column_shifts = start.log_sums + ahead * start.column_drift
         rows, steps, columns = (each / math.log(2) for each in (row_shifts, start.k + ahead, column_shifts))
@@ -68,22 +67,22 @@ def exact_loop(problem: Problem, iterations: Array) -> tuple[Array, Array]:
         safe = (jnp.abs(jnp.concatenate(sizes)) < math.log(_RANGE)).all()
         return jax.tree.map(partial(jnp.where, safe), state, start), safe
 
-    def log_step(state: _State) -> _State:
+    def log_step(_: Array, state: _State) -> _State:
         potential = descend(state)
         logits = potential[:, None] - (state.k + 1) * problem.exponent
         log_sums = jax.nn.logsumexp(logits, axis=0)
         log_plan = jax.nn.log_softmax(logits, axis=0) + log_masses(problem.columns)
         return _next(state, potential, jnp.where(problem.rows, jax.nn.logsumexp(log_plan, axis=1), 0.0), log_sums)
 
-    def stretch(state: _State) -> _State:
-        """Scaled steps up to the end, or up to a step that is unsafe, which is then taken in logarithms."""
-        state, _ = lax.while_loop(lambda c: c[1] & (c[0].k < iterations), scaled_block, (state, jnp.array(True)))
-        return lax.while_loop(lambda after: after.k < jnp.minimum(state.k + 1, iterations), log_step, state)
+    def block(_: Array, start: _State) -> _State:
+        """Scaled steps, or the same steps in logarithms. A loop of no steps is also skipped under vmap."""
+        state, safe = scaled_block(start)
+        return lax.fori_loop(0, jnp.where(safe, 0, jnp.minimum(length, iterations - start.k)), log_step, state)
 
     level, flat = jnp.zeros(problem.rows.shape), jnp.zeros_like(problem.columns)
     potential, log_weights = jnp.where(problem.rows, level, LOG_ZERO), jnp.where(problem.rows, -log_count, level)
     start = _State(jnp.array(0), potential, log_weights, flat + log_count, level, flat)
-    end = lax.while_loop(lambda state: state.k < iterations, stretch, start)
+    end = lax.fori_loop(0, -(-iterations // length), block, start)
     return end.potential, jnp.where(problem.rows, jnp.exp(end.log_weights), 0.0)
 
 
