@@ -1,13 +1,14 @@
 """The cells of the study: which fits they need, and what is measured of each."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tomli_w
+from scipy import stats
 
 from benchmarks.common import Results, prepared
 from benchmarks.study import probes
@@ -39,6 +40,7 @@ class Plan:
     experiment_sizes: list[int]
     sensitivity: dict[str, list[float]]
     tuning_draws: int = 1
+    by_dose: dict[str, list[str]] = field(default_factory=dict)
 
 
 def load_plan(path: Path, out: Path) -> Plan:
@@ -46,7 +48,7 @@ def load_plan(path: Path, out: Path) -> Plan:
     stored = read_toml(path)
     for key in stored.keys() - Plan.__dataclass_fields__:
         raise unknown("config key", key, Plan.__dataclass_fields__, f" in {path}")
-    if missing := Plan.__dataclass_fields__.keys() - stored.keys() - {"tuning_draws"}:
+    if missing := Plan.__dataclass_fields__.keys() - stored.keys() - {"tuning_draws", "by_dose"}:
         raise InputError(f"{path} lacks {', '.join(sorted(missing))}. Start from configs/study.toml.")
     conditions, record = (
         {
@@ -82,6 +84,8 @@ class Study:
         for name, options in plan.data.items():
             if self.paths.get(options["generator"], True):
                 self._cell("rq1", name, method, method, name)
+                if method in plan.by_dose.get(name, []):
+                    self._cell("by-dose", name, method, method, name, measure=_errors_by_dose)
         if method in ("learn", "learn-none"):
             self._cell("probes", base, method, method, base, measure=self._probe)
         if method == "learn":
@@ -153,8 +157,8 @@ class Study:
         return results
 
 
-def _errors(tasks: list[Task], datasets: list[Dataset]) -> list[dict[str, float]]:
-    """The MISE of each task. Without grounding, the network alone gives the curve, so nothing more is fitted."""
+def _curves(tasks: list[Task], datasets: list[Dataset]) -> list[np.ndarray]:
+    """Each task's, for its test units. Without grounding, the network gives the curve, and no more is fitted."""
     units = [task.prepared.encoder.encode_units(data.test)[0] for task, data in zip(tasks, datasets, strict=True)]
     if tasks[0].settings.grounding:
         fits = fit_tasks(tasks, Watch())
@@ -165,4 +169,20 @@ def _errors(tasks: list[Task], datasets: list[Dataset]) -> list[dict[str, float]
             task.prepared.encoder.decode_outcome(each.ensemble.predict(x, MISE_DOSES[None])[..., 0])
             for task, each, x in zip(tasks, trained, units, strict=True)
         ]
-    return [data.mise(curve) for data, curve in zip(datasets, curves, strict=True)]
+    return curves
+
+
+def _errors(tasks: list[Task], datasets: list[Dataset]) -> list[dict[str, float]]:
+    return [data.mise(curves) for data, curves in zip(datasets, _curves(tasks, datasets), strict=True)]
+
+
+def _errors_by_dose(tasks: list[Task], datasets: list[Dataset]) -> list[dict[str, float]]:
+    """In each fifth of the doses: the squared error of the units' curves, and each sample's share of rows."""
+    edges, results = np.linspace(0, 1, 6), []
+    for data, curves in zip(datasets, _curves(tasks, datasets), strict=True):
+        squares = ((curves - data.true_curves(unit=True)) ** 2).mean(axis=0)
+        found = {"error": stats.binned_statistic(MISE_DOSES, squares, bins=edges).statistic}
+        for name, table in (("observational", data.observational), ("experimental", data.experimental)):
+            found[name] = np.histogram(table["dose"], edges)[0] / len(table)
+        results.append({f"{name}:{fifth}": value for name, own in found.items() for fifth, value in enumerate(own)})
+    return results

@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.axes import Axes
 
-from benchmarks.common import Results, mean_sd, show
+from benchmarks.common import Results, figure, mean_sd, show
 from learn_jax.report.figures import BLUE, picture
 from learn_jax.storage import write_atomically
 
@@ -45,6 +45,16 @@ def _by_value(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(value=frame["data"].astype(float)).sort_values(["method", "value"])
 
 
+def _by_dose(frame: pd.DataFrame) -> pd.DataFrame:
+    rows = {}
+    for name, own in frame.groupby("data"):
+        for method, each in own.groupby("method"):
+            rows[f"{name}: {method}"] = [*each.filter(like="error:").mean().map(figure)]
+        for sample in ("observational", "experimental"):
+            rows[f"{name}: {sample} rows"] = [*own.filter(like=f"{sample}:").mean().map("{:.1%}".format)]
+    return pd.DataFrame(rows, index=[f"{fifth / 5:g} to {(fifth + 1) / 5:g}" for fifth in range(5)]).T
+
+
 def make_tables(results: Results) -> dict[str, pd.DataFrame]:
     """Each table that the results allow, by name."""
     tables, main, probes, sizes, sweeps = {}, *map(results.frame, ("rq1", "probes", "rq4", "rq5"))
@@ -57,6 +67,8 @@ def make_tables(results: Results) -> dict[str, pd.DataFrame]:
         )
         if len(paired):
             tables["rq1-paired"] = _spread(paired, "difference")
+    if len(fifths := results.frame("by-dose")):
+        tables["by-dose"] = _by_dose(fifths)
     if len(probes):
         percent = probes.set_index("method").drop(columns=["part", "data", "seed"]) * 100
         falls = percent[list(_FALLS)].rename(columns=_FALLS).groupby("method", sort=False).agg(mean_sd)
