@@ -24,7 +24,8 @@ SETTINGS = settings_for("learn", {"pretrain_epochs": 5, "epochs": 20, "learning_
 FULL_LENGTH = SETTINGS.updated({"pretrain_epochs": 16, "epochs": 68, "patience": 68})
 NETWORK_ONLY = SETTINGS.updated({"transport": "none", "balance": 0.0})
 REPEATS = 12  # steps in an epoch of the paper's data
-TOGETHER, LITERAL, PEER = "JAX", "PyTorch", "torch.compile, our algebra, seeds in threads"
+FIT_ROUNDS = 3
+TOGETHER, ONE_BY_ONE = "JAX, side by side", "JAX, one by one"
 
 
 def gradient_flops(rows: int, labelled: int, covariates: int = 15, hidden: int = 50, steps: int = 7) -> float:
@@ -68,7 +69,9 @@ def step_table() -> pd.DataFrame:
             (compiled := theirs(settings, torch.compile(torch_learn.loss)))()
             contenders[task, "torch.compile"] = compiled
             if settings.transport != "none":
-                (compiled := theirs(settings, torch_learn.like_for_like()))()
+                # Its table of nodes is NumPy's work, which the compiler would trace in each step.
+                fast = partial(torch_learn.loss, descent=torch.compiler.disable(torch_learn.collocated_descent))
+                (compiled := theirs(settings, torch.compile(fast)))()
                 contenders[task, "torch.compile, our algebra"] = compiled
         except Exception as error:  # It needs a C++ compiler, and fails in many ways without one.
             print(f"torch.compile does not work here: {error}")
@@ -115,55 +118,57 @@ def _beside(value: float, ratio: float) -> str:
     return "" if np.isnan(value) else figure(value) + ("" if ratio == 1 else f" ({figure(ratio)}×)")
 
 
-def fits(how: str, settings: Settings) -> tuple[float, float, float]:
-    """In a new process: seconds for five seeds, peak GiB, and the mean validation error."""
+def fits(how: str, settings: Settings = SETTINGS) -> tuple[float, float, float, float]:
+    """In a new process: seconds to the first fit and to all five, peak GiB, and the mean validation error."""
     jax.config.update("jax_enable_compilation_cache", False)
-    tables = [prepared(generate("paper", seed))[1:3] for seed in range(5)]
-    if how != TOGETHER:
+    data = [prepared(generate("paper", seed)) for seed in range(5)]
+    jobs = [Job(METHODS["learn"], settings, seed, d.observational, d.experimental) for seed, d in enumerate(data)]
+    if how == "PyTorch":
         from benchmarks import torch_learn
-    start = time.perf_counter()
-    if how == TOGETHER:
-        jobs = [Job(METHODS["learn"], settings, seed, *pair) for seed, pair in enumerate(tables)]
-        errors = [networks.validation_loss for networks in train_jobs(jobs, Watch(False))]
-    elif how == PEER:
-        errors = torch_learn.fit_side_by_side(tables, settings)
-    else:
-        errors = [torch_learn.fit(*pair, settings, seed)[1] for seed, pair in enumerate(tables)]
-    return time.perf_counter() - start, peak_gib(), float(np.mean(errors))
+    start, times, errors = time.perf_counter(), [], []
+    for group in [jobs] if how == TOGETHER else [[job] for job in jobs]:
+        if how == "PyTorch":
+            errors.append(torch_learn.fit(*group[0][3:], settings, group[0].seed)[1])
+        else:
+            errors += [networks.validation_loss for networks in train_jobs(group, Watch(False))]
+        times.append(time.perf_counter() - start)
+    return times[0], times[-1], peak_gib(), float(np.mean(errors))
 
 
-def fit_table(settings: Settings, rounds: int) -> pd.DataFrame:
+def fit_table() -> pd.DataFrame:
     """Whole fits, with compilation counted: the medians of rounds in which the contenders take turns."""
-    ways = TOGETHER, LITERAL, PEER
-    in_new_process(
-        fits, PEER, settings.updated({"pretrain_epochs": 1, "epochs": 1})
-    )  # It fills PyTorch's cache of compiled code.
-    measured = np.array([[in_new_process(fits, how, settings) for how in ways] for _ in range(rounds)])
-    medians = np.median(measured, axis=0)
+    ways = TOGETHER, "PyTorch", ONE_BY_ONE
+    rounds = [[in_new_process(fits, how) for how in ways] for _ in range(FIT_ROUNDS)]
+    measured = dict(zip(ways, np.median(rounds, axis=0), strict=True))
     rows = {
         how: {
-            "five seeds, s": _beside(seconds, seconds / medians[0, 0]),
-            "in each round": ", ".join(map(figure, measured[:, index, 0])),
+            "one fit, s": "" if how == TOGETHER else _beside(one, one / measured[ONE_BY_ONE][0]),
+            "five seeds, s": _beside(five, five / measured[TOGETHER][1]),
+            "in each round": ", ".join(figure(each[index][1]) for each in rounds),
             "peak GiB": f"{memory:.2f}",
             "validation error": figure(error),
         }
-        for index, (how, (seconds, memory, error)) in enumerate(zip(ways, medians, strict=True))
+        for index, (how, (one, five, memory, error)) in enumerate(measured.items())
     }
     return pd.DataFrame(rows).T
+
+
+def full_fit_table() -> pd.DataFrame:
+    """Five fits of the default length. Ours run before and after PyTorch's, and the ratio is to their mean."""
+    ways = {f"{TOGETHER}, before": TOGETHER, "PyTorch": "PyTorch", f"{TOGETHER}, after": TOGETHER}
+    seconds, _, errors = np.transpose([in_new_process(fits, how, FULL_LENGTH)[1:] for how in ways.values()])
+    times = figure(seconds[0]), _beside(seconds[1], seconds[1] / seconds[::2].mean()), figure(seconds[2])
+    return pd.DataFrame({"five seeds, s": times, "validation error": [*map(figure, errors)]}, index=list(ways))
 
 
 def main() -> None:
     """Print the chosen tables."""
     arguments = parser(__doc__)
     arguments.add_argument("--only", choices=["step", "fit", "full-fit"])
-    arguments.add_argument("--rounds", type=int, default=3, help="of the fits")
     flags = arguments.parse_args()
-    if flags.only in (None, "step"):
-        show("step", in_new_process(step_table), flags.publish)
-    if flags.only in (None, "fit"):
-        show("fit", fit_table(SETTINGS, flags.rounds), flags.publish)
-    if flags.only == "full-fit":
-        show("full-fit", fit_table(FULL_LENGTH, flags.rounds), flags.publish)
+    for name, table in (("step", step_table), ("fit", fit_table), ("full-fit", full_fit_table)):
+        if flags.only in (None, name):
+            show(name, in_new_process(table) if name == "step" else table(), flags.publish)
 
 
 if __name__ == "__main__":

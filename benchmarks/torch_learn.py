@@ -3,8 +3,6 @@
 import copy
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -165,27 +163,6 @@ def loss(
     return total
 
 
-def like_for_like() -> Callable[..., Tensor]:
-    """The loss, compiled, with our algebra for the weights."""
-    # The table of nodes is NumPy's work, which the compiler would trace in each step.
-    return torch.compile(partial(loss, descent=torch.compiler.disable(collocated_descent)), dynamic=False)
-
-
-def fit_side_by_side(tables: list[tuple[Sample, Sample]], settings: Settings) -> list[float]:
-    """The validation errors of `like_for_like` fits, each in a thread of its own."""
-    objective = like_for_like()
-
-    def one(seed: int) -> float:
-        torch.set_num_threads(1)
-        return fit(*tables[seed], settings, seed, objective)[1]
-
-    torch.set_num_threads(1)
-    # Tracing is not safe in threads, so an epoch of each kind comes first.
-    fit(*tables[0], settings.updated({"pretrain_epochs": 1, "epochs": 1}), 0, objective)
-    with ThreadPoolExecutor(len(tables)) as pool:
-        return list(pool.map(one, range(len(tables))))
-
-
 def make_step(model: Learn, settings: Settings, objective: Callable[..., Tensor] = loss) -> Callable[..., None]:
     """A function that takes one Adam step on a batch."""
     optimizer = torch.optim.Adam(
@@ -200,18 +177,12 @@ def make_step(model: Learn, settings: Settings, objective: Callable[..., Tensor]
     return step
 
 
-def fit(
-    observational: Sample,
-    experimental: Sample,
-    settings: Settings,
-    seed: int,
-    objective: Callable[..., Tensor] = loss,
-) -> tuple[Learn, float]:
+def fit(observational: Sample, experimental: Sample, settings: Settings, seed: int) -> tuple[Learn, float]:
     """Pre-train and train for the settings' epochs. Returns the best epoch's model, and its validation error."""
     torch.manual_seed(seed)
     observational, experimental = as_tensors(observational), as_tensors(experimental)
     model = Learn(observational.covariates.shape[1], observational.short_term.shape[1], settings.hidden)
-    step, order = make_step(model, settings, objective), torch.randperm(observational.size)
+    step, order = make_step(model, settings), torch.randperm(observational.size)
     held_out, train_rows = (
         observational.take(order[: len(order) // settings.folds]),
         order[len(order) // settings.folds :],
