@@ -40,6 +40,7 @@ class Plan:
     experiment_sizes: list[int]
     sensitivity: dict[str, list[float]]
     tuning_draws: int = 1
+    same_optimizer: str | None = None
     by_dose: dict[str, list[str]] = field(default_factory=dict)
 
 
@@ -48,7 +49,7 @@ def load_plan(path: Path, out: Path) -> Plan:
     stored = read_toml(path)
     for key in stored.keys() - Plan.__dataclass_fields__:
         raise unknown("config key", key, Plan.__dataclass_fields__, f" in {path}")
-    if missing := Plan.__dataclass_fields__.keys() - stored.keys() - {"tuning_draws", "by_dose"}:
+    if missing := Plan.__dataclass_fields__.keys() - stored.keys() - {"tuning_draws", "same_optimizer", "by_dose"}:
         raise InputError(f"{path} lacks {', '.join(sorted(missing))}. Start from configs/study.toml.")
     conditions, record = (
         {
@@ -86,6 +87,10 @@ class Study:
                 self._cell("rq1", name, method, method, name)
                 if method in plan.by_dose.get(name, []):
                     self._cell("by-dose", name, method, method, name, measure=_errors_by_dose)
+        if plan.same_optimizer and not method.startswith("learn"):
+            theirs = self._tuned("learn", plan.same_optimizer)
+            same = {"learning_rate": theirs.learning_rate, "weight_decay": theirs.weight_decay}
+            self._cell("same-optimizer", plan.same_optimizer, method, method, plan.same_optimizer, changes=same)
         if method in ("learn", "learn-none"):
             self._cell("probes", base, method, method, base, measure=self._probe)
         if method == "learn":

@@ -67,6 +67,10 @@ def make_tables(results: Results) -> dict[str, pd.DataFrame]:
         )
         if len(paired):
             tables["rq1-paired"] = _spread(paired, "difference")
+    if len(same := results.frame("same-optimizer")):
+        own = _spread(main, "unit_mise")[same["data"].iloc[0]]
+        columns = {"its own choice": own, "`learn`'s": _spread(same, "unit_mise").iloc[:, 0]}
+        tables["same-optimizer"] = pd.DataFrame(columns).loc[columns["`learn`'s"].index].T
     if len(fifths := results.frame("by-dose")):
         tables["by-dose"] = _by_dose(fifths)
     if len(probes):
