@@ -68,7 +68,7 @@ def test_the_papers_settings_and_far_stronger_pulls_take_the_fast_path(entropy, 
     cost = make_cost("distances", 0, 80, (512, 500))
     out = mirror_descent(cost, entropy, 1e-3, iterations)
     assert out.fast and not out.converged
-    assert distance_from_literal(out, cost, entropy, 1e-3, iterations) < 2e-5
+    assert distance_from_literal(out, cost, entropy, 1e-3, iterations) < (1e-5 if entropy < 1 else 2e-5)
 
 
 @pytest.mark.parametrize("iterations", [0, 1, 3, 4])
