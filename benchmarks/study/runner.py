@@ -1,7 +1,7 @@
 """The cells of the study: which fits they need, and what is measured of each."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field, fields
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -49,7 +49,8 @@ def load_plan(path: Path, out: Path) -> Plan:
     stored = read_toml(path)
     for key in stored.keys() - Plan.__dataclass_fields__:
         raise unknown("config key", key, Plan.__dataclass_fields__, f" in {path}")
-    if missing := Plan.__dataclass_fields__.keys() - stored.keys() - {"tuning_draws", "same_optimizer", "by_dose"}:
+    required = {each.name for each in fields(Plan) if each.default is MISSING and each.default_factory is MISSING}
+    if missing := required - stored.keys():
         raise InputError(f"{path} lacks {', '.join(sorted(missing))}. Start from configs/study.toml.")
     conditions, record = (
         {

@@ -25,9 +25,7 @@ class MirrorDescentOutput(NamedTuple):
     gap: Array  #: the objective is at most this far above its minimum
     converged: Array  #: whether `gap` is within 0.1% of the range of the costs
     fast: Array  #: whether the fast path gave the result
-    error_bound: (
-        Array  #: an estimate of the fast path's L1 error, on the safe side; above `tolerance`, the loop ran
-    )
+    error_bound: Array  #: a cautious estimate of the fast path's L1 error; above `tolerance`, the loop ran
     plan: Array | None  #: (n, m), on request
 
 
