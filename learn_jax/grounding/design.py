@@ -14,7 +14,7 @@ from scipy import stats
 
 from learn_jax.grounding.bridge import Bridge
 from learn_jax.grounding.features import PILOT_ROWS, DoseBasis, Features, Term, bumps, design, evaluate, interpolate
-from learn_jax.grounding.indices import Balance, fit_balance
+from learn_jax.grounding.indices import MOST_EXPLAINED, Balance, fit_balance
 from learn_jax.grounding.learners import Learned, Stack
 from learn_jax.grounding.regression import in_blocks, solve, variance_curve
 from learn_jax.sample import Sample
@@ -188,6 +188,8 @@ def fit_design(samples: tuple[Sample, Sample], curve: Learned, bridge: Bridge, s
     uncorrected = link.mean(stack.at_own_doses(experimental).mean(axis=1))
     shapes = in_blocks(lambda r: _selection_shapes(stack, *stack.features(x[r], levels[r], dose[r]))[:, 0], len(x))
     errors = bridge.experimental.mean(axis=1) - uncorrected
+    # Where the covariates fix the experiment's dose, its surprises are the index's own errors, and c₁ stays at 0.
+    shapes[..., 0] *= balance.explained <= MOST_EXPLAINED
     selection = _selection(shapes.mean(axis=1), errors, weights, link.slope(uncorrected))
 
     anchors = np.quantile(dose, (np.arange(_ANCHORS) + 0.5) / _ANCHORS, method="nearest")

@@ -92,7 +92,8 @@ def fit_unit_basis(z: np.ndarray) -> UnitBasis:
     curved = np.flatnonzero([len(np.unique(column)) > 3 for column in z.T])[:LEADING]
     centre = z.mean(axis=0)
     # Products of the few most extreme values would have all the leverage.
-    return UnitBasis(centre, curved, np.quantile(z - centre, [0.001, 0.999], axis=0, method="nearest"))
+    tail = min(0.001, 3 / len(z))
+    return UnitBasis(centre, curved, np.quantile(z - centre, [tail, 1 - tail], axis=0, method="nearest"))
 
 
 class DoseBasis(NamedTuple):

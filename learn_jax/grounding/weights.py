@@ -21,9 +21,10 @@ from scipy import sparse, stats
 from learn_jax.grounding.bridge import Bridge, BridgeInputs
 from learn_jax.grounding.design import Designed
 from learn_jax.grounding.features import interpolate
-from learn_jax.grounding.regression import blocks, cluster_sums, in_blocks, solve
+from learn_jax.grounding.regression import blocks, cluster_sums, in_blocks, solve, variance_curve
 from learn_jax.ot import euclidean, semi_relaxed
 from learn_jax.sample import Sample
+from learn_jax.settings import LEARNERS
 from learn_jax.training.devices import in_float32, padded
 
 # Plans are solved on blocks of this one shape, so that time and memory are linear in the rows.
@@ -109,8 +110,28 @@ class _Features:
         return np.hstack([*(p[rows] for p in self.parts), *(table[codes[rows]] for table, codes in self.by_level)])
 
 
+def _linked_means(inputs: BridgeInputs, bridge: Bridge) -> list[np.ndarray]:
+    """The learned part of m in each sample, with its mean in place of the linear learner's share.
+
+    That learner has no link. Its errors do not shrink with m, and it may reach 0, where g(m) means nothing.
+    """
+    straight = bridge.shares[LEARNERS.index("linear")] * (bridge.target.link.name != "identity")
+    means = bridge.held_out - inputs.known[0], bridge.experimental.mean(axis=1) - inputs.known[1]
+    return [straight * means[0].mean() + (1 - straight) * each for each in means]
+
+
+def _precision(bridge: Bridge, variance: np.ndarray) -> np.ndarray | float:
+    """q = V / σ², where σ² is the residuals' variance. Amounts and counts scatter by more than the log link says."""
+    if bridge.target.link.name != "log":
+        return 1.0
+    position = stats.rankdata(bridge.held_out) / len(variance)
+    curve = variance_curve(position, (bridge.target.values - bridge.held_out) ** 2)
+    precision = variance * np.exp(-np.polyval(curve, position))
+    return precision / np.average(precision, weights=variance)
+
+
 def _balanced_features(
-    inputs: BridgeInputs, bridge: Bridge, designed: Designed
+    inputs: BridgeInputs, bridge: Bridge, designed: Designed, means: list[np.ndarray]
 ) -> tuple[list[_Features], np.ndarray]:
     """Φ in each sample: the dose's free columns, then the dose, the learned bridge, and all of its inputs.
 
@@ -131,7 +152,6 @@ def _balanced_features(
 
         return _Features([in_blocks(first, sample.size), sample.covariates[:, 1:]], [])
 
-    means = bridge.held_out - inputs.known[0], bridge.experimental.mean(axis=1) - inputs.known[1]
     tables = list(map(features, inputs[:2], means))
     width, free = tables[0][:1].shape[1], doses.free.shape[1]
     ridge = np.r_[np.full(free, 1e-6), np.ones(width - free)]
@@ -242,15 +262,14 @@ def weigh(inputs: BridgeInputs, bridge: Bridge, designed: Designed, kind: str, s
     pilot = designed.columns[:, [*free, -1]] * link.slope(readings)[:, None]
     errors = readings - link.mean(designed.offset)
     residuals = bridge.target.values - bridge.held_out, errors - pilot @ np.linalg.lstsq(pilot, errors)[0]
-    tables, ridge = _balanced_features(inputs, bridge, designed)
-    seen, read = (
-        _Rows(points, features, link.slope(mean), sample.masses, own, sample.cluster)
-        for sample, points, features, mean, own in zip(
-            inputs[:2], _points(inputs), tables, (bridge.held_out, readings), residuals, strict=True
-        )
-    )
+    means = _linked_means(inputs, bridge)
+    tables, ridge = _balanced_features(inputs, bridge, designed, means)
+    variances = [link.slope(each) for each in means]
+    masses = inputs.observational.masses * _precision(bridge, variances[0]), inputs.experimental.masses
+    clusters = inputs.observational.cluster, inputs.experimental.cluster
+    seen, read = map(_Rows, _points(inputs), tables, variances, masses, residuals, clusters)
     alpha = designed.weights[:, None] * designed.columns
     epsilon = _choose_epsilon(seen, read, ridge, alpha[:, free], seed) if kind == "transport" else None
     change, weights, sums = _carry(seen, read, ridge, alpha, epsilon, seed)
-    sums = sums / sums.mean() if epsilon else seen.masses
+    sums = sums / sums.mean() if epsilon else inputs.observational.masses
     return Weighted(readings if kind == "none" else readings + change, weights, sums, epsilon)
