@@ -17,7 +17,7 @@ class Group(NamedTuple):
 
     columns: np.ndarray
     rivals: int  #: how many such groups are tried; the prior odds of each are 1 to 1 + rivals
-    doubted: bool = True  #: whether intervals allow for it while it stays out
+    doubted_after: int | None = None  #: while it stays out, intervals allow for it: always, or once this group is in
     largest: float = np.inf  #: its prior variance, at most
 
 
@@ -29,7 +29,8 @@ def groups_of(places: dict[Term, np.ndarray], width: int) -> list[Group]:
         columns, by_unit = places[term], term[0] != "one"
         if by_unit and len(columns) > 1:
             result += [Group(columns[j : j + 1], max(len(columns), len(SHRUNK))) for j in range(len(columns))]
-        result += [Group(columns, len(SHRUNK), by_unit)] * (len(columns) > 0)
+        # A curve that is no parabola takes its shape from the pilot, whose errors only the dose's bumps can follow.
+        result += [Group(columns, len(SHRUNK), None if by_unit else 1)] * (len(columns) > 0)
     return result
 
 
@@ -57,7 +58,7 @@ def choose_variances(
     is, for those that stay out, the variance that they may still have: the data neither show nor exclude it.
     """
     variances, doubts, width = variances.copy(), np.zeros(len(groups)), len(score)
-    for index, (own, rivals, doubted, largest) in enumerate(groups):
+    for index, (own, rivals, doubted_after, largest) in enumerate(groups):
         variances[index] = 0.0
         prior = column_variances(groups, variances, free, width)
         others = np.flatnonzero(prior)
@@ -80,7 +81,7 @@ def choose_variances(
         ratio, odds = ratios[evidence.argmax()], np.exp(min(evidence.max(), 50.0)) / (1 + rivals)
         if odds > 1:
             variances[index] = ratio / sizes.mean()
-        elif doubted:
+        elif doubted_after is None or variances[doubted_after]:
             undetected = min(ratio + len(sizes) ** -0.5, ratios[-1])
             doubts[index] = odds / (1 + odds) * undetected * own_noise / noise / sizes.mean()
     return variances, doubts
