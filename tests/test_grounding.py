@@ -135,6 +135,13 @@ def test_a_dose_that_the_covariates_fix_is_called_out():
     assert lower < 0.6 < upper
 
 
+def test_a_dose_that_the_covariates_fix_does_not_bend_the_curve_far_from_it():
+    data = generate("paper", 104, beta_u=2, test_rows=200)
+    model = LongTermDoseResponse(steps=400, learners="splines", dose_range=(0, 1))
+    model.fit(data.observational, data.experimental, **data.columns)
+    assert data.mise(model.predict(data.test, MISE_DOSES))["conditional_mise"] < 4
+
+
 def test_a_small_experiment_of_other_units_is_called_out():
     model = fit(lambda x, a, u: a + u, rows=30, change=lambda o, e, rng: (o, e.assign(z=e["z"] + 2)))
     messages = " ".join(model.summary()["warnings"])

@@ -11,7 +11,7 @@ from learn_jax import InputError
 from learn_jax.data.encoding import prepare
 from learn_jax.data.roles import assign_roles
 from learn_jax.grounding import features, regression, scores, weights
-from learn_jax.grounding.bridge import bridge_inputs, fit_bridge
+from learn_jax.grounding.bridge import Bridge, bridge_inputs, fit_bridge
 from learn_jax.grounding.design import dose_columns, fit_design
 from learn_jax.grounding.learners import best_shares, learn
 from learn_jax.grounding.links import IDENTITY, Link, choose_link
@@ -89,6 +89,13 @@ def test_the_regression_matches_maximum_likelihood_and_prunes_noise(link):
     assert np.linalg.norm(got.mean(axis=1)[3:]) < 0.5 * np.linalg.norm(plain[3:])
 
 
+@pytest.mark.parametrize("rows, level", [(1000, 2), (20_000, 6)])
+def test_curved_features_stay_level_for_a_few_rows_only(rows, level):
+    z = np.linspace(-1, 1, rows)[:, None]
+    low, high = features.fit_unit_basis(z).limits
+    assert ((z < low - 1e-9) | (z > high + 1e-9)).sum() == level
+
+
 def test_a_member_knows_nothing_of_its_fold():
     rng = np.random.default_rng(0)
     parts, y = {"one": np.ones((200, 1)), "x": rng.normal(size=(200, 30))}, rng.normal(size=200)
@@ -164,6 +171,26 @@ def test_the_weights_carry_the_residuals_and_balance_the_short_term_outcomes(kin
     np.testing.assert_allclose(on_history.T @ first / 600, on_experiment.T @ second / 600, atol=0.01)
 
 
+@pytest.mark.parametrize("noise, power", [("poisson", 1), ("exponential", 2)])
+def test_under_the_log_link_a_row_counts_by_its_own_noise(noise, power):
+    mean = np.exp(np.linspace(-1.5, 1.5, 20_000))
+    target = target_of(getattr(np.random.default_rng(0), noise)(mean) * 1.0, Link("log", top=100))
+    precision = weights._precision(Bridge(target, None, np.tile(mean[:, None], 4), None), mean)
+    expected = mean / (mean**power + 0.02 * (mean**power).mean())  # The variance has a floor.
+    np.testing.assert_allclose(precision, expected / np.average(expected, weights=mean), rtol=0.1)
+
+
+def test_a_straight_bridge_gets_a_straight_correction_under_any_link():
+    first, second = people(2500, 0), people(600, 1, True)
+    inputs, bridge, designed, straight = stages(first, second, "linear")
+    # A line runs below 0, where a correction in proportion to the bridge would do nothing.
+    moved = {name: getattr(bridge, name) + 0.5 for name in ("observational", "experimental")}
+    target = bridge.target._replace(link=Link("logit"), values=bridge.target.values + 0.5 + 0.3)
+    linked = weights.weigh(inputs, bridge._replace(target=target, **moved), designed, "linear", 0)
+    assert (moved["experimental"] < 0).mean() > 0.1
+    np.testing.assert_allclose(linked.readings, straight.readings + 0.5 + 0.3, atol=0.03)
+
+
 def test_weights_that_are_solved_again_equal_those_that_are_kept(monkeypatch):
     inputs, bridge, designed, kept = stages(people(2500, 0), people(1100, 1, True), "transport")
     monkeypatch.setattr(weights, "_KEPT_CELLS", 0)
@@ -216,3 +243,12 @@ def test_a_column_enters_by_its_evidence_on_its_own_noise(z, noise, shrunk):
     )
     assert 100 * variances[0] / (1 + 100 * variances[0]) == pytest.approx(shrunk, abs=0.01)
     assert (doubts[0] > 0) == (shrunk == 0)
+
+
+@pytest.mark.parametrize("z, doubted", [(0.5, False), (5, True)])
+def test_the_doses_bumps_are_doubted_once_the_pilots_shape_is_in(z, doubted):
+    groups = [Group(np.array([1]), 1), Group(np.array([2]), 9, doubted_after=0)]
+    variances, doubts = choose_variances(
+        100 * np.eye(3), np.array([0, 10 * z, 10]), 100 * np.eye(3), 1.0, groups, np.array([0]), np.zeros(2)
+    )
+    assert variances[1] == 0 and (doubts[1] > 0) == doubted

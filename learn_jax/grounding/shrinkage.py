@@ -17,7 +17,9 @@ class Group(NamedTuple):
 
     columns: np.ndarray
     rivals: int  #: how many such groups are tried; the prior odds of each are 1 to 1 + rivals
-    doubted_after: int | None = None  #: while it stays out, intervals allow for it: always, or once this group is in
+    doubted_after: int | None = (
+        None  #: while it stays out, intervals allow for it: always, or once this group is in
+    )
     largest: float = np.inf  #: its prior variance, at most
 
 

@@ -1,11 +1,11 @@
 """Stage 4. Weights that carry the bridge's residuals r = Y − m from the observational rows to the experiment's.
 
-    m̃_e = m_e + V_e Φ_e β + Σ_o P_oe (r_o − V_o Φ_o β),    β = G⁻¹ Φ_oᵀ r,    G = Φ_oᵀ V_o Φ_o + ridge
+    m̃_e = m_e + V_e Φ_e β + Σ_o P_oe (r_o − V_o Φ_o β),    β = G⁻¹ Φ_oᵀ Q r,    G = Φ_oᵀ Q V_o Φ_o + ridge
 
-P is a transport plan whose columns sum to 1, and Φ a few features that are balanced exactly. This is linear in r:
-for any weights α_e on the experiment, Σ α_e m̃_e = Σ α_e m_e + Σ α_o r_o, with
+P is a transport plan whose columns sum to 1, Φ a few features that are balanced exactly, and Q the rows' masses.
+This is linear in r: for any weights α_e on the experiment, Σ α_e m̃_e = Σ α_e m_e + Σ α_o r_o, with
 
-    α_o = P α_e + Φ_o G⁻¹ (Φ_eᵀ V_e − Φ_oᵀ V_o P) α_e
+    α_o = P α_e + Q Φ_o G⁻¹ (Φ_eᵀ V_e − Φ_oᵀ V_o P) α_e
 """
 
 import itertools
@@ -121,7 +121,7 @@ def _linked_means(inputs: BridgeInputs, bridge: Bridge) -> list[np.ndarray]:
 
 
 def _precision(bridge: Bridge, variance: np.ndarray) -> np.ndarray | float:
-    """q = V / σ², where σ² is the residuals' variance. Amounts and counts scatter by more than the log link says."""
+    """V / σ², where σ² is the variance of r. Amounts and counts scatter by more than the log link says."""
     if bridge.target.link.name != "log":
         return 1.0
     position = stats.rankdata(bridge.held_out) / len(variance)
