@@ -14,7 +14,9 @@ from learn_jax.datasets import TRIALS
 from learn_jax.report.figures import BLUE, GREY, ORANGE, picture
 from learn_jax.storage import write_atomically
 
-SPLITS = range(30)  # Every choice of design was made on splits from 100 up.
+SPLITS, FEWER = range(100), range(30)  # Every choice of design was made on splits from 100 up.
+#: RAND's other long-term outcomes, which get the log link.
+SKEWED = {"RAND, visits": "y_visits", "RAND, dollars": "y_dollars"}
 DEFAULT = "learn-grounded"
 VARIANTS: dict[str, dict[str, Any]] = {
     DEFAULT: {},
@@ -59,6 +61,28 @@ def measure(name: str, table: pd.DataFrame, settings: dict[str, Any], seed: int)
     return {"estimate": model.ate(**doses), "lower": lower, "upper": upper} | regressions(name, table, seed)
 
 
+def _ratios(splits: pd.DataFrame) -> pd.DataFrame:
+    """Each variant's error over the two regressions', on each trial."""
+    means = splits.groupby(["method", "data"]).mean(numeric_only=True)
+    ratios = np.sqrt(means["ours"] / means["theirs"]).unstack().reindex(columns=list(TRIALS))
+    return ratios.assign(**{"geometric mean": np.exp(np.log(ratios).mean(axis=1))})
+
+
+def _row(splits: pd.DataFrame) -> dict[str, str]:
+    mean = splits.mean(numeric_only=True)
+    ratio = (mean["ours"] / mean["theirs"]) ** 0.5
+    spread = (splits["ours"] / mean["ours"] - splits["theirs"] / mean["theirs"]).sem() / 2
+    return {
+        "answer": figure(mean["answer"]),
+        "observational alone": figure(mean["observational"]),
+        "learn_jax: mean, error": f"{figure(mean['estimate'])}, {figure(mean['ours'] ** 0.5)}",
+        "two regressions: mean, error": f"{figure(mean['regressions'])}, {figure(mean['theirs'] ** 0.5)}",
+        "ratio of errors": f"{ratio:.2f} ± {ratio * spread:.2f}",
+        "covered": f"{splits['covered'].sum()} of {len(splits)}",
+        "width, over 3.92 × their error": f"{mean['width'] / 3.92 / mean['theirs'] ** 0.5:.2f}",
+    }
+
+
 def make_tables(results: Results) -> dict[str, pd.DataFrame]:
     """The default beside the two regressions, and the error of each variant over theirs."""
     splits = results.frame("trials")
@@ -68,34 +92,25 @@ def make_tables(results: Results) -> dict[str, pd.DataFrame]:
         ours=(splits["estimate"] - splits["answer"]) ** 2,
         theirs=(splits["regressions"] - splits["answer"]) ** 2,
     )
-    means = splits.groupby(["method", "data"]).mean(numeric_only=True)
-    ratios = np.sqrt(means["ours"] / means["theirs"]).unstack().reindex(columns=list(TRIALS))
-    ratios["geometric mean"] = np.exp(np.log(ratios).mean(axis=1))
-    own, rows = splits[splits["method"] == DEFAULT], {}
-    for name in (name for name in TRIALS if name in set(own["data"])):
-        mean, each = means.loc[DEFAULT, name], own[own["data"] == name]
-        spread = (each["ours"] / mean["ours"] - each["theirs"] / mean["theirs"]).sem() / 2
-        rows[name] = {
-            "answer": figure(mean["answer"]),
-            "observational alone": figure(mean["observational"]),
-            "learn_jax: mean, error": f"{figure(mean['estimate'])}, {figure(mean['ours'] ** 0.5)}",
-            "two regressions: mean, error": f"{figure(mean['regressions'])}, {figure(mean['theirs'] ** 0.5)}",
-            "ratio of errors": f"{ratios[name][DEFAULT]:.2f} ± {ratios[name][DEFAULT] * spread:.2f}",
-            "covered": f"{each['covered'].sum()} of {len(each)}",
-            "width, over 3.92 × their error": f"{mean['width'] / 3.92 / mean['theirs'] ** 0.5:.2f}",
-        }
+    own = splits[splits["method"] == DEFAULT]
+    rows, skewed = (
+        {name: _row(own[own["data"] == name]) for name in names if name in set(own["data"])}
+        for names in (TRIALS, SKEWED)
+    )
     rows["all"] = {
-        "ratio of errors": f"{ratios['geometric mean'][DEFAULT]:.2f}",
-        "covered": f"{own['covered'].sum()} of {len(own)}",
+        "ratio of errors": f"{_ratios(own)['geometric mean'][DEFAULT]:.2f}",
+        "covered": _row(own[own["data"].isin(TRIALS)])["covered"],
     }
+    ratios = _ratios(splits[splits["seed"].isin(FEWER)])
     variants = ratios.reindex([name for name in VARIANTS if name in ratios.index]).map("{:.2f}".format)
-    return {"trials": pd.DataFrame(rows).T} | ({"trial-weights": variants} if len(variants) > 1 else {})
+    tables = {"trials": pd.DataFrame(rows).T, "skewed": pd.DataFrame(skewed).T, "trial-weights": variants}
+    return {name: table for name, table in tables.items() if len(table)}
 
 
 def _picture(splits: pd.DataFrame) -> bytes:
     def draw(*panels: Axes) -> None:
         for axes, name in zip(panels, TRIALS, strict=True):
-            own = splits[(splits["data"] == name) & (splits["method"] == DEFAULT)]
+            own = splits[(splits["data"] == name) & (splits["method"] == DEFAULT) & splits["seed"].isin(FEWER)]
             reach = [own["estimate"] - own["lower"], own["upper"] - own["estimate"]]
             split = own["seed"] + 1
             axes.errorbar(split, own["estimate"], reach, fmt=".", color=BLUE, linewidth=0.8, label="learn_jax, 95%")
@@ -117,7 +132,12 @@ def main() -> None:
     for variant in flags.parts if flags.data else ():
         for name, trial in TRIALS.items():
             one = partial(measure, name, pd.read_csv(flags.data / trial.file), VARIANTS[variant])
-            results.each("trials", name, variant, SPLITS, one)
+            results.each("trials", name, variant, SPLITS if variant == DEFAULT else FEWER, one)
+        for name, outcome in SKEWED.items() if variant == DEFAULT else ():
+            table = pd.read_csv(flags.data / TRIALS["RAND"].file)
+            results.each(
+                "trials", name, variant, SPLITS, partial(measure, "RAND", table.assign(y=table[outcome]), {})
+            )
     for name, table in make_tables(results).items():
         show(name, table, flags.publish)
     write_atomically((DOCS if flags.publish else flags.out) / "trials.png", _picture(results.frame("trials")))
