@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -163,6 +164,14 @@ def loss(
     return total
 
 
+@cache
+def objective_for(algebra: bool, compiled: bool) -> Callable[..., Tensor]:
+    """`loss` with our algebra or the literal descent, and under `torch.compile` or eager."""
+    # The table of nodes is NumPy's work, which the compiler would trace in each step.
+    chosen = partial(loss, descent=torch.compiler.disable(collocated_descent)) if algebra else loss
+    return torch.compile(chosen) if compiled else chosen
+
+
 def make_step(model: Learn, settings: Settings, objective: Callable[..., Tensor] = loss) -> Callable[..., None]:
     """A function that takes one Adam step on a batch."""
     optimizer = torch.optim.Adam(
@@ -177,19 +186,27 @@ def make_step(model: Learn, settings: Settings, objective: Callable[..., Tensor]
     return step
 
 
-def fit(observational: Sample, experimental: Sample, settings: Settings, seed: int) -> tuple[Learn, float]:
+def fit(
+    observational: Sample,
+    experimental: Sample,
+    settings: Settings,
+    seed: int,
+    objective: Callable[..., Tensor] = loss,
+) -> tuple[Learn, float]:
     """Pre-train and train for the settings' epochs. Returns the best epoch's model, and its validation error."""
     torch.manual_seed(seed)
     observational, experimental = as_tensors(observational), as_tensors(experimental)
     model = Learn(observational.covariates.shape[1], observational.short_term.shape[1], settings.hidden)
-    step, order = make_step(model, settings), torch.randperm(observational.size)
+    step, order = make_step(model, settings, objective), torch.randperm(observational.size)
     held_out, train_rows = (
         observational.take(order[: len(order) // settings.folds]),
         order[len(order) // settings.folds :],
     )
     best, best_error = model, math.inf
     for epoch in range(-settings.pretrain_epochs, settings.epochs):
-        for batch in train_rows[torch.randperm(len(train_rows))].split(settings.batch_size):
+        # As in ours, the last batch is filled up, so that a compiler sees one shape.
+        shuffled, size = train_rows[torch.randperm(len(train_rows))], settings.batch_size
+        for batch in torch.cat([shuffled, shuffled[: -len(shuffled) % size]]).split(size):
             step(observational.take(batch), experimental, epoch >= 0)
         with torch.no_grad():
             predicted = model(held_out.covariates, held_out.dose, held_out.size, short=False)[-1]

@@ -63,7 +63,7 @@ def test_the_quick_study_runs_and_keeps_its_cells(tmp_path, monkeypatch, quick_c
     arguments = ["--config", str(ROOT / "configs" / "study-quick.toml"), "--out", str(tmp_path)]
     run_study(arguments)
     first = (tmp_path / "study.csv").read_text("utf-8")
-    parts = {"tuning", "rq1", "same-optimizer", "by-dose", "probes", "rq4", "rq5"}
+    parts = {"tuning", "rq1", "same-optimizer", "by-dose", "full-schedule", "probes", "rq4", "rq5"}
     assert set(pd.read_csv(tmp_path / "study.csv")["part"]) == parts
     assert "## rq3" in (tmp_path / "tables.md").read_text("utf-8") and (tmp_path / "study.png").exists()
     monkeypatch.setattr(runner, "train_jobs", lambda *_: pytest.fail("a finished cell ran again"))

@@ -42,6 +42,7 @@ class Plan:
     tuning_draws: int = 1
     same_optimizer: str | None = None
     by_dose: dict[str, list[str]] = field(default_factory=dict)
+    full_schedule: dict[str, Any] = field(default_factory=dict)
 
 
 def load_plan(path: Path, out: Path) -> Plan:
@@ -92,6 +93,9 @@ class Study:
             theirs = self._tuned("learn", plan.same_optimizer)
             same = {"learning_rate": theirs.learning_rate, "weight_decay": theirs.weight_decay}
             self._cell("same-optimizer", plan.same_optimizer, method, method, plan.same_optimizer, changes=same)
+        if method in (full := plan.full_schedule).get("methods", []):
+            for name in full["data"]:
+                self._cell("full-schedule", name, method, method, name, changes=full["settings"])
         if method in ("learn", "learn-none"):
             self._cell("probes", base, method, method, base, measure=self._probe)
         if method == "learn":

@@ -45,6 +45,13 @@ def _by_value(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(value=frame["data"].astype(float)).sort_values(["method", "value"])
 
 
+def _less_learn(frame: pd.DataFrame) -> pd.DataFrame:
+    """The other methods' rows, with the `difference` of their unit MISE from `learn`'s on the same seed."""
+    own = frame["method"] == "learn"
+    paired = frame[~own].merge(frame[own], on=["data", "seed"], suffixes=("", "_learn"))
+    return paired.assign(difference=paired["unit_mise"] - paired["unit_mise_learn"])
+
+
 def _by_dose(frame: pd.DataFrame) -> pd.DataFrame:
     rows = {}
     for name, own in frame.groupby("data"):
@@ -61,12 +68,13 @@ def make_tables(results: Results) -> dict[str, pd.DataFrame]:
     if len(main):
         tables["rq1"], tables["rq1-conditional"] = _spread(main, "unit_mise"), _spread(main, "conditional_mise")
         tables["rq1-paper"] = pd.DataFrame(_PAPER_MISE, index=_PAPER_COLUMNS).T
-        paired = main.merge(main.query("method == 'learn'"), on=["data", "seed"], suffixes=("", "_learn"))
-        paired = paired.assign(difference=paired["unit_mise"] - paired["unit_mise_learn"]).query(
-            "method != 'learn'"
-        )
-        if len(paired):
+        if len(paired := _less_learn(main)):
             tables["rq1-paired"] = _spread(paired, "difference")
+    if len(full := results.frame("full-schedule")):
+        parts = [_spread(full, "unit_mise")]
+        if len(paired := _less_learn(full)):
+            parts.append(_spread(paired, "difference").add_suffix(", less `learn`'s"))
+        tables["full-schedule"] = pd.concat(parts, axis=1)
     if len(same := results.frame("same-optimizer")):
         own = _spread(main, "unit_mise")[same["data"].iloc[0]]
         columns = {"its own choice": own, "`learn`'s": _spread(same, "unit_mise").iloc[:, 0]}
