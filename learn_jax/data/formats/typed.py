@@ -54,7 +54,9 @@ def read_parquet(file: File, request: Request) -> pd.DataFrame:
     whole = len(stored.get("column_indexes", [])) > 1 or not request.wanted or request.others
     names = data.schema.names
     table = data.to_table(
-        columns=None if whole else [n for n in names if request.reads(n) or n in index] or names[:1]
+        columns=None if whole else [n for n in names if request.reads(n) or n in index] or names[:1],
+        # Reading ahead would hold the file's bytes, twice, beside the table.
+        fragment_scan_options=pyarrow.dataset.ParquetFragmentScanOptions(pre_buffer=False),
     )
     # Arrow's own pool keeps what is freed, which a large fit needs.
     frame = table.to_pandas(pa.system_memory_pool())
