@@ -54,6 +54,13 @@ def test_the_error_stays_small_on_both_sides_of_the_switch(kind, seed, scale):
         assert error < (out.error_bound + 1e-6 if out.fast else 1e-4)
 
 
+def test_the_bound_holds_at_the_pull_where_one_coarser_rule_is_right_by_chance():
+    cost = make_cost("rows", 760, 340)
+    for entropy in np.linspace(141, 144, 13).tolist():
+        out = mirror_descent(cost, entropy)
+        assert distance_from_literal(out, cost, entropy, 1e-3, 100) < (out.error_bound + 1e-6 if out.fast else 1e-4)
+
+
 def test_kernels_that_are_made_in_blocks_give_the_same_weights(monkeypatch):
     monkeypatch.setattr(collocation, "_KEPT", 0)
     monkeypatch.setattr(collocation, "_BLOCK", 500)

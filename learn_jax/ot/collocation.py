@@ -9,6 +9,7 @@ g is smooth in the step, and hardly depends on u. So it is computed at a few nod
 
 from collections.abc import Callable
 from functools import cache, partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -20,8 +21,8 @@ from learn_jax.ot.costs import matmul
 from learn_jax.ot.exact_loop import Problem, exp2
 from learn_jax.ot.marginals import LOG_ZERO
 
-#: Nodes, most rounds, and the largest p · steps at which to try them. A tier is tried if the last fell short.
-TIERS = ((2, 1, 0.005), (5, 3, 2.0), (8, 6, np.inf))
+#: The nodes of each tier. A tier is tried if the last fell short, and starts from where that ended.
+TIERS, _MOST_ROUNDS = (2, 5, 8), 3
 # Past this k η (max C − min C), g can bend between the nodes unseen, and float32 underflows.
 _WIDEST_SPAN = 60.0
 # Kernels of more entries than this are made anew in each round, a few columns at a time: fresh memory costs more.
@@ -36,16 +37,28 @@ class Attempt(NamedTuple):
     error: Array  #: an estimate of the weights' L1 error
 
 
+class _Round(NamedTuple):
+    values: Array  # (nodes, n) g
+    potentials: Array  # (nodes, n) u, from those
+    final: Array  # (n,) g at the last node, from that u
+    weights: Array
+    error: Array
+    done: Array  # rounds in this tier
+    again: Array
+
+
 @cache
 def interpolation(iterations: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Chebyshev's nodes as whole steps, without that at 0, where g is 0; and two bases (2, iterations, nodes).
+    """Chebyshev's nodes as whole steps, without that at 0, where g is 0; and three bases (3, iterations, nodes).
 
-    The first basis interpolates all nodes. The second leaves out the middle one.
+    The first basis interpolates all nodes. Each other leaves out one near the middle: the error of one alone
+    cancels at some p.
     """
     nodes = np.unique(np.round(iterations * (1 - np.cos(np.pi * np.arange(count + 1) / count)) / 2))
-    bases = np.zeros((2, iterations, len(nodes)))
-    every = np.arange(len(nodes))
-    for basis, used in zip(bases, [every, np.delete(every, len(nodes) // 2)], strict=True):
+    bases = np.zeros((3, iterations, len(nodes)))
+    every, middle = np.arange(len(nodes)), len(nodes) // 2
+    for basis, left_out in zip(bases, ([], [middle], [max(1, middle - 1)]), strict=True):
+        used = np.delete(every, left_out)
         for own in used:
             others = nodes[[each for each in used if each != own]]
             basis[:, own] = ((np.arange(iterations)[:, None] - others) / (nodes[own] - others)).prod(axis=1)
@@ -83,55 +96,63 @@ def _gradients(problem: Problem, nodes: np.ndarray) -> Callable[[Array], Array]:
     return gradients
 
 
-def _collocate(problem: Problem, iterations: int, count: int, rounds: int, tolerance: Array) -> Attempt:
-    nodes, bases = interpolation(iterations, count)
-    lags = nodes[:, None] - 1 - np.arange(iterations)
-    rule, coarse = matmul(
-        -problem.pull * jnp.exp(np.maximum(lags, 0) * jnp.log1p(-problem.pull)) * (lags >= 0), bases
-    )
+def _rules(pull: Array, iterations: int, count: int, steps: np.ndarray) -> Array:
+    """For each basis, the map from g at `count` nodes to u at the `steps`: (3, steps, nodes)."""
+    lags = steps[:, None] - 1 - np.arange(iterations)
+    sums = -pull * jnp.exp(np.maximum(lags, 0) * jnp.log1p(-pull)) * (lags >= 0)
+    return matmul(sums, interpolation(iterations, count)[1])
+
+
+def _collocate(problem: Problem, iterations: int, count: int, tolerance: Array, start: _Round) -> _Round:
+    """Rounds at `count` nodes, for as long as they are worth their cost."""
+    nodes = interpolation(iterations, count)[0]
+    rules = _rules(problem.pull, iterations, count, nodes)
+    rule, coarse = rules[0], rules[1:, -1]
     earlier, gradient = _gradients(problem, nodes[:-1]), _gradients(problem, nodes[-1:])
     rows, gain = problem.rows.astype(float), jnp.abs(rule[-1].sum())
 
-    def sweep(potentials: Array, last: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """New u at the nodes, g and the weights at the last, and the errors of the rounds and of the rule."""
-        values = jnp.vstack([earlier(potentials[:-1]), last])
-        after = matmul(rule, values)
-        final = gradient(after[-1:])[0]
-        weights = rows * jnp.exp(after[-1] + final) / rows.sum()
+    def sweep(before: _Round) -> _Round:
+        values = jnp.vstack([earlier(before.potentials[:-1]), before.final])
+        potentials = matmul(rule, values)
+        final = gradient(potentials[-1:])[0]
+        weights = rows * jnp.exp(potentials[-1] + final) / rows.sum()
 
         def size(change: Array) -> Array:
             """About how far a `change` of u moves the weights, in L1."""
-            return (weights * jnp.abs(change - (weights * change).sum())).sum()
+            return (weights * jnp.abs(change - (weights * change).sum(-1, keepdims=True))).sum(-1)
 
-        answer, moved = size(final - last), size(after[-1] - potentials[-1])
-        unsettled = gain * answer / (1 - jnp.minimum(gain * answer / (moved + 1e-30), 0.9))
-        return after, final, weights, 2 * unsettled, 2 * size(matmul(rule[-1] - coarse[-1], values))
+        # g answers a move of u most at the last node, so the others are taken to answer as much.
+        moves = size(potentials - before.potentials)
+        answer = size(final - before.final) / (moves[-1] + 1e-30)
+        ratio = jnp.minimum(gain * answer, 0.9)
+        following = jnp.maximum(answer * gain * moves[-1], jnp.minimum(answer, 1) * (abs(rule[-1]) * moves).sum())
+        unsettled, rough = 2 * following / (1 - ratio), 2 * size(matmul(rule[-1] - coarse, values)).max()
+        # If these nodes are too few, a round here may still spare the next tier a dearer one.
+        spares = (count < TIERS[-1]) & (ratio * unsettled > tolerance)
+        again = (unsettled + rough > tolerance) & ((rough < tolerance) | spares) & (before.done + 1 < _MOST_ROUNDS)
+        return _Round(values, potentials, final, weights, unsettled + rough, before.done + 1, again)
 
-    start = jnp.zeros((len(nodes), len(rows)))
-    state = start, gradient(start[-1:])[0], rows, jnp.array(jnp.inf), jnp.array(0.0)
-    if rounds == 1:
-        state = sweep(*state[:2])
-    else:
-        _, state = lax.while_loop(
-            lambda c: (c[0] < rounds) & (c[1][3] + c[1][4] > tolerance) & (c[1][4] < tolerance),
-            lambda c: (c[0] + 1, sweep(*c[1][:2])),
-            (0, state),
-        )
-    potentials, _, weights, unsettled, roughness = state
-    error = jnp.where(jnp.isfinite(weights).all(), jnp.nan_to_num(unsettled + roughness, nan=jnp.inf), jnp.inf)
-    return Attempt(jnp.where(problem.rows, potentials[-1], LOG_ZERO), weights, error)
+    # The first tier always has a round, and its kernels serve g at u = 0 too.
+    if count == TIERS[0]:
+        start = start._replace(final=gradient(start.potentials[-1:])[0])
+    # A constant shows XLA that the caller's loop has one step at most. Else it would lift the kernels out of it.
+    return lax.while_loop(lambda state: state.again, sweep, start)._replace(again=jnp.array(False))
 
 
 def fast_path(problem: Problem, iterations: int, tolerance: Array) -> Attempt:
-    """The first tier whose error is within the `tolerance`, or the last that was tried."""
+    """The first tier whose error is within the `tolerance`, or the last."""
     smooth = (iterations * problem.exponent.max() <= _WIDEST_SPAN) & (problem.pull >= 0) & (problem.pull <= 0.25)
-    best = Attempt(jnp.zeros(problem.rows.shape), jnp.zeros(problem.rows.shape), jnp.array(jnp.inf))
-
-    def once(count: int, rounds: int, _: object) -> tuple[Array, Attempt]:
-        return jnp.array(False), _collocate(problem, iterations, count, rounds, tolerance)
-
-    for count, rounds, reach in TIERS:
-        wanted = smooth & (best.error > tolerance) & (problem.pull * iterations <= reach)
+    level = jnp.zeros(problem.rows.shape)
+    state = _Round(level[None], level[None], level, level, jnp.array(jnp.inf), jnp.array(0), smooth)
+    for last, count in pairwise((0, *TIERS)):
+        nodes = interpolation(iterations, count)[0]
+        blank = jnp.zeros((len(nodes), len(level)))
+        guess = matmul(_rules(problem.pull, iterations, last, nodes)[0], state.values) if last else blank
+        guess = guess.at[-1].set(state.potentials[-1])
+        start = _Round(blank, guess, *state[2:5], jnp.array(0), smooth & (state.error > tolerance))
         # A loop of one step or none, unlike lax.cond, is also skipped under vmap.
-        _, best = lax.while_loop(lambda carry: carry[0], partial(once, count, rounds), (wanted, best))
-    return best
+        tier = partial(_collocate, problem, iterations, count, tolerance)
+        state = lax.while_loop(lambda state: state.again, tier, start)
+    sound = jnp.isfinite(state.weights).all() & jnp.isfinite(state.error)
+    potential = jnp.where(problem.rows, state.potentials[-1], LOG_ZERO)
+    return Attempt(potential, state.weights, jnp.where(sound, state.error, jnp.inf))
