@@ -42,6 +42,7 @@ class Plan:
     tuning_draws: int = 1
     same_optimizer: str | None = None
     by_dose: dict[str, list[str]] = field(default_factory=dict)
+    without_balance: dict[str, list[str]] = field(default_factory=dict)
     full_schedule: dict[str, Any] = field(default_factory=dict)
 
 
@@ -89,6 +90,9 @@ class Study:
                 self._cell("rq1", name, method, method, name)
                 if method in plan.by_dose.get(name, []):
                     self._cell("by-dose", name, method, method, name, measure=_errors_by_dose)
+                if method in plan.without_balance.get(name, []):
+                    row = f"{method}, λ_b = 0"
+                    self._cell("by-dose", name, row, method, name, changes={"balance": 0}, measure=_errors_by_dose)
         if plan.same_optimizer and not method.startswith("learn"):
             theirs = self._tuned("learn", plan.same_optimizer)
             same = {"learning_rate": theirs.learning_rate, "weight_decay": theirs.weight_decay}
