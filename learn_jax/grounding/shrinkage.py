@@ -10,6 +10,7 @@ from learn_jax.grounding.regression import FREE_VARIANCE, solve
 
 # The ratios of signal to noise at which a group's evidence is computed.
 _RATIOS = np.r_[0, np.geomspace(1e-2, 1e6, 81)]
+_PILOT_SHAPE = 1  # its place among the groups
 
 
 class Group(NamedTuple):
@@ -17,9 +18,8 @@ class Group(NamedTuple):
 
     columns: np.ndarray
     rivals: int  #: how many such groups are tried; the prior odds of each are 1 to 1 + rivals
-    doubted_after: int | None = (
-        None  #: while it stays out, intervals allow for it: always, or once this group is in
-    )
+    #: While it stays out, intervals allow for it: always, or once the group at this place is in.
+    doubted_after: int | None = None
     largest: float = np.inf  #: its prior variance, at most
 
 
@@ -32,7 +32,7 @@ def groups_of(places: dict[Term, np.ndarray], width: int) -> list[Group]:
         if by_unit and len(columns) > 1:
             result += [Group(columns[j : j + 1], max(len(columns), len(SHRUNK))) for j in range(len(columns))]
         # A curve that is no parabola takes its shape from the pilot, whose errors only the dose's bumps can follow.
-        result += [Group(columns, len(SHRUNK), None if by_unit else 1)] * (len(columns) > 0)
+        result += [Group(columns, len(SHRUNK), None if by_unit else _PILOT_SHAPE)] * (len(columns) > 0)
     return result
 
 
