@@ -26,9 +26,9 @@ def ahead(function: Callable[[_T], _R], items: Iterable[_T]) -> Iterator[_R]:
         yield from (each.result() for each in waiting)
 
 
-def in_threads(function: Callable[[_T], _R], items: Sequence[_T]) -> list[_R]:
+def in_threads(function: Callable[[_T], _R], items: Sequence[_T], per_core: int = 1) -> list[_R]:
     """`function` of each item, in order, on the cores that this process may use."""
     if min(cores := usable_cores(), len(items)) <= 1:
         return [function(item) for item in items]
-    with ThreadPoolExecutor(cores) as threads:
+    with ThreadPoolExecutor(cores * per_core) as threads:
         return list(threads.map(function, items))

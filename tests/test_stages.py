@@ -252,3 +252,10 @@ def test_the_doses_bumps_are_doubted_once_the_pilots_shape_is_in(z, doubted):
         100 * np.eye(3), np.array([0, 10 * z, 10]), 100 * np.eye(3), 1.0, groups, np.array([0]), np.zeros(2)
     )
     assert variances[1] == 0 and (doubts[1] > 0) == doubted
+
+
+@pytest.mark.parametrize("size", [1, 95, 96, 301])
+def test_the_inverse_root_inverts(size):
+    table = np.random.default_rng(size).normal(size=(3 * size, size))
+    root = regression.inverse_root(table.T @ table)
+    np.testing.assert_allclose(root @ root.T, np.linalg.inv(table.T @ table), rtol=1e-6, atol=1e-10)

@@ -141,6 +141,16 @@ def test_a_stopped_run_goes_on_to_the_same_result(tmp_path, monkeypatch):
     assert calls[9] == 0
 
 
+def test_how_often_the_lanes_meet_changes_nothing(monkeypatch):
+    results = []
+    for seconds in (0, 1e9):
+        monkeypatch.setattr(checkpoints, "SECONDS_BETWEEN", seconds)
+        results.append(train_jobs([job(0), job(1)], Watch()))
+    for one, other in zip(*results, strict=True):
+        assert (flat(one) == flat(other)).all()
+        np.testing.assert_array_equal(one.history, other.history)
+
+
 def test_jaxs_64_bit_mode_changes_nothing():
     x, doses = sample(5).covariates, np.full((5, 1), 0.5)
     expected = alone(job()).ensemble.predict(x, doses)

@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 
 from learn_jax.grounding.features import PILOT_ROWS, WIGGLES, Features, Term, design
 from learn_jax.grounding.links import Link
+from learn_jax.threads import in_threads
 
 BLOCK_ROWS = 4096
 #: The prior variance of a coefficient that is not shrunk. Outcomes and features have a variance near 1.
@@ -60,8 +61,19 @@ def cluster_sums(scores: np.ndarray, cluster: np.ndarray | None, count: int = 0)
 def inverse_root(precision: np.ndarray) -> np.ndarray:
     """R with R Rᵀ = precision⁻¹."""
     # Rounding in a large Gram matrix must not break the factorization.
-    lower = np.linalg.cholesky(precision + np.diag(1e-10 * np.diag(precision)))
-    return linalg.lapack.dtrtri(lower.T, lower=0)[0]
+    root = np.linalg.cholesky(precision + np.diag(1e-10 * np.diag(precision))).T
+    _invert(root)
+    return root
+
+
+def _invert(upper: np.ndarray) -> None:
+    """Invert a triangular matrix in place, by halves: LAPACK's routine holds Python's lock, and products do not."""
+    if (half := len(upper) // 2) < 48:
+        upper[:] = linalg.lapack.dtrtri(upper)[0]
+        return
+    _invert(first := upper[:half, :half])
+    _invert(second := upper[half:, half:])
+    upper[:half, half:] = -first @ upper[:half, half:] @ second
 
 
 def solve(precision: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -166,8 +178,8 @@ def fit_members(
             part = table[target.fold[rows] == fold]
             products += part.T @ part
     # Each member chooses its own penalties: those of all rows would tell it of its fold.
-    members = zip(by_fold.sum(axis=0) - by_fold, count - np.bincount(target.fold), strict=True)
-    return np.column_stack([_reweighed(products, rows, first, noise, _ROUNDS)[0] for products, rows in members])
+    members = list(zip(by_fold.sum(axis=0) - by_fold, count - np.bincount(target.fold), strict=True))
+    return np.column_stack(in_threads(lambda member: _reweighed(*member, first, noise, _ROUNDS)[0], members))
 
 
 def level_effects(levels: np.ndarray, eta: np.ndarray, target: Target) -> np.ndarray:

@@ -25,6 +25,7 @@ from learn_jax.grounding.regression import blocks, cluster_sums, in_blocks, solv
 from learn_jax.ot import euclidean, semi_relaxed
 from learn_jax.sample import Sample
 from learn_jax.settings import LEARNERS
+from learn_jax.threads import in_threads
 from learn_jax.training.devices import in_float32, padded
 
 # Plans are solved on blocks of this one shape, so that time and memory are linear in the rows.
@@ -201,7 +202,8 @@ def _carry(
         for _, group in itertools.groupby(_block_pairs((count, len(alpha)), seed), lambda pair: pair[0][0]):
             pairs = list(group)
             own = pairs[0][0]
-            left = (seen.residuals[own] - seen.variance[own] * (seen.features[own] @ slopes)).astype(np.float32)
+            if first:
+                left = (seen.residuals[own] - seen.variance[own] * (seen.features[own] @ slopes)).astype(np.float32)
             total = np.zeros((len(own), alpha.shape[1]), np.float32)
             for _, other, share in pairs if epsilon else ():
                 points, masses = (seen.points[own], read.points[other]), (seen.masses[own], read.masses[other])
@@ -239,7 +241,7 @@ def _choose_epsilon(seen: _Rows, read: _Rows, ridge: np.ndarray, alpha: np.ndarr
         slice(0, None, -(-len(r.masses) // (8 * most))) for r, most in ((seen, _ROWS), (read, _COLUMNS))
     )
     seen, read, alpha = seen.take(first), read.take(second), alpha[second]
-    weights = (joined(_carry(seen, read, ridge, alpha, each, seed)[1]) for each in EPSILONS)
+    weights = in_threads(lambda epsilon: joined(_carry(seen, read, ridge, alpha, epsilon, seed)[1]), EPSILONS)
     scores = [cluster_sums(each * seen.residuals[:, None], seen.cluster) for each in weights]
     own = (cluster_sums(alpha * read.residuals[:, None], read.cluster) ** 2).sum()
     variances = np.array([own + (each**2).sum() for each in scores])

@@ -1,11 +1,10 @@
-"""Runs in training, an epoch at a time.
+"""Runs in training, a few epochs at a time.
 
 A lane is the runs that one call advances. On an accelerator, or on several devices, one lane holds them all, under
 `vmap`. A single CPU gains little from that, so there each run has a lane, and threads share out the lanes.
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -50,12 +49,27 @@ def first_state(method: Method, run: Run) -> State:
 
 
 def advance(
-    method: Method, mesh: Mesh | None, schedule: Schedule, runs: Sequence[Run], states: Sequence[State], epoch: int
-) -> list[tuple[State, Record]]:
-    """Train for one epoch. A run that had stopped stays as it is, and has a record of NaN."""
+    method: Method,
+    mesh: Mesh | None,
+    schedule: Schedule,
+    runs: Sequence[Run],
+    states: Sequence[State],
+    epochs: range,
+) -> list[tuple[State, list[Record]]]:
+    """Train for some epochs. A run that has stopped stays as it is, and has records of NaN."""
+
+    def go(lane: list[tuple[Run, State]]) -> list[tuple[State, list[Record]]]:
+        records = []
+        for epoch in epochs:
+            results = _epoch(method, mesh, schedule, epoch, lane)
+            lane = [(run, state) for (run, _), (state, _) in zip(lane, results, strict=True)]
+            records.append([record for _, record in results])
+        return [(state, list(own)) for (_, state), *own in zip(lane, *records, strict=True)]
+
     pairs = list(zip(runs, states, strict=True))
     lanes = [pairs] if mesh is not None or jax.default_backend() != "cpu" else [[pair] for pair in pairs]
-    return [each for lane in in_threads(partial(_epoch, method, mesh, schedule, epoch), lanes) for each in lane]
+    # A lane spends part of its time waiting for Python's lock or for XLA, and a second one fills the core.
+    return [each for lane in in_threads(go, lanes, per_core=2) for each in lane]
 
 
 @in_float32

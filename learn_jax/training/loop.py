@@ -1,5 +1,6 @@
 """Train any number of runs side by side: folds, seeds and sweeps are all runs."""
 
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -9,8 +10,8 @@ from rich.console import Console
 from rich.progress import Progress
 
 from learn_jax.methods import Method
+from learn_jax.training import checkpoints
 from learn_jax.training.batches import Run, Schedule
-from learn_jax.training.checkpoints import Checkpoint
 from learn_jax.training.devices import RUNS, in_float32, is_writer, make_mesh
 from learn_jax.training.lanes import State, advance, first_state
 from learn_jax.training.step import Record
@@ -34,7 +35,7 @@ def train(
     history = np.empty((len(runs), 0, len(Record._fields)), np.float32)
     checkpoint = None
     if watch.checkpoints:
-        checkpoint = Checkpoint(watch.checkpoints, f"{method} {schedule}", runs)
+        checkpoint = checkpoints.Checkpoint(watch.checkpoints, f"{method} {schedule}", runs)
         states, history = checkpoint.restore((states, history))
 
     def running() -> bool:
@@ -44,13 +45,18 @@ def train(
     shown = is_writer() and (console.is_terminal if watch.progress is None else watch.progress)
     with Progress(console=console, disable=not shown, transient=console.is_terminal) as bar:
         task = bar.add_task(label, total=schedule.total, completed=history.shape[1])
+        leap = 1
         while running():
-            results = advance(method, mesh, schedule, runs, states, history.shape[1])
+            epochs, start = range(history.shape[1], schedule.total)[:leap], time.perf_counter()
+            results = advance(method, mesh, schedule, runs, states, epochs)
+            # Lanes meet about ten times between checkpoints, which changes no result. Processes meet every epoch.
+            if mesh is None:
+                leap = max(1, int(len(epochs) * checkpoints.SECONDS_BETWEEN / 10 / (time.perf_counter() - start)))
             states = [state for state, _ in results]
             with np.errstate(over="ignore"):  # The last loss of a run that diverges is past float32.
-                records = np.array([[record] for _, record in results], np.float32)
+                records = np.array([own for _, own in results], np.float32)
             history = np.concatenate([history, records], axis=1)
             if checkpoint and (not running() or checkpoint.due(history.shape[1])):
                 checkpoint.save(states, history)
-            bar.advance(task)
+            bar.advance(task, len(epochs))
     return states[:count], history[:count]
