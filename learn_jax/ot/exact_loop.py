@@ -95,7 +95,11 @@ def exp2(x: Array) -> Array:
     """2^x in fewer operations than XLA takes. The loop spends most of its time here."""
     if x.dtype != jnp.float32:
         return jnp.exp2(x)
-    x = jnp.clip(x, -127.0, 127.0)
+    # Clipping, and converting to an integer, would each take several instructions for their special cases.
+    x = jnp.where(x < -127.0, -127.0, x)
+    x = jnp.where(x > 127.0, 127.0, x)
     whole = jnp.floor(x)
     fraction = reduce(lambda total, coefficient: total * (x - whole) + coefficient, _EXP2_POLYNOMIAL)
-    return fraction * lax.bitcast_convert_type((whole.astype(jnp.int32) + 127) << 23, jnp.float32)
+    # Added to 2²³, a whole number stands in a float's last bits.
+    bits = lax.bitcast_convert_type(whole + (2.0**23 + 127), jnp.int32)
+    return fraction * lax.bitcast_convert_type(bits << 23, jnp.float32)
