@@ -63,7 +63,7 @@ def descent_row(size: tuple[int, int], setting: tuple[float, float, int]) -> dic
         else partial(torch_exact, tensor, *setting),
         "JAX": _timed(lambda c: mirror_descent(c, *setting).weights, cost),
     }
-    seconds = interleaved(contenders, rounds=max(3, min(15, 8_000_000 // cost.size)))
+    seconds = interleaved(contenders, rounds=max(7, min(41, 32_000_000 // cost.size)))
     error = np.abs(np.asarray(contenders["JAX"]()) - literal_descent(tensor.double(), *setting).numpy()).sum()
     literal = seconds.pop("PyTorch, literal")
     row = {"λ_e, η, steps": ", ".join(f"{value:g}" for value in setting), "PyTorch, literal": figure(1e3 * literal)}
@@ -84,7 +84,7 @@ def converged_row(size: tuple[int, int], entropy: float = 1.0, epsilon: float = 
         "ott-jax, logarithms": _timed(partial(ott, logs=True), cost),
         "ott-jax, kernel": _timed(partial(ott, logs=False), cost),
     }
-    seconds = interleaved(contenders, rounds=3)
+    seconds = interleaved(contenders, rounds=7)
     ours, theirs = contenders["ours"](), contenders["ott-jax, logarithms"]()
     return {name: figure(1e3 * time) for name, time in seconds.items()} | {
         "L1 difference": f"{abs(ours - theirs).sum():.0e}"

@@ -8,8 +8,7 @@ g is smooth in the step, and hardly depends on u. So it is computed at a few nod
 """
 
 from collections.abc import Callable
-from functools import cache, partial
-from itertools import pairwise
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -18,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from learn_jax.ot.costs import matmul
-from learn_jax.ot.exact_loop import Problem, exp2
+from learn_jax.ot.exact_loop import Problem, exp2, when
 from learn_jax.ot.marginals import LOG_ZERO
 
 #: The nodes of each tier. A tier is tried if the last fell short, and starts from where that ended.
@@ -67,7 +66,7 @@ def interpolation(iterations: int, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _gradients(problem: Problem, nodes: np.ndarray) -> Callable[[Array], Array]:
     """The map from u to g, both (nodes, n)."""
-    (height, width), rates = problem.exponent.shape, (-nodes / np.log(2)).astype(problem.exponent.dtype)
+    (height, width), rates = problem.cost.shape, (-nodes / np.log(2)).astype(problem.cost.dtype)
     entries = len(nodes) * height * width
     size = -(-width // -(-entries // _BLOCK))
     kept = exp2(rates[:, None, None] * problem.exponent) if entries <= _KEPT else None
@@ -81,9 +80,11 @@ def _gradients(problem: Problem, nodes: np.ndarray) -> Callable[[Array], Array]:
         def add_block(index: Array, sums: Array) -> Array:
             # The last block reaches back, and gives no mass to the columns that it meets again.
             start = jnp.minimum(index * size, width - size)
-            exponent, columns = (
-                lax.dynamic_slice_in_dim(x, start, size, -1) for x in (problem.exponent, problem.columns)
+            cost, lowest, columns = (
+                lax.dynamic_slice_in_dim(x, start, size, -1)
+                for x in (problem.cost, problem.lowest, problem.columns)
             )
+            exponent = problem._replace(cost=cost, lowest=lowest).exponent
             columns *= start + jnp.arange(size) >= index * size
             return sums + row_sums(exp2(rates[:, None, None] * exponent), scales, columns)
 
@@ -135,24 +136,26 @@ def _collocate(problem: Problem, iterations: int, count: int, tolerance: Array, 
     # The first tier always has a round, and its kernels serve g at u = 0 too.
     if count == TIERS[0]:
         start = start._replace(final=gradient(start.potentials[-1:])[0])
-    # A constant shows XLA that the caller's loop has one step at most. Else it would lift the kernels out of it.
-    return lax.while_loop(lambda state: state.again, sweep, start)._replace(again=jnp.array(False))
+    return lax.while_loop(lambda state: state.again, sweep, start)
 
 
-def fast_path(problem: Problem, iterations: int, tolerance: Array) -> Attempt:
-    """The first tier whose error is within the `tolerance`, or the last."""
-    smooth = (iterations * problem.exponent.max() <= _WIDEST_SPAN) & (problem.pull >= 0) & (problem.pull <= 0.25)
-    level = jnp.zeros(problem.rows.shape)
-    state = _Round(level[None], level[None], level, level, jnp.array(jnp.inf), jnp.array(0), smooth)
-    for last, count in pairwise((0, *TIERS)):
-        nodes = interpolation(iterations, count)[0]
+def fast_path(problem: Problem, iterations: int, widest: Array, tolerance: Array) -> Attempt:
+    """The first tier whose error is within the `tolerance`, or the last. `widest` is the largest range of a column."""
+
+    def climb(tiers: tuple[int, ...], last: int, state: _Round) -> Attempt:
+        """Go on from the `state` that `last` nodes left."""
+        nodes = interpolation(iterations, tiers[0])[0]
         blank = jnp.zeros((len(nodes), len(level)))
         guess = matmul(_rules(problem.pull, iterations, last, nodes)[0], state.values) if last else blank
-        guess = guess.at[-1].set(state.potentials[-1])
-        start = _Round(blank, guess, *state[2:5], jnp.array(0), smooth & (state.error > tolerance))
-        # A loop of one step or none, unlike lax.cond, is also skipped under vmap.
-        tier = partial(_collocate, problem, iterations, count, tolerance)
-        state = lax.while_loop(lambda state: state.again, tier, start)
-    sound = jnp.isfinite(state.weights).all() & jnp.isfinite(state.error)
-    potential = jnp.where(problem.rows, state.potentials[-1], LOG_ZERO)
-    return Attempt(potential, state.weights, jnp.where(sound, state.error, jnp.inf))
+        start = _Round(blank, guess.at[-1].set(state.potentials[-1]), *state[2:5], jnp.array(0), jnp.array(True))
+        end = _collocate(problem, iterations, tiers[0], tolerance, start)
+        found = Attempt(end.potentials[-1], end.weights, end.error)
+        return when(end.error > tolerance, lambda: climb(tiers[1:], tiers[0], end), found) if tiers[1:] else found
+
+    span, level = iterations * problem.step_size * widest, jnp.zeros(problem.rows.shape)
+    smooth = (span <= _WIDEST_SPAN) & (problem.pull >= 0) & (problem.pull <= 0.25)
+    nothing = Attempt(level, level, jnp.array(jnp.inf, float))
+    first = _Round(level[None], level[None], level, level, nothing.error, jnp.array(0), smooth)
+    potential, weights, error = when(smooth, lambda: climb(TIERS, 0, first), nothing)
+    sound = jnp.isfinite(weights.sum() + error)
+    return Attempt(jnp.where(problem.rows, potential, LOG_ZERO), weights, jnp.where(sound, error, jnp.inf))

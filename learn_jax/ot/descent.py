@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from learn_jax.ot.collocation import fast_path
-from learn_jax.ot.exact_loop import Problem, exact_loop
+from learn_jax.ot.exact_loop import Problem, exact_loop, when
 from learn_jax.ot.marginals import as_cost, as_masses
 
 
@@ -65,27 +65,23 @@ def mirror_descent(
         raise ValueError(f"iterations must be 0 or more, not {iterations}.")
     cost = as_cost(cost)
     rows = as_masses(mask, cost.shape[0]) > 0
-    lowest = (cost if mask is None else jnp.where(rows[:, None], cost, jnp.inf)).min(axis=0)
-    excess = cost - lowest if mask is None else jnp.where(rows[:, None], cost - lowest, 0.0)
-    problem = lax.stop_gradient(
-        Problem(
-            jnp.multiply(step_size, excess),
-            jnp.multiply(step_size, entropy),
-            rows,
-            as_masses(target, cost.shape[1]),
-        )
+    lowest, highest = (
+        extreme(cost if mask is None else jnp.where(rows[:, None], cost, neutral), axis=0)
+        for extreme, neutral in ((jnp.min, jnp.inf), (jnp.max, -jnp.inf))
+    )
+    rates = jnp.asarray(step_size, float), jnp.multiply(step_size, entropy)
+    problem, widest = lax.stop_gradient(
+        (Problem(cost, lowest, *rates, rows, as_masses(target, cost.shape[1])), (highest - lowest).max())
     )
 
-    # A loop of no steps, unlike lax.cond, is also skipped under vmap.
+    loop = partial(exact_loop, problem, jnp.array(iterations))
     if fast and iterations > 3:
-        quick_potential, quick_weights, bound = fast_path(problem, iterations, jnp.asarray(tolerance))
+        potential, weights, bound = fast_path(problem, iterations, widest, jnp.asarray(tolerance))
         accepted = bound <= tolerance
-        potential, weights = exact_loop(problem, jnp.where(accepted, 0, iterations))
-        potential = jnp.where(accepted, quick_potential, potential)
-        weights = jnp.where(accepted, quick_weights, weights)
+        potential, weights = when(~accepted, loop, (potential, weights))
     else:
         accepted, bound = jnp.array(False), jnp.array(jnp.inf)
-        potential, weights = exact_loop(problem, jnp.array(iterations))
+        potential, weights = loop()
     weights = weights / weights.sum()
 
     plan = jax.nn.softmax(potential[:, None] - iterations * problem.exponent, axis=0) * problem.columns
@@ -93,5 +89,5 @@ def mirror_descent(
     push = jnp.multiply(entropy, jnp.log(jnp.maximum(weights, 1e-30)))
     steepest = (cost + jnp.where(rows, push, jnp.inf)[:, None]).min(axis=0)
     gap = lax.stop_gradient(transport + (weights * push).sum() - (problem.columns * steepest).sum())
-    converged = gap <= 1e-3 * excess.max() + 1e-6
+    converged = gap <= 1e-3 * widest + 1e-6
     return MirrorDescentOutput(weights, transport, gap, converged, accepted, bound, plan if return_plan else None)

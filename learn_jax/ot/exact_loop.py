@@ -1,8 +1,9 @@
 """The mirror descent, step by step, with one vector u for its state. See `descent` for the notation."""
 
 import math
+from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,14 +21,29 @@ _SMALLEST_LOG_WEIGHT = -1e4
 # The least-squares fit to 2^x on [0, 1], highest power first. Its relative error is below 1e-7.
 _EXP2_POLYNOMIAL: tuple[Any, ...] = (0.001876233, 0.008992584, 0.055823604, 0.240154530, 0.693152968, 0.999999927)
 
+_T = TypeVar("_T")
+
 
 class Problem(NamedTuple):
     """A descent's inputs."""
 
-    exponent: Array  #: (n, m): η C, less each column's smallest
+    cost: Array  #: (n, m)
+    lowest: Array  #: (m,) each column's smallest cost
+    step_size: Array  #: η
     pull: Array  #: η λ_e
     rows: Array  #: (n,) bool: which rows may get weight
     columns: Array  #: (m,) masses
+
+    @property
+    def exponent(self) -> Array:
+        """(n, m): η C, less each column's smallest. It is formed where it is used, so that XLA need not store it."""
+        return self.step_size * jnp.where(self.rows[:, None], self.cost - self.lowest, 0.0)
+
+
+def when(needed: Array, compute: Callable[[], _T], otherwise: _T) -> _T:
+    """`lax.cond` as a loop of one step or none, which is also skipped under vmap."""
+    # The constant shows XLA that there is one step at most. Else it would lift the work out of the loop.
+    return lax.while_loop(lambda state: state[0], lambda _: (jnp.array(False), compute()), (needed, otherwise))[1]
 
 
 class _State(NamedTuple):
@@ -41,7 +57,8 @@ class _State(NamedTuple):
 
 def exact_loop(problem: Problem, iterations: Array) -> tuple[Array, Array]:
     """u and the weights after `iterations` steps: scaled steps while they are safe, others in logarithms."""
-    log_count, length = jnp.log(problem.rows.sum()), _BLOCK if problem.exponent.size <= _SMALL else 1
+    log_count, exponent = jnp.log(problem.rows.sum()), problem.exponent
+    length = _BLOCK if exponent.size <= _SMALL else 1
 
     def descend(state: _State) -> Array:
         # A constant in u changes nothing, and this one keeps u small.
@@ -54,7 +71,7 @@ def exact_loop(problem: Problem, iterations: Array) -> tuple[Array, Array]:
         row_shifts = start.potential - start.log_weights + ahead * start.row_drift
         column_shifts = start.log_sums + ahead * start.column_drift
         rows, steps, columns = (each / math.log(2) for each in (row_shifts, start.k + ahead, column_shifts))
-        kernels = exp2(rows[:, :, None] - steps[:, :, None] * problem.exponent - columns[:, None])
+        kernels = exp2(rows[:, :, None] - steps[:, :, None] * exponent - columns[:, None])
         sizes = []
         for kernel, row_shift, column_shift in zip(kernels, row_shifts, column_shifts, strict=True):
             potential = descend(state)
@@ -69,7 +86,7 @@ def exact_loop(problem: Problem, iterations: Array) -> tuple[Array, Array]:
 
     def log_step(_: Array, state: _State) -> _State:
         potential = descend(state)
-        logits = potential[:, None] - (state.k + 1) * problem.exponent
+        logits = potential[:, None] - (state.k + 1) * exponent
         log_sums = jax.nn.logsumexp(logits, axis=0)
         log_plan = jax.nn.log_softmax(logits, axis=0) + log_masses(problem.columns)
         return _next(state, potential, jnp.where(problem.rows, jax.nn.logsumexp(log_plan, axis=1), 0.0), log_sums)
