@@ -140,7 +140,7 @@ def _collocate(problem: Problem, iterations: int, count: int, tolerance: Array, 
 
 
 def fast_path(problem: Problem, iterations: int, widest: Array, tolerance: Array) -> Attempt:
-    """The first tier whose error is within the `tolerance`, or the last. `widest` is the largest range of a column."""
+    """The first tier whose error is within the `tolerance`, or the last. `widest` is the widest column's range."""
 
     def climb(tiers: tuple[int, ...], last: int, state: _Round) -> Attempt:
         """Go on from the `state` that `last` nodes left."""

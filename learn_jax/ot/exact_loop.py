@@ -36,7 +36,7 @@ class Problem(NamedTuple):
 
     @property
     def exponent(self) -> Array:
-        """(n, m): η C, less each column's smallest. It is formed where it is used, so that XLA need not store it."""
+        """(n, m): η C, less each column's smallest. Formed where it is used, it need not be stored."""
         return self.step_size * jnp.where(self.rows[:, None], self.cost - self.lowest, 0.0)
 
 
