@@ -27,6 +27,9 @@ _WIDEST_SPAN = 60.0
 # Kernels of more entries than this are made anew in each round, a few columns at a time: fresh memory costs more.
 _KEPT, _BLOCK = 2**21, 2**20
 
+# A map from u to g, both (nodes, n).
+_Gradients = Callable[[Array], Array]
+
 
 class Attempt(NamedTuple):
     """The state after the last step."""
@@ -64,8 +67,8 @@ def interpolation(iterations: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes[1:], bases[..., 1:]
 
 
-def _gradients(problem: Problem, nodes: np.ndarray) -> Callable[[Array], Array]:
-    """The map from u to g, both (nodes, n)."""
+def _gradients(problem: Problem, nodes: np.ndarray) -> _Gradients:
+    """g at the `nodes`."""
     (height, width), rates = problem.cost.shape, (-nodes / np.log(2)).astype(problem.cost.dtype)
     entries = len(nodes) * height * width
     size = -(-width // -(-entries // _BLOCK))
@@ -104,12 +107,14 @@ def _rules(pull: Array, iterations: int, count: int, steps: np.ndarray) -> Array
     return matmul(sums, interpolation(iterations, count)[1])
 
 
-def _collocate(problem: Problem, iterations: int, count: int, tolerance: Array, start: _Round) -> _Round:
-    """Rounds at `count` nodes, for as long as they are worth their cost."""
+def _collocate(
+    problem: Problem, iterations: int, count: int, tolerance: Array, gradient: _Gradients, start: _Round
+) -> _Round:
+    """Rounds at `count` nodes, for as long as they are worth their cost. `gradient` is that of the last node."""
     nodes = interpolation(iterations, count)[0]
     rules = _rules(problem.pull, iterations, count, nodes)
     rule, coarse = rules[0], rules[1:, -1]
-    earlier, gradient = _gradients(problem, nodes[:-1]), _gradients(problem, nodes[-1:])
+    earlier = _gradients(problem, nodes[:-1])
     rows, gain = problem.rows.astype(float), jnp.abs(rule[-1].sum())
 
     def sweep(before: _Round) -> _Round:
@@ -133,29 +138,34 @@ def _collocate(problem: Problem, iterations: int, count: int, tolerance: Array, 
         again = (unsettled + rough > tolerance) & ((rough < tolerance) | spares) & (before.done + 1 < _MOST_ROUNDS)
         return _Round(values, potentials, final, weights, unsettled + rough, before.done + 1, again)
 
-    # The first tier always has a round, and its kernels serve g at u = 0 too.
-    if count == TIERS[0]:
-        start = start._replace(final=gradient(start.potentials[-1:])[0])
     return lax.while_loop(lambda state: state.again, sweep, start)
 
 
 def fast_path(problem: Problem, iterations: int, widest: Array, tolerance: Array) -> Attempt:
     """The first tier whose error is within the `tolerance`, or the last. `widest` is the widest column's range."""
 
-    def climb(tiers: tuple[int, ...], last: int, state: _Round) -> Attempt:
+    def climb(tiers: tuple[int, ...], last: int, gradient: _Gradients, state: _Round) -> Attempt:
         """Go on from the `state` that `last` nodes left."""
-        nodes = interpolation(iterations, tiers[0])[0]
+        count = tiers[0]
+        nodes = interpolation(iterations, count)[0]
         blank = jnp.zeros((len(nodes), len(level)))
         guess = matmul(_rules(problem.pull, iterations, last, nodes)[0], state.values) if last else blank
         start = _Round(blank, guess.at[-1].set(state.potentials[-1]), *state[2:5], jnp.array(0), jnp.array(True))
-        end = _collocate(problem, iterations, tiers[0], tolerance, start)
+        end = _collocate(problem, iterations, count, tolerance, gradient, start)
         found = Attempt(end.potentials[-1], end.weights, end.error)
-        return when(end.error > tolerance, lambda: climb(tiers[1:], tiers[0], end), found) if tiers[1:] else found
+        if len(tiers) == 1:
+            return found
+        return when(end.error > tolerance, lambda: climb(tiers[1:], count, gradient, end), found)
+
+    def begin() -> Attempt:
+        # All tiers end at the last step, and share its kernel.
+        gradient, flat = _gradients(problem, np.array([iterations])), level[None]
+        first = _Round(flat, flat, gradient(flat)[0], level, nothing.error, jnp.array(0), smooth)
+        return climb(TIERS, 0, gradient, first)
 
     span, level = iterations * problem.step_size * widest, jnp.zeros(problem.rows.shape)
     smooth = (span <= _WIDEST_SPAN) & (problem.pull >= 0) & (problem.pull <= 0.25)
     nothing = Attempt(level, level, jnp.array(jnp.inf, float))
-    first = _Round(level[None], level[None], level, level, nothing.error, jnp.array(0), smooth)
-    potential, weights, error = when(smooth, lambda: climb(TIERS, 0, first), nothing)
+    potential, weights, error = when(smooth, begin, nothing)
     sound = jnp.isfinite(weights.sum() + error)
     return Attempt(jnp.where(problem.rows, potential, LOG_ZERO), weights, jnp.where(sound, error, jnp.inf))
