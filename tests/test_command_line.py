@@ -90,7 +90,7 @@ def test_a_warning_is_printed_once(capsys):
     assert shell.run(command) == 0 and capsys.readouterr().err == "Warning: Look.\n"
 
 
-def test_seeds_on_simulated_data(tmp_path, capsys):
+def test_seeds_on_simulated_data(tmp_path, capsys, quick_compiler):
     sizes = ["observational_rows=400", "experimental_rows=100", "test_rows=50"]
     assert (
         train.main(["--option", *sizes, "--set", "steps=20", "--seed", "3", "--seeds", "2", "--out", str(tmp_path)])
@@ -103,11 +103,11 @@ def test_seeds_on_simulated_data(tmp_path, capsys):
     assert tomllib.loads((tmp_path / "seed-4" / "config.toml").read_text("utf-8"))["seed"] == 4
 
 
-def test_star_through_the_fast_path(tmp_path):
+def test_star_through_the_fast_path(tmp_path, quick_compiler):
     flags = [f"--{name}={shared_file(f'star/{name}.csv')}" for name in ("observational", "experimental")]
     for role, columns in STAR_COLUMNS.items():
         flags += [f"--{role.replace('_', '-')}", *np.atleast_1d(columns)]
-    assert train.main([*flags, "--method", "learn", "--set", "steps=40", "--out", str(tmp_path)]) == 0
+    assert train.main([*flags, "--method", "learn", "--set", "steps=40", "hidden=16", "--out", str(tmp_path)]) == 0
     assert json.loads((tmp_path / "metrics.json").read_text("utf-8"))["training"]["fast_path_share"] == 1
     assert pd.read_csv(tmp_path / "curve.csv")["estimate"].between(550, 700).all()
 

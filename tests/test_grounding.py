@@ -168,7 +168,7 @@ def test_any_method_can_be_grounded_and_says_when_it_is_not(tables):
     assert grounded.summary()["validation_score"] < plain.summary()["validation_score"]
 
 
-def test_a_network_that_learned_the_experiment_by_heart_does_not_score_well():
+def test_a_network_that_learned_the_experiment_by_heart_does_not_score_well(quick_compiler):
     data = generate("trial", 7, observational_rows=3000, experimental_rows=60, test_rows=10)
     settings = {"steps": 400, "recurrent": False, "observational_share": 0.1, "batch_size": 128}
     model = LongTermDoseResponse("learn-none", **settings).fit(

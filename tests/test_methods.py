@@ -72,14 +72,15 @@ def test_padding_does_not_count(name, quick_compiler):
 
 def test_drnet_has_a_head_for_each_fifth_of_the_dose():
     _, method, params = trained("drnet")
+    gradient_at = jax.jit(jax.grad(lambda p, dose: method.predict(p, np.ones((1, 2)), dose)[0]))
     for head, dose in enumerate([0.05, 0.25, 0.45, 0.65, 1.0]):
-        gradient = jax.grad(lambda p, a=dose: method.predict(p, np.ones((1, 2)), np.array([a]))[0])(params)
+        gradient = gradient_at(params, np.array([dose]))
         assert [bool(gradient[f"output_{k}"]["bias"].any()) for k in range(5)] == [k == head for k in range(5)]
         assert gradient[f"range_{head}"]["kernel"][-1].any()
         assert gradient[f"output_{head}"]["kernel"][-1] == pytest.approx(3**0.5 * (1 if head == 4 else -0.5))
 
 
-def test_vcnet_learns_the_density_of_the_dose_and_can_target():
+def test_vcnet_learns_the_density_of_the_dose_and_can_target(quick_compiler):
     _, method, params = trained("vcnet", chosen=True, targeted=True)
     grid = np.linspace(0, 1, 21)
     for second, mode in ((-0.7, 0.2), (0.7, 0.8)):
@@ -89,7 +90,7 @@ def test_vcnet_learns_the_density_of_the_dose_and_can_target():
         assert (outcome != perturbed).any()
 
 
-def test_scigans_discriminator_is_equivariant_and_generated_outcomes_teach_after_pretraining():
+def test_scigans_discriminator_is_equivariant_and_generated_outcomes_teach_after_pretraining(quick_compiler):
     _, method, params = trained("scigan")
     rng, order = np.random.default_rng(0), [3, 0, 4, 1, 2]
     x, doses, outcomes = rng.normal(size=(3, 2)), rng.uniform(size=(3, 5)), rng.normal(size=(3, 5))
@@ -101,7 +102,7 @@ def test_scigans_discriminator_is_equivariant_and_generated_outcomes_teach_after
     assert after > before
 
 
-def test_admit_weighs_rows_and_takes_the_worst_pair_of_groups():
+def test_admit_weighs_rows_and_takes_the_worst_pair_of_groups(quick_compiler):
     rng = np.random.default_rng(0)
     points, dose, weights = rng.normal(size=(60, 2)), rng.uniform(0, 0.8, 60), rng.uniform(0.5, 2, 60)
     squares = cdist(points, points, "sqeuclidean")
@@ -155,7 +156,7 @@ def test_only_the_cost_on_outcomes_lets_the_weights_see_them(transport, sees, qu
     assert moved[:8].mean() < 0.2 * usual[:8].mean() if sees else (moved == usual).all()
 
 
-def test_the_ipm_lowers_the_dependence_of_the_representation_on_the_dose():
+def test_the_ipm_lowers_the_dependence_of_the_representation_on_the_dose(quick_compiler):
     rows, found = sample(512, 5, chosen=True), []
     for balance in (1e-6, 10.0):
         _, method, params = trained("learn-ipm", chosen=True, balance=balance, steps=150, recurrent=False)

@@ -61,7 +61,7 @@ def test_the_bound_holds_at_the_pull_where_one_coarser_rule_is_right_by_chance()
         assert distance_from_literal(out, cost, entropy, 1e-3, 100) < (out.error_bound + 1e-6 if out.fast else 1e-4)
 
 
-def test_kernels_that_are_made_in_blocks_give_the_same_weights(monkeypatch):
+def test_kernels_that_are_made_in_blocks_give_the_same_weights(monkeypatch, quick_compiler):
     monkeypatch.setattr(collocation, "_KEPT", 0)
     monkeypatch.setattr(collocation, "_BLOCK", 500)
     cost = make_cost("distances", 0, 80, (31, 23))
@@ -79,12 +79,12 @@ def test_the_papers_settings_and_far_stronger_pulls_take_the_fast_path(entropy, 
 
 
 @pytest.mark.parametrize("iterations", [0, 1, 3, 4])
-def test_very_few_steps(iterations):
+def test_very_few_steps(iterations, quick_compiler):
     cost = make_cost("rows", 0, 300)
     assert distance_from_literal(mirror_descent(cost, 1.0, 0.5, iterations), cost, 1.0, 0.5, iterations) < 1e-4
 
 
-def test_each_problem_under_vmap_takes_its_own_path():
+def test_each_problem_under_vmap_takes_its_own_path(quick_compiler):
     cost, entropies = make_cost("distances", 1, 30), jnp.array([1e-2, 5.0, 500.0])
     outs = jax.jit(jax.vmap(lambda entropy: mirror_descent(cost, entropy)))(entropies)
     assert outs.fast.tolist() == [True, True, False]
@@ -93,7 +93,7 @@ def test_each_problem_under_vmap_takes_its_own_path():
 
 
 @pytest.mark.parametrize("entropy", [1e-2, 5.0, 500.0])
-def test_plan_cost_masks_and_masses(entropy):
+def test_plan_cost_masks_and_masses(entropy, quick_compiler):
     cost, mask, target = make_cost("uniform", 2, 40), np.arange(24) % 3 > 0, np.arange(17) / 136
     out = mirror_descent(cost, entropy, mask=mask, target=target, return_plan=True)
     plan = literal_descent(cost[mask], entropy, 1e-3, 100, target)
@@ -104,7 +104,7 @@ def test_plan_cost_masks_and_masses(entropy):
     assert mirror_descent(cost).plan is None
 
 
-def test_the_gap_closes_when_the_descent_converges():
+def test_the_gap_closes_when_the_descent_converges(quick_compiler):
     cost = make_cost("uniform", 3, 1)
     early, late = mirror_descent(cost, 0.1, 1.0, 4), mirror_descent(cost, 0.1, 1.0, 3000)
     assert late.converged and not early.converged

@@ -13,6 +13,8 @@ X, Y = RNG.normal(size=(30, 3)).astype(np.float32), RNG.normal(0.5, 1, size=(20,
 A, B = (np.float32(RNG.dirichlet(np.full(n, 3.0))) for n in (30, 20))
 TIGHT = {"threshold": 1e-6, "max_iterations": 20_000}
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
 
 def plain_distances(x, y):
     return jnp.sqrt(((x[:, None] - y) ** 2).sum(axis=-1))
