@@ -39,7 +39,7 @@ def measure(rows: int, experimental_rows: int, covariates: int) -> dict[str, str
     predicted, peak = time.perf_counter(), f"{peak_gib():.2f}"
     some, doses = observational[:10_000], np.linspace(0.05, 0.95, 20)
     calls = {name: partial(getattr(model, name), some, doses) for name in ("predict", "predict_interval")}
-    seconds = interleaved(calls, rounds=3, warm=False)
+    seconds = interleaved(calls, rounds=7, warm=False)
     return {
         "covariates": f"{covariates:,}",
         "fit, s": figure(fitted - start),

@@ -180,6 +180,16 @@ def test_under_the_log_link_a_row_counts_by_its_own_noise(noise, power):
     np.testing.assert_allclose(precision, expected / np.average(expected, weights=mean), rtol=0.1)
 
 
+@pytest.mark.parametrize("rows_of_doses", [1, 7])
+def test_the_design_multiplies_as_its_columns_do(rows_of_doses):
+    tables, rng = (people(500, 0), people(150, 1, True)), np.random.default_rng(0)
+    designed = stages(*tables, "linear")[2]
+    some = prepare(*tables, assign_roles(**COLUMNS)).observational.take(np.arange(7))
+    parts = designed.design(some.covariates, some.levels, rng.uniform(size=(rows_of_doses, 5)))
+    coefficients = rng.normal(size=(designed.columns.shape[1], 3))
+    np.testing.assert_allclose(parts.times(coefficients), parts.columns() @ coefficients, atol=1e-10)
+
+
 def test_a_straight_bridge_gets_a_straight_correction_under_any_link():
     first, second = people(2500, 0), people(600, 1, True)
     inputs, bridge, designed, straight = stages(first, second, "linear")

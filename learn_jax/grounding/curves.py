@@ -212,7 +212,9 @@ class GroundedCurves:
                 surface.unidentified_errors(parts, own),
             )
             shared = np.concatenate([slope * each for each in errors], axis=2)
-            block = _Block(estimate, mean, slope * parts.times(surface.estimate.root), shared, slope * typical)
+            columns = parts.times(surface.estimate.root)
+            columns *= slope
+            block = _Block(estimate, mean, columns, shared, slope * typical)
             yield _Block(*(np.diff(each, axis=1) for each in block)) if contrast else block
 
     def unit_band(self, x: np.ndarray, doses: np.ndarray, alpha: float, contrast: bool = False) -> Band:

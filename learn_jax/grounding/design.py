@@ -13,7 +13,7 @@ import numpy as np
 from scipy import stats
 
 from learn_jax.grounding.bridge import Bridge
-from learn_jax.grounding.features import PILOT_ROWS, DoseBasis, Features, Term, bumps, design, evaluate, interpolate
+from learn_jax.grounding.features import PILOT_ROWS, DoseBasis, Features, Term, bumps, design, interpolate
 from learn_jax.grounding.indices import MOST_EXPLAINED, Balance, fit_balance
 from learn_jax.grounding.learners import Learned, Stack
 from learn_jax.grounding.regression import in_blocks, solve, variance_curve
@@ -68,8 +68,18 @@ class Parts(NamedTuple):
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         """(n, m, r): H times `coefficients` (k, r), without forming H."""
-        terms = evaluate(TERMS, coefficients[:-1], self.unit, self.dose)
-        return terms + self.interactions.mean(axis=2, keepdims=True) * coefficients[-1]
+        places, (count, width) = self.places(), self.offset.shape
+        # Most columns depend on the dose alone. The others are a few functions of the dose, scaled for each unit.
+        common = sum(self.dose[d] @ coefficients[places[u, d]] for u, d in TERMS if u == "one")
+        scales = {"interaction": np.broadcast_to(coefficients[-1], (count, coefficients.shape[1]))}
+        for u, d in TERMS:
+            if u != "one":
+                scales[d] = scales.get(d, 0) + self.unit[u] @ coefficients[places[u, d]]
+        shapes = self.dose | {"interaction": self.interactions.mean(axis=2, keepdims=True)}
+        stacked = np.concatenate([np.broadcast_to(shapes[d], (count, width, 1)) for d in scales], axis=2)
+        total = stacked @ np.stack(list(scales.values()), axis=1)
+        total += common
+        return total
 
     def member(self, fold: int) -> "Parts":
         """With the pilot that never saw this fold of the observational sample."""
