@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
-from learn_jax import LongTermDoseResponse
+from learn_jax import LongTermDoseResponse, threads
 from learn_jax.cli.shell import use_compilation_cache
 
 ROOT = Path(__file__).parent.parent
@@ -20,6 +20,11 @@ FLAGS = ["--dose", "hours", "--outcome", "income", "--short-term", "q1", "q2", "
 # Test workers and their children inherit this. With a worker on each core, more threads only spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "agg"
+
+# Each worker keeps to its own cores. This must come before XLA starts its threads.
+if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, cores[int(worker[2:]) :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])] or cores)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -33,9 +38,30 @@ def own_cache(tmp_path_factory):
     use_compilation_cache()
 
 
+@pytest.fixture(scope="session", autouse=True)
+def two_threads():
+    """The threaded code is tested also where a worker has one core."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(threads, "usable_cores", lambda: 2)
+        yield
+
+
 @pytest.fixture
-def quick_compiler():
-    """For tests whose programs take far longer to compile than to run."""
+def quick_compiler(monkeypatch):
+    """For tests whose programs take far longer to compile than to run. It holds for their children too."""
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    # This version has a second code generator, which is far quicker. No public setting picks it in a live process.
+    if jax.__version__.startswith("0.10."):
+        from jax._src import compiler
+
+        jax.jit(abs)(0)  # XLA reads its flags once, and this process must keep the usual ones.
+
+        def options(*, env_options_overrides, usual=compiler.get_compile_options, **others):
+            overrides = {"xla_cpu_use_fusion_emitters": False, **(env_options_overrides or {})}
+            return usual(env_options_overrides=overrides, **others)
+
+        monkeypatch.setattr(compiler, "get_compile_options", options)
+        monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false", prepend=" ")
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)

@@ -73,7 +73,7 @@ def test_a_killed_run_resumes_to_the_same_result(files, model, tmp_path):
     assert_curve_of(model, tmp_path / "run" / "curve.csv")
 
 
-def test_of_two_processes_only_the_first_writes(files, model, tmp_path, free_address):
+def test_of_two_processes_only_the_first_writes(files, model, tmp_path, free_address, quick_compiler):
     shared = "-m", "learn_jax.train", *files, "--coordinator", free_address, "--processes", 2
     started = [start_python(*shared, "--process", k, "--out", f"run{k}", cwd=tmp_path) for k in range(2)]
     assert ["Results are in" in finish(process) for process in started] == [True, False]

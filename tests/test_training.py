@@ -226,7 +226,6 @@ def test_the_cache_is_bounded_unless_the_user_has_set_it(tmp_path):
 SPREAD = """
 import sys, jax, numpy as np
 from learn_jax.cli.shell import join_processes
-jax.config.update("jax_disable_most_optimizations", True)
 out, name, *others = sys.argv[1:]
 if others:
     join_processes(others[0], 2, int(others[1]))
