@@ -105,9 +105,10 @@ def compute(part: str, results: Results) -> None:
 
 def _error_tables(errors: pd.DataFrame) -> dict[str, pd.DataFrame]:
     groups = errors.groupby(["data", "method"])["conditional_mise"]
-    means, spread = groups.mean().unstack().reindex(list(GENERATORS)), groups.agg(mean_sd).unstack()
+    measured = [name for name in GENERATORS if name in set(errors["data"])]
+    means, spread = groups.mean().unstack().reindex(measured), groups.agg(mean_sd).unstack()
     peers = means[[name for name in errors["method"].unique() if name not in VARIANTS]].sort_index(axis=1)
-    table = pd.concat([spread[DEFAULT].reindex(list(GENERATORS)), peers.map(figure, na_action="ignore")], axis=1)
+    table = pd.concat([spread[DEFAULT].reindex(measured), peers.map(figure, na_action="ignore")], axis=1)
     table["over the best peer"] = (means[DEFAULT] / peers.min(axis=1)).map("{:.2f}".format)
     return {"peers": table, "ablation": spread.T.reindex(index=list(VARIANTS), columns=ABLATED)}
 

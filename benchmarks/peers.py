@@ -7,6 +7,8 @@ import lightgbm
 import numpy as np
 import pandas as pd
 from scipy import linalg
+from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+from sklearn.impute import IterativeImputer
 from sklearn.linear_model import LassoCV, RidgeCV
 from sklearn.metrics.pairwise import euclidean_distances
 from sklearn.preprocessing import FunctionTransformer
@@ -32,8 +34,13 @@ class Arrays(NamedTuple):
 
 
 def arrays(data: Dataset) -> Arrays:
-    """A data set as the peers take it."""
-    first, second, steps = data.observational, data.experimental, data.columns["short_term"]
+    """A data set as the peers take it: without rows that have no outcome, and with gaps filled by regression."""
+    steps = data.columns["short_term"]
+    first, second = data.observational.dropna(subset="y"), data.experimental.dropna(subset=steps, how="all")
+    if second[steps].isna().any(axis=None):
+        second = second.copy()
+        known = [*second.select_dtypes("number").columns.intersection([*data.test, "dose"]), *steps]
+        second[known] = IterativeImputer(skip_complete=True).fit_transform(second[known])
     x = pd.concat([table[list(data.test)] for table in (first, second, data.test)])
     numbers = x.select_dtypes("number")
     numbers = (numbers - numbers.mean()) / numbers.std()
@@ -69,8 +76,8 @@ def lasso(data: Dataset, seed: int) -> np.ndarray:
     seen, read = features(own.x, own.dose), features(own.trial_x, own.trial_dose)
     curve = RidgeCV(_RIDGES).fit(seen, own.outcome)
     bridge = RidgeCV(_RIDGES).fit(np.hstack([seen, _varying(own.short_term, own.dose)]), own.outcome)
-    readings = bridge.predict(np.hstack([read, _varying(own.trial_short_term, own.trial_dose)]))
-    correction = LassoCV(cv=5, eps=1e-2, random_state=seed).fit(read, readings - curve.predict(read))
+    imputed = bridge.predict(np.hstack([read, _varying(own.trial_short_term, own.trial_dose)]))
+    correction = LassoCV(cv=5, eps=1e-2, random_state=seed).fit(read, imputed - curve.predict(read))
     return _curves(lambda x, a: curve.predict(f := features(x, a)) + correction.predict(f), own.units)
 
 
@@ -87,7 +94,7 @@ def _booster(x: np.ndarray, y: np.ndarray, seed: int) -> Any:
     return lightgbm.train(settings, lightgbm.Dataset(x, y), rounds)
 
 
-def _boosted_readings(own: Arrays, seed: int) -> np.ndarray:
+def _boosted_outcomes(own: Arrays, seed: int) -> np.ndarray:
     bridge = _booster(np.column_stack([own.x, own.dose, own.short_term]), own.outcome, seed)
     return bridge.predict(np.column_stack([own.trial_x, own.trial_dose, own.trial_short_term]))
 
@@ -100,7 +107,7 @@ def boosting(data: Dataset, seed: int) -> np.ndarray:
     def features(x: np.ndarray, dose: np.ndarray) -> np.ndarray:
         return np.hstack([x[:, : own.numeric], x[:, : own.numeric] * _powers(dose, 1)[:, 1:]])
 
-    errors = _boosted_readings(own, seed) - curve.predict(np.column_stack([own.trial_x, own.trial_dose]))
+    errors = _boosted_outcomes(own, seed) - curve.predict(np.column_stack([own.trial_x, own.trial_dose]))
     cubic = np.linalg.lstsq(powers := _powers(own.trial_dose, 3), errors, rcond=1e-6)[0]
     rest = LassoCV(cv=5, eps=1e-2).fit(features(own.trial_x, own.trial_dose), errors - powers @ cubic)
     return _curves(
@@ -174,15 +181,15 @@ def double_learning(data: Dataset, seed: int) -> np.ndarray:
     from sklearn.ensemble import HistGradientBoostingRegressor
 
     own = arrays(data)
-    x, units, readings = own.trial_x[:, : own.numeric], own.units[:, : own.numeric], _boosted_readings(own, seed)
+    x, units, imputed = own.trial_x[:, : own.numeric], own.units[:, : own.numeric], _boosted_outcomes(own, seed)
     model = LinearDML(
         model_y=HistGradientBoostingRegressor(max_depth=4, min_samples_leaf=10, random_state=seed),
         model_t=RidgeCV(_RIDGES),
         treatment_featurizer=FunctionTransformer(lambda a: np.column_stack([a, a**2])),
         random_state=seed,
-    ).fit(readings, own.trial_dose, X=x)
+    ).fit(imputed, own.trial_dose, X=x)
     # EconML gives effects only. The level is a regression of what is left when each effect is taken off.
-    level = _booster(own.trial_x, readings - model.effect(x, T0=0.5, T1=own.trial_dose), seed).predict(own.units)
+    level = _booster(own.trial_x, imputed - model.effect(x, T0=0.5, T1=own.trial_dose), seed).predict(own.units)
     slopes = model.const_marginal_effect(units).reshape(len(units), 2)
     return level[:, None] + slopes @ np.stack([MISE_DOSES - 0.5, MISE_DOSES**2 - 0.25])
 

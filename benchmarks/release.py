@@ -39,7 +39,7 @@ def two_fits(folder: str | os.PathLike[str]) -> list[float]:
 def main() -> None:
     """Print the medians of rounds in which the two take turns."""
     options = parser(__doc__)
-    options.add_argument("--commit", default="e457f52", help="the release to compare with")
+    options.add_argument("--commit", default="b1adde4", help="the release to compare with")
     flags = options.parse_args()
     archive = subprocess.check_output(["git", "archive", flags.commit, "learn_jax"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:

@@ -15,7 +15,7 @@ from learn_jax.report.figures import BLUE, GREY, ORANGE, picture
 from learn_jax.storage import write_atomically
 
 SPLITS, FEWER = range(100), range(30)  # Every choice of design was made on splits from 100 up.
-#: RAND's other long-term outcomes, which get the log link.
+#: RAND's other long-term outcomes, which are skewed.
 SKEWED = {"RAND, visits": "y_visits", "RAND, dollars": "y_dollars"}
 DEFAULT = "learn-grounded"
 VARIANTS: dict[str, dict[str, Any]] = {
@@ -23,6 +23,8 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "linear weights": {"bridge_weights": "linear"},
     "no weights": {"bridge_weights": "none"},
 }
+#: All four outcomes allow these. Only IST's allows the logit, which is its default.
+LINKS = {f"{link} link": {"link": link} for link in ("identity", "log")}
 
 
 def _design(table: pd.DataFrame, columns: dict[str, Any], doses: tuple[float, float]) -> np.ndarray:
@@ -44,10 +46,10 @@ def regressions(name: str, table: pd.DataFrame, seed: int) -> dict[str, float]:
     design, outcome = _design(everyone, columns, trial.doses), everyone[columns["outcome"]].to_numpy()
     seen, read = (everyone.index.get_indexer(each.index) for each in trial.split(table, seed))
     with_short_term = np.column_stack([design, everyone[columns["short_term"]]])
-    readings = with_short_term[read] @ _least_squares(with_short_term[seen], outcome[seen])
+    imputed = with_short_term[read] @ _least_squares(with_short_term[seen], outcome[seen])
     return {
         "answer": _least_squares(design, outcome)[0],
-        "regressions": _least_squares(design[read], readings)[0],
+        "regressions": _least_squares(design[read], imputed)[0],
         "observational": _least_squares(design[seen], outcome[seen])[0],
     }
 
@@ -104,6 +106,11 @@ def make_tables(results: Results) -> dict[str, pd.DataFrame]:
     ratios = _ratios(splits[splits["seed"].isin(FEWER)])
     variants = ratios.reindex([name for name in VARIANTS if name in ratios.index]).map("{:.2f}".format)
     tables = {"trials": pd.DataFrame(rows).T, "skewed": pd.DataFrame(skewed).T, "trial-weights": variants}
+    if len(forced := splits[splits["method"].isin(LINKS)]):
+        covered = forced.groupby(["method", "data"])["covered"].mean().groupby("method").min()
+        tables["links"] = (
+            _ratios(forced).map("{:.2f}".format).assign(**{"least covered": covered.map("{:.0%}".format)})
+        )
     return {name: table for name, table in tables.items() if len(table)}
 
 
@@ -125,14 +132,14 @@ def _picture(splits: pd.DataFrame) -> bytes:
 
 def main() -> None:
     """Compute what the results file lacks, and report all that it holds."""
-    options = results_parser(__doc__, "runs/trials", list(VARIANTS))
+    options = results_parser(__doc__, "runs/trials", [*VARIANTS, *LINKS])
     options.add_argument("--data", type=Path, help="the folder with your copies of star/ and trials/")
     flags = options.parse_args()
     results = Results(flags.out / "trials.csv", flags.lane)
     for variant in flags.parts if flags.data else ():
         for name, trial in TRIALS.items():
-            one = partial(measure, name, pd.read_csv(flags.data / trial.file), VARIANTS[variant])
-            results.each("trials", name, variant, SPLITS if variant == DEFAULT else FEWER, one)
+            one = partial(measure, name, pd.read_csv(flags.data / trial.file), (VARIANTS | LINKS)[variant])
+            results.each("trials", name, variant, SPLITS if variant in (DEFAULT, *LINKS) else FEWER, one)
         for name, outcome in SKEWED.items() if variant == DEFAULT else ():
             table = pd.read_csv(flags.data / TRIALS["RAND"].file)
             results.each(

@@ -1,8 +1,7 @@
 """The estimator: a thin, stateful shell over the package's functions."""
 
 import copy
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
@@ -11,28 +10,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from learn_jax.data import cells
 from learn_jax.data.covariates import FEW_LEVELS, MOST_LEVELS
 from learn_jax.data.encoding import prepare
-from learn_jax.data.roles import find_columns, read_arguments
-from learn_jax.decisions import groups
+from learn_jax.data.roles import read_arguments
 from learn_jax.decisions.doses import Allocation, allocate, best_doses, no_gain
-from learn_jax.decisions.gains import Aim
 from learn_jax.decisions.rules import DoseRule, dose_rule
-from learn_jax.decisions.support import inside
 from learn_jax.diagnostics.sensitivity import Sensitivity
-from learn_jax.errors import DataWarning, InputError, NotFittedError, brief, unknown
+from learn_jax.errors import InputError, NotFittedError
 from learn_jax.fitted import Fitted
 from learn_jax.fitting import Task, fit_tasks
-from learn_jax.grounding.curves import Band, Population
+from learn_jax.grounding import Band
 from learn_jax.methods import settings_for
 from learn_jax.model_file import read_model, write_model
+from learn_jax.questions import Asking, aim_of, level, warn
 from learn_jax.report.summary import Summary
-from learn_jax.settings import FINITE, OPEN_SHARE, SEED, SHARE, require, whole
+from learn_jax.settings import FINITE, SEED, SHARE, require, whole
 from learn_jax.storage import PathLike, write_atomically
 from learn_jax.training.loop import Watch
-
-_MOST_PREDICTIONS, _MOST_JOINT_DOSES = 1_000_000_000, 1000
 
 
 class LongTermDoseResponse:
@@ -136,8 +130,8 @@ class LongTermDoseResponse:
 
     def predict(self, units: Any, doses: ArrayLike) -> np.ndarray:
         """The long-term outcome of each unit at each dose: (len(units), len(doses))."""
-        x = self._units(units)
-        return self.fitted.curves.predict(x, self._grid(doses, len(x)))
+        x = self._ask.units(units)
+        return self.fitted.curves.predict(x, self._ask.grid(doses, len(x)))
 
     def predict_interval(self, units: Any, doses: ArrayLike, alpha: float = 0.05) -> tuple[np.ndarray, np.ndarray]:
         """(lower, upper) for `predict`: where the mean outcome of such units lies, not one unit's outcome."""
@@ -145,31 +139,34 @@ class LongTermDoseResponse:
 
     def predict_band(self, units: Any, doses: ArrayLike, alpha: float = 0.05) -> Band:
         """(estimate, lower, upper): `predict` and `predict_interval` for the price of the second."""
-        x = self._units(units)
-        return self.fitted.curves.unit_band(x, self._grid(doses, len(x)), _level(alpha))
+        x = self._ask.units(units)
+        return self.fitted.curves.unit_band(x, self._ask.grid(doses, len(x)), level(alpha))
 
     def effect(self, units: Any, *, T0: ArrayLike, T1: ArrayLike) -> np.ndarray:
         """What going from dose `T0` to `T1` does for each unit. Each is one dose, or one for each unit."""
-        x = self._units(units)
-        return np.diff(self.fitted.curves.predict(x, self._pairs(T0, T1, units, len(x))))[:, 0]
+        x = self._ask.units(units)
+        return np.diff(self.fitted.curves.predict(x, self._ask.pairs(T0, T1, units, len(x))))[:, 0]
 
     def effect_interval(
         self, units: Any, *, T0: ArrayLike, T1: ArrayLike, alpha: float = 0.05
     ) -> tuple[np.ndarray, np.ndarray]:
         """(lower, upper) for `effect`."""
-        x = self._units(units)
-        band = self.fitted.curves.unit_band(x, self._pairs(T0, T1, units, len(x)), _level(alpha), contrast=True)
+        x = self._ask.units(units)
+        band = self.fitted.curves.unit_band(x, self._ask.pairs(T0, T1, units, len(x)), level(alpha), contrast=True)
         return band.lower[:, 0], band.upper[:, 0]
 
     def ate(self, units: Any = None, *, T0: ArrayLike, T1: ArrayLike) -> float:
-        """The mean of `effect` over `units`; by default, over the observational sample's population."""
-        return float(self._ate(units, T0, T1, 0.05).estimate[0])
+        """The average effect among `units`; by default, among all of the observational table's rows.
+
+        For those, it is the mean of `effect`. For other units, the experiment is weighted to look like them.
+        """
+        return float(self._ask.average_effect(units, T0, T1, 0.05).estimate[0])
 
     def ate_interval(
         self, units: Any = None, *, T0: ArrayLike, T1: ArrayLike, alpha: float = 0.05
     ) -> tuple[float, float]:
         """(lower, upper) for `ate`."""
-        band = self._ate(units, T0, T1, alpha)
+        band = self._ask.average_effect(units, T0, T1, alpha)
         return float(band.lower[0]), float(band.upper[0])
 
     def average_curve(
@@ -179,14 +176,9 @@ class LongTermDoseResponse:
 
         The band holds the curve dose by dose or, if `simultaneous`, at all of the doses at once.
         """
-        x, sampled = self._some_units(units), self._population(units)
-        grid = self._grid(self.fitted.candidate_doses(41) if doses is None else doses, len(x))
-        if not simultaneous:
-            band = self.fitted.curves.average_band(x, grid, _level(alpha), sampled=sampled)
-        elif grid.size > _MOST_JOINT_DOSES:
-            raise InputError(f"A simultaneous band takes up to {_MOST_JOINT_DOSES:,} doses. Give fewer.")
-        else:
-            band = self.fitted.scored("A simultaneous band").joint_band(x, grid, _level(alpha), sampled)
+        x = self._ask.some_units(units)
+        grid = self._ask.grid(self.fitted.candidate_doses(41) if doses is None else doses, len(x))
+        band = self.fitted.average_band(None if units is None else x, grid, level(alpha), simultaneous=simultaneous)
         return pd.DataFrame({"dose": grid[0], **band._asdict()})
 
     def group_effects(self, units: Any, by: str, *, T0: float, T1: float, alpha: float = 0.05) -> pd.DataFrame:
@@ -194,24 +186,7 @@ class LongTermDoseResponse:
 
         A number with many values is cut into quarters.
         """
-        held, encoder = self.fitted.require_held_out("group_effects"), self.fitted.curves.encoder
-        if units is not None:
-            units = encoder.units_frame(
-                units, *[by] * (cells.key(by) not in map(cells.key, encoder.roles.covariates))
-            )
-        x, known = self._some_units(units), {cells.key(each.name): each for each in encoder.covariates}
-        if cells.key(by) in known:
-            found, cause = groups.covariate_groups(held, known[cells.key(by)], x), "The samples have too few rows"
-        elif units is None:
-            raise unknown("covariate", by, encoder.roles.covariates)
-        else:
-            found = groups.column_groups(find_columns(units, [by], "table of units")[by])
-            cause = f"{by!r} is no covariate, so the model has no rows"
-        frame, modelled = groups.group_effects(held, x, *found, self._ends(T0, T1), _level(alpha))
-        if modelled:
-            names = ", ".join(map(repr, modelled[:5])) + ", ..." * (len(modelled) > 5)
-            _warn([f"{cause} to check the effect in {names}. It is the mean of those units' fitted curves."])
-        return frame
+        return self._ask.group_effects(units, by, self._ask.ends(T0, T1), alpha)
 
     def best_dose(self, units: Any, cost: float = 0.0, *, maximize: bool = True) -> np.ndarray:
         """Each unit's best supported dose, net of `cost`, in outcome units, for each unit of dose.
@@ -219,12 +194,12 @@ class LongTermDoseResponse:
         With `maximize=False`, a lower outcome is better. Unless held-out rows show that tailoring pays, all units
         get the best single dose.
         """
-        fitted, aim, x = self.fitted, _aim(cost, maximize), self._units(units)
+        fitted, aim, x = self.fitted, aim_of(cost, maximize), self._ask.units(units)
         if fitted.held_out and not (found := fitted.tailoring(aim)).gain.shown:
             doses, notes = np.full(len(x), found.uniform_dose), [no_gain(found.gain, found.uniform_dose)]
         else:
             doses, notes = best_doses(fitted.curves, x, fitted.candidate_doses(), aim), []
-        _warn(notes + fitted.doubts_about(doses))
+        warn(notes + fitted.warnings_about(doses))
         return doses
 
     def allocate(self, units: Any, budget: float, *, maximize: bool = True, alpha: float = 0.05) -> Allocation:
@@ -233,10 +208,10 @@ class LongTermDoseResponse:
         Unless held-out rows show that they gain, all units get the best single dose that the budget buys.
         """
         require("budget", budget, FINITE)
-        fitted, x = self.fitted, self._some_units(units)
+        fitted, x = self.fitted, self._ask.some_units(units)
         grid, sign = fitted.candidate_doses(including=budget / len(x)), 1 if maximize else -1
-        result, notes = allocate(fitted.curves, fitted.held_out, x, grid, budget, sign, _level(alpha))
-        _warn(notes + fitted.doubts_about(result.doses))
+        result, notes = allocate(fitted.curves, fitted.held_out, x, grid, budget, sign, level(alpha))
+        warn(notes + fitted.warnings_about(result.doses))
         return result
 
     def dose_rule(
@@ -245,8 +220,8 @@ class LongTermDoseResponse:
         """A tree that asks up to `depth` questions of a unit. `cost` and `maximize` are as in `best_dose`."""
         require("depth", depth, whole(0, 4))
         held = self.fitted.require_held_out("dose_rule")
-        rule = dose_rule(held, self.fitted.typical_units, depth, _aim(cost, maximize), _level(alpha))
-        _warn(self.fitted.doubts_about(rule.doses[rule.tree.places()]))
+        rule = dose_rule(held, self.fitted.typical_units, depth, aim_of(cost, maximize), level(alpha))
+        warn(self.fitted.warnings_about(rule.doses[rule.tree.places()]))
         return rule
 
     def sensitivity(
@@ -259,7 +234,7 @@ class LongTermDoseResponse:
         """
         require("outcome_share", outcome_share, SHARE)
         require("dose_share", dose_share, (lambda v: SHARE[0](v) and v < 1, "a number from 0 to below 1"))
-        return self.fitted.sensitivity(self._ends(T0, T1), outcome_share, dose_share, _level(alpha))
+        return self.fitted.sensitivity(self._ask.ends(T0, T1), outcome_share, dose_share, level(alpha))
 
     def summary(self) -> Summary:
         """Counts, diagnostics, tests and warnings: a dict that prints as text."""
@@ -270,7 +245,7 @@ class LongTermDoseResponse:
         from learn_jax.report.figures import draw_average, new_axes  # Matplotlib is slow to import.
 
         ax = new_axes() if ax is None else ax
-        draw_average(ax, self.fitted, _level(alpha), simultaneous)
+        draw_average(ax, self.fitted, level(alpha), simultaneous)
         return ax
 
     def report(
@@ -287,104 +262,16 @@ class LongTermDoseResponse:
         """
         from learn_jax.report.page import render
 
-        write_atomically(path, render(self.fitted, _aim(cost, maximize), comparison))
+        write_atomically(path, render(self.fitted, aim_of(cost, maximize), comparison))
         return Path(path)
 
     def save(self, path: PathLike) -> None:
         """Write the model to one file, atomically."""
         write_model(path, self.fitted, self._fitted_with)
 
-    def _units(self, units: Any) -> np.ndarray:
-        if units is None:
-            return self.fitted.reference
-        x, notes = self.fitted.curves.encoder.encode_units(units)
-        _warn(notes)
-        return x
-
-    def _population(self, units: Any) -> Population | None:
-        return self.fitted.population if units is None else None
-
-    def _some_units(self, units: Any) -> np.ndarray:
-        x = self._units(units)
-        if len(x) == 0:
-            raise InputError("The table of units has no rows. Give at least one.")
-        return x
-
-    def _doses(self, doses: ArrayLike, name: str) -> np.ndarray:
-        try:
-            values = np.atleast_1d(np.asarray(doses, float))
-        except (TypeError, ValueError):
-            values = np.array([np.nan])
-        if values.ndim != 1 or len(values) == 0 or not np.isfinite(values).all():
-            raise InputError(f"{name} must be a finite number or a flat list of them, not {brief(doses)}.")
-        (low, high), gaps = self.fitted.metrics["shared_doses"], self.fitted.metrics.get("dose_gaps", [])
-        # A random dose seldom reaches the very ends of its range.
-        outside = values[np.abs(values - np.clip(values, low, high)) > 0.02 * (high - low)]
-        if len(outside):
-            covered = f"both samples cover only {low:.4g} to {high:.4g}"
-            _warn([f"Dose {outside[0]:g} is outside the data: {covered}. The curve there is a guess."])
-        for start, end in gaps:
-            if len(within := values[inside(values, [[start, end]], 0.02 * (high - low))]):
-                untried = f"the observational sample has next to no doses between {start:g} and {end:g}"
-                _warn([f"Dose {within[0]:g} lies in a gap: {untried}. The curve there is a guess."])
-        return values
-
-    def _ends(self, first: float, second: float) -> np.ndarray:
-        require("T0", first, FINITE)
-        require("T1", second, FINITE)
-        return self._pairs(first, second, None, 1)[0]
-
-    def _grid(self, doses: ArrayLike, units: int) -> np.ndarray:
-        grid = self._doses(doses, "doses")
-        if units * len(grid) > _MOST_PREDICTIONS:
-            raise InputError(
-                f"{units:,} units at {len(grid):,} doses are past the limit of {_MOST_PREDICTIONS:,} predictions. "
-                "Every unit is predicted at every dose: give fewer doses."
-            )
-        return grid[None]
-
-    def _pairs(self, first: ArrayLike, second: ArrayLike, units: Any, count: int) -> np.ndarray:
-        ends = [self._doses(_in_order(end, units, name), name) for name, end in (("T0", first), ("T1", second))]
-        if {len(end) for end in ends} - {1, count}:
-            raise InputError(f"T0 and T1 must each be one dose, or one for each of the {count} units.")
-        return np.column_stack(np.broadcast_arrays(*ends))
-
-    def _ate(self, units: Any, first: ArrayLike, second: ArrayLike, alpha: float) -> Band:
-        x = self._some_units(units)
-        pairs = self._pairs(first, second, units, len(x))
-        return self.fitted.curves.average_band(
-            x, pairs, _level(alpha), contrast=True, sampled=self._population(units)
-        )
-
-
-def _in_order(doses: Any, units: Any, name: str) -> Any:
-    """A Series of doses, matched to the units by its index."""
-    if not isinstance(doses, pd.Series) or len(doses) == 1:
-        return doses
-    index = units.index if isinstance(units, pd.DataFrame) else pd.RangeIndex(len(doses))
-    if doses.index.equals(index):
-        return doses
-    if isinstance(units, pd.DataFrame) and doses.index.is_unique and index.isin(doses.index).all():
-        return doses.reindex(index)
-    raise InputError(
-        f"{name} is a Series whose index does not match that of the units. Give both the same index, or pass "
-        f"{name}.to_numpy() to match them by position."
-    )
-
-
-def _aim(cost: float, maximize: bool) -> Aim:
-    require("cost", cost, FINITE)
-    return Aim(1 if maximize else -1, cost)
-
-
-def _level(alpha: float) -> float:
-    require("alpha", alpha, OPEN_SHARE)
-    return alpha
-
-
-def _warn(messages: Iterable[str]) -> None:
-    for message in messages:
-        warnings.warn(message, DataWarning, stacklevel=4)
+    @property
+    def _ask(self) -> Asking:
+        return Asking(self.fitted)
 
 
 def fit_many(
@@ -420,7 +307,7 @@ def fit_many(
     results = fit_tasks(tasks, Watch(progress, Path(checkpoints) if checkpoints else None))
     for model, fitted in zip(models, results, strict=True):
         model._fitted, model._fitted_with = fitted, model.settings
-    _warn(dict.fromkeys(message for fitted in results for message in fitted.metrics["warnings"]))
+    warn(dict.fromkeys(message for fitted in results for message in fitted.metrics["warnings"]))
     return models
 
 

@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
-from learn_jax.decisions import groups, support
+from learn_jax.decisions import bands, groups, support
 from learn_jax.decisions.doses import Tailoring, tailor
 from learn_jax.decisions.gains import JUDGED_UNITS, Aim
-from learn_jax.diagnostics.sensitivity import Sensitivity, strength
+from learn_jax.diagnostics.sensitivity import Sensitivity, benchmarks, bias_scale, strength
 from learn_jax.errors import InputError
-from learn_jax.grounding.curves import Curves, GroundedCurves, Population
-from learn_jax.grounding.evidence import Evidence
-from learn_jax.grounding.held_out import HeldOut, hold_out
+from learn_jax.grounding import Band, Curves, GroundedCurves, HeldOut, Population, Record, Scorer
 
+# An average's covariance is formed for this many doses at a time.
+MOST_JOINT_DOSES = 1000
 # Fits without a fold choose among this many doses.
 _COARSE = 21
 
@@ -26,13 +25,14 @@ class Fitted:
     """Everything that a fit leaves."""
 
     curves: Curves
-    reference: np.ndarray  #: encoded covariates of observational units
+    reference: np.ndarray  #: encoded covariates of the population's units
     population: Population  #: how those were sampled
     history: np.ndarray  #: (members, epochs, fields of `Record`)
     weights: np.ndarray  #: of a sample of the observational rows
     dose_counts: np.ndarray  #: (3, bins + 1): edges in the user's units, then each sample's counts and a 0
     metrics: dict[str, Any]
-    evidence: Evidence | None = None  #: ungrounded models have none, nor have those of earlier releases
+    record: Record | None = None  #: ungrounded models have none, nor have those of format versions 1 and 2
+    plain_averages: bool = False  #: whether every average is the mean of the curves, as in format version 3
     _tailorings: dict[Aim, Tailoring] = field(default_factory=dict, repr=False, compare=False)
 
     def candidate_doses(self, count: int = 101, including: float | None = None) -> np.ndarray:
@@ -84,9 +84,35 @@ class Fitted:
 
     @cached_property
     def held_out(self) -> HeldOut | None:
-        """The fits without each fold."""
-        with threadpool_limits(1, "blas"):
-            return hold_out(self.scored("This"), self.evidence, self.round_doses) if self.evidence else None
+        """The fits without each fold, which are made on first use."""
+        if self.record is None:
+            return None
+        return HeldOut(Scorer(self.scored("This"), self.record, self.reference, self.population), self.round_doses)
+
+    def average_band(
+        self,
+        x: np.ndarray | None,
+        doses: np.ndarray,
+        alpha: float,
+        contrast: bool = False,
+        simultaneous: bool = False,
+    ) -> Band:
+        """As in `Curves`, for the units `x`, or for the population. The weights are those for these very units."""
+        units, sampled = (self.reference, self.population) if x is None else (x, None)
+        if simultaneous and doses.shape[1] > MOST_JOINT_DOSES:
+            raise InputError(f"A simultaneous band takes up to {MOST_JOINT_DOSES:,} doses. Give fewer.")
+        pieces = np.split(doses, range(MOST_JOINT_DOSES, doses.shape[1], MOST_JOINT_DOSES), axis=1)
+        if self.held_out and not self.plain_averages:
+            scorer = self.held_out.scorer
+            modifiers = scorer.modifiers(units, doses, sampled)
+            averages = (scorer.average(units, piece, contrast, sampled, modifiers) for piece in pieces)
+            return Band(*np.hstack([scorer.curves.band(each, alpha, simultaneous) for each in averages]))
+        if simultaneous:
+            curves = self.scored("A simultaneous band")
+            return curves.band(curves.average(units, doses, contrast, sampled), alpha, simultaneous)
+        return Band(
+            *np.hstack([self.curves.average_band(units, piece, alpha, contrast, sampled) for piece in pieces])
+        )
 
     @property
     def _remedy(self) -> str:
@@ -106,9 +132,9 @@ class Fitted:
             )
         return self._tailorings[aim]
 
-    def doubts_about(self, doses: np.ndarray) -> list[str]:
+    def warnings_about(self, doses: np.ndarray) -> list[str]:
         """Warnings that go with advice to give these doses."""
-        if self.evidence is None:
+        if self.record is None:
             unchecked = (
                 "This model has no held-out rows, so it is its own judge, and may see gains that are not there."
             )
@@ -123,17 +149,17 @@ class Fitted:
 
     def sensitivity(self, ends: np.ndarray, outcome_share: float, dose_share: float, alpha: float) -> Sensitivity:
         """Of the population's average effect between the doses `ends` (2,)."""
-        if self.evidence is None or self.evidence.exposure is None:
-            raise InputError(f"sensitivity needs scores that this model does not have. {self._remedy}")
-        curves, x = self.scored("sensitivity"), self.reference
-        estimate, lower, upper = map(
-            float, np.ravel(curves.average_band(x, ends[None], alpha, True, self.population))
+        scorer = self.require_held_out("sensitivity").scorer
+        average = scorer.curves.average(self.reference, ends[None], True, self.population)
+        estimate, lower, upper = map(float, np.ravel(scorer.curves.band(average, alpha)))
+        gains = {each["left_out"]: each["outcome_share"] for each in self.metrics.get("known_strengths", [])}
+        scale = bias_scale(scorer, weights := scorer.weights(average))
+        known = pd.DataFrame(
+            benchmarks(scorer, weights, gains), columns=["left_out", "outcome_share", "dose_share"]
         )
-        scale = curves.exposure(x, ends, self.population.weight, self.evidence.exposure)
-        known = pd.DataFrame(self.metrics["known_strengths"], columns=["left_out", "outcome_share", "dose_share"])
         known["bias"] = scale * strength(*known[["outcome_share", "dose_share"]].to_numpy(float).T)
-        shares = outcome_share, dose_share
-        return Sensitivity(estimate, (lower, upper), scale, *shares, known, curves.encoder.effect_limits)
+        shares, limits = (outcome_share, dose_share), self.curves.encoder.effect_limits
+        return Sensitivity(estimate, (lower, upper), scale, *shares, known, limits)
 
     @property
     def has_uncorrected(self) -> bool:
@@ -146,8 +172,8 @@ class Fitted:
         if (held := self.held_out) is None:
             return self.metrics
         return self.metrics | {
-            "flat_curve_p_value": held.model.flat_p_value(self.reference, held.grid[None], self.population),
+            "flat_curve_p_value": bands.flat_p_value(held.scorer, held.grid),
             "heterogeneity_p_value": groups.heterogeneity_p_value(held),
             "compared_doses": self.compared_doses.tolist(),
-            "effect_by_quarter": groups.quarters(held, self.compared_doses),
+            "effect_by_quarter": groups.quarters(held, self.typical_units, self.compared_doses),
         }

@@ -9,27 +9,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from learn_jax.assumptions import ASSUMPTIONS, Case, drift
+from learn_jax.assumptions import ASSUMPTIONS, Case, Premise, drift
+from learn_jax.assumptions.backtest import backtest
 from learn_jax.data.encoding import Prepared
 from learn_jax.decisions.support import dose_support
-from learn_jax.diagnostics import confounding, overlap
-from learn_jax.diagnostics.backtest import backtest
-from learn_jax.diagnostics.sensitivity import known_strengths
+from learn_jax.diagnostics import confounding, overlap, sensitivity, slips
 from learn_jax.diagnostics.warnings import warnings_for
 from learn_jax.errors import DataWarning, DivergedError, InputError
 from learn_jax.fitted import Fitted
-from learn_jax.grounding.bridge import BridgeInputs, bridge_job, complete, fit_bridge
-from learn_jax.grounding.curves import GroundedCurves, Population, fit_surface
+from learn_jax.grounding import GroundedCurves, Population, Scorer
+from learn_jax.grounding.bridge import BridgeInputs, bridge_job, fit_bridge
+from learn_jax.grounding.combine import Combined, Fits, combine, keep_record
 from learn_jax.grounding.design import fit_design
-from learn_jax.grounding.evidence import keep_evidence
-from learn_jax.grounding.features import screen
-from learn_jax.grounding.learners import learn
-from learn_jax.grounding.links import IDENTITY, Link, choose_link
-from learn_jax.grounding.premise import Premise
+from learn_jax.grounding.features import SUBSAMPLE
+from learn_jax.grounding.learners import Learned, choose_link, learn
+from learn_jax.grounding.links import Link
 from learn_jax.grounding.regression import Target
-from learn_jax.grounding.scores import score
-from learn_jax.grounding.weights import weigh
+from learn_jax.grounding.transport import entropy
 from learn_jax.methods import METHODS
+from learn_jax.sample import Sample
 from learn_jax.settings import LEARNERS, Settings
 from learn_jax.threads import in_threads
 from learn_jax.training.checkpoints import outdated
@@ -69,47 +67,54 @@ def fit_tasks(tasks: Sequence[Task], watch: Watch) -> list[Fitted]:
     groundwork, keys = dict[Any, _Groundwork](), list[Any]()
     with threadpool_limits(1, "blas"):
         for task in tasks:
+            _check(task)
             own = task.settings
-            keys.append(key := (id(task.prepared), task.seed, own.assumption, own.drift, own.same_scale))
+            key = id(task.prepared), task.seed, own.assumption, own.drift, own.same_scale, own.folds, own.link
+            keys.append(key)
             groundwork[key] = groundwork.get(key) or _lay_ground(task)
-    links = [_checked_link(task, groundwork[key].premise) for task, key in zip(tasks, keys, strict=True)]
     for message in outdated(watch.checkpoints):
         warnings.warn(message, DataWarning, stacklevel=4)
     networks = train_jobs([task.job for task in tasks], watch, "Training the curve")
-    wanted = {key: task.seed for key, task in zip(keys, tasks, strict=True) if "network" in task.learners}
-    jobs = [bridge_job(groundwork[key].inputs, seed) for key, seed in wanted.items()]
+    wanted = {key: task for key, task in zip(keys, tasks, strict=True) if "network" in task.learners}
+    jobs = [bridge_job(groundwork[key].inputs, task.settings.folds, task.seed) for key, task in wanted.items()]
     trained = train_jobs(jobs, watch, "Training the bridge")
     bridges = {key: each.ensemble for key, each in zip(wanted, trained, strict=True) if not each.failure}
     # The matrices are small, and the cores do more on whole learners than on parts of a product.
     with threadpool_limits(1, "blas"):
         return [
-            _ground(task, link, own, groundwork[key], bridges.get(key))
-            for task, link, own, key in zip(tasks, links, networks, keys, strict=True)
+            _ground(task, own, groundwork[key], bridges.get(key))
+            for task, own, key in zip(tasks, networks, keys, strict=True)
         ]
+
+
+def _check(task: Task) -> None:
+    """Refuse settings that do not suit each other, or the data."""
+    settings, units = task.settings, min(sample.independent_units for sample in task.prepared.samples)
+    if not settings.grounding and (settings.assumption != "latent" or settings.drift):
+        raise InputError(
+            "assumption and drift shape the correction, which this method does not make. Set grounding to true."
+        )
+    if units < settings.folds:
+        raise InputError(f"{units} clusters cannot fill {settings.folds} folds. Set folds to {units} or fewer.")
 
 
 class _Groundwork(NamedTuple):
     """What follows from the data and the assumption, before anything is trained."""
 
-    projection: np.ndarray
+    case: Case
     premise: Premise
     inputs: BridgeInputs
-    plain_inputs: BridgeInputs  #: with every short-term outcome, to compare the samples by
+    links: list[Link]
     metrics: dict[str, Any]
     warnings: list[str]
 
 
 def _lay_ground(task: Task) -> _Groundwork:
     settings, prepared = task.settings, task.prepared
-    if not settings.grounding and (settings.assumption != "latent" or settings.drift):
-        raise InputError(
-            "assumption and drift shape the correction, which this method does not make. Set grounding to true."
-        )
-    samples, projection = prepared[1:3], screen(prepared.observational)
-    short_term = complete(samples, projection)
-    gap = drift.measure_gap(prepared, projection, short_term)
-    short_term = drift.take_off(gap, short_term) if settings.drift else short_term
-    case = Case(prepared, projection, short_term, settings, task.seed)
+    case = Case.of(prepared, settings, task.seed)
+    gap = drift.measure_gap(prepared, case.projection, case.short_term)
+    if settings.drift:
+        case = case._replace(short_term=drift.take_off(gap, case.short_term))
     premise = ASSUMPTIONS[settings.assumption](case)
     inputs = case.inputs(premise)
     drifted, notes = drift.describe_gap(gap, inputs.slopes, prepared, settings.drift)
@@ -119,90 +124,106 @@ def _lay_ground(task: Task) -> _Groundwork:
         "assumption_warnings": [*premise.warnings],
         **premise.figures,
         **drifted,
-        "backtest": backtest(prepared, projection, short_term, ends, premise.sees_dose),
-        "known_strengths": known_strengths(prepared, short_term, ends),
+        "backtest": backtest(case, ends, premise.sees_dose),
     }
-    plain = inputs if premise.learned is None else case.inputs(Premise())
-    return _Groundwork(projection, premise, inputs, plain, metrics, [*premise.warnings, *notes])
+    return _Groundwork(case, premise, inputs, case.links(premise), metrics, [*premise.warnings, *notes])
 
 
-def _checked_link(task: Task, premise: Premise) -> Link:
-    """The task's link, once it is clear that the settings suit the data."""
-    prepared, folds = task.prepared, task.settings.folds
-    if (units := min(prepared.observational.independent_units, prepared.experimental.independent_units)) < folds:
-        raise InputError(f"{units} clusters cannot fill {folds} folds. Set folds to {units} or fewer.")
-    if premise.known is not None:
-        if task.settings.link not in ("auto", "identity"):
-            raise InputError(
-                f"The assumption {task.settings.assumption!r} is about differences. Set link to 'identity'."
-            )
-        return IDENTITY
-    encoder = prepared.encoder
-    return choose_link(
-        task.settings.link, prepared.observational.outcome, encoder.outcome_mean, encoder.outcome_scale
-    )
+def _learn(
+    task: Task, network: Ensemble | None, groundwork: _Groundwork, bridge_network: Ensemble | None
+) -> tuple[Learned, Fits]:
+    """The history's curve and the bridge, side by side; then the design that corrects the curve."""
+    prepared, projection, links = task.prepared, groundwork.case.projection, groundwork.links
+    history, experiment = prepared.samples
+    folds = groundwork.case.fold, experiment.folds(task.settings.folds, task.seed)
 
+    def learn_curve() -> Learned:
+        link = choose_link(links, history, projection, folds[0])
+        target = Target(link, link.modelled(history.outcome), history.masses, folds[0])
+        return learn(history, target, projection, network, task.learners, with_dose_model=True)
 
-def _ground(
-    task: Task,
-    link: Link,
-    networks: Networks,
-    groundwork: _Groundwork,
-    bridge_network: Ensemble | None,
-) -> Fitted:
-    settings, seed, prepared = task.settings, task.seed, task.prepared
-    projection, inputs = groundwork.projection, groundwork.inputs
-    samples = observational, _ = prepared.observational, prepared.experimental
-    fold = observational.folds(settings.folds, seed)
-    target = Target(link, link.modelled(observational.outcome), observational.masses, fold)
-    network = networks.ensemble if settings.grounding and not networks.failure else None
-    stages: list[Callable[[], Any]] = [
-        partial(learn, observational, target, projection, network, task.learners, seed),
-        partial(fit_bridge, inputs, link, bridge_network, task.learners, seed),
-    ]
+    learn_bridge = partial(fit_bridge, groundwork.inputs, links, folds[0], task.learners, bridge_network)
+    stages: list[Callable[[], Any]] = [learn_curve, learn_bridge]
     curve, bridge = in_threads(operator.call, stages)
-    designed = fit_design(samples, curve, bridge, seed)
-    weighted = weigh(inputs, bridge, designed, settings.bridge_weights, seed)
-    scored = score(inputs, bridge, designed, weighted)
-    if not (np.isfinite(scored.estimate.coefficients).all() and np.isfinite(scored.estimate.root).all()):
-        raise DivergedError("The fit diverged in grounding. Look for extreme values in the tables.")
-    surface = fit_surface(designed.design, scored.estimate, observational)
-    curves = GroundedCurves(prepared.encoder, networks.ensemble, surface, settings.grounding)
+    modelled = curve.stack.link.rescaled(bridge.held_out), curve.stack.link.rescaled(bridge.imputed.mean(axis=1))
+    design = fit_design(prepared.samples, prepared.population, curve, modelled)
+    return curve, Fits(history, experiment, prepared.population, folds, groundwork.inputs, bridge, design)
 
-    balance, weights = overlap.weights_and_balance(
-        task.job, groundwork.plain_inputs, networks, weighted.plan_weights
-    )
+
+def _kept_rows(sample: Sample, seed: int) -> np.ndarray:
+    count = min(_REFERENCE_ROWS, max(_REFERENCE_CELLS // sample.covariates.shape[1], 200))
+    return np.sort(np.random.default_rng(seed).permutation(sample.size)[:count])
+
+
+def _against_history(curve: Learned, fits: Fits, combined: Combined, curves: GroundedCurves) -> dict[str, Any]:
+    """What the experiment says of the history's own curve."""
+    link, rows = curves.link, fits.history.spaced(SUBSAMPLE)
+    uncorrected = link.mean(curve.stack.at_own_doses(fits.experiment).mean(axis=1))
+    samples = [fits.history.take(rows), fits.experiment]
+    gaps = [
+        link.rescaled(fits.bridge.held_out[rows]) - link.mean(curve.held_out[rows]),
+        link.rescaled(fits.bridge.imputed.mean(axis=1)) - uncorrected,
+    ]
+    p_value = confounding.confounding_p_value(samples, gaps, [*map(fits.design.selection_columns, samples)])
+    values = {"imputed": combined.imputed, "corrected": combined.correction.fitted, "errors": combined.errors}
+    said = confounding.experiment_says((fits.history, fits.experiment), curves, uncorrected=uncorrected, **values)
+    return {"hidden_confounding_p_value": p_value, **said}
+
+
+def _describe(task: Task, networks: Networks, fits: Fits, combined: Combined) -> dict[str, Any]:
+    """The summary's figures of the data, the learners and the weights."""
+    prepared, stack, imbalance = task.prepared, fits.design.stack, fits.design.imbalance
     fast = Record(*networks.history.T).fast_share[networks.pretrain_epochs :]
-    shares = {"curve": curve.stack.shares, "bridge": bridge.shares}
-    metrics: dict[str, Any] = {
+    shares = {"curve": stack.shares, "bridge": fits.bridge.shares}
+    ranges = overlap.dose_ranges(prepared)
+    return {
         "method": task.method,
-        "seed": seed,
+        "seed": task.seed,
         "rows": prepared.counts,
-        **overlap.dose_ranges(prepared),
-        "link": link.name,
+        "population_rows": prepared.population.size,
+        **ranges,
+        **dose_support(prepared, ranges["supported_doses"]),
+        "link": stack.link.name,
+        "bridge_link": fits.bridge.link.name,
         "learners": {name: dict(zip(LEARNERS, each.tolist(), strict=True)) for name, each in shares.items()},
         "training": {
             "epochs": networks.history.shape[1],
             "validation_mse": networks.validation_loss * prepared.encoder.outcome_scale**2,
             "fast_path_share": float(np.nanmean(fast)) if np.isfinite(fast).any() else 0.0,
         },
-        **balance,
-        "transport_entropy": weighted.epsilon,
-        "overlap": overlap.overlap(prepared, designed.design.balance),
-        "hidden_confounding_p_value": confounding.confounding_p_value(samples, curve, bridge, designed),
-        **confounding.experiment_says(samples, curves, designed, weighted.readings, scored),
+        "transport_entropy": entropy(fits.history.size) if task.settings.bridge_weights == "transport" else None,
+        "transport_share": combined.carried.share,
+        "overlap": overlap.overlap(prepared, imbalance.overlap, imbalance.explained),
     }
-    metrics |= dose_support(prepared, metrics["supported_doses"]) | groundwork.metrics
-    if prepared.history_dose is not None:
-        metrics["hidden_confounding_p_value"] = None
-    metrics["warnings"] = (
-        prepared.warnings + warnings_for(metrics, networks.failure, scored.leverage) + groundwork.warnings
-    )
 
-    count = min(_REFERENCE_ROWS, max(_REFERENCE_CELLS // observational.covariates.shape[1], 200))
-    kept = np.sort(np.random.default_rng(seed).permutation(observational.size)[:count])
-    evidence = keep_evidence(samples, inputs, bridge, scored, kept, settings.folds, seed)
-    population = Population(observational.take(kept).weight, evidence.observational.cluster)
+
+def _ground(task: Task, networks: Networks, groundwork: _Groundwork, bridge_network: Ensemble | None) -> Fitted:
+    settings, prepared, case = task.settings, task.prepared, groundwork.case
+    network = networks.ensemble if settings.grounding and not networks.failure else None
+    curve, fits = _learn(task, network, groundwork, bridge_network)
+    combined = combine(fits, settings.bridge_weights, task.seed)
+    if not (np.isfinite(combined.surface.coefficients).all() and np.isfinite(combined.surface.root).all()):
+        raise DivergedError("The fit diverged in grounding. Look for extreme values in the tables.")
+    curves = GroundedCurves(prepared.encoder, networks.ensemble, combined.surface, settings.grounding)
+    balance, weights = overlap.weights_and_balance(
+        task.job, case.projection, case.short_term.both, networks, combined.carried.plan_weights
+    )
+    metrics = _describe(task, networks, fits, combined) | balance | _against_history(curve, fits, combined, curves)
+    metrics |= groundwork.metrics | ({} if prepared.history_dose is None else {"hidden_confounding_p_value": None})
+
+    kept = _kept_rows(fits.history, task.seed)
+    some = prepared.population.take(_kept_rows(prepared.population, task.seed))
+    record, population = keep_record(fits, combined, kept, task.seed), Population(some.weight, some.cluster)
+    scorer = Scorer(curves, record, some.units, population)
+    effect = curves.average(scorer.reference, np.array([metrics["common_doses"]]), True, population)
+    weighed = scorer.weights(effect)
+    gains = sensitivity.outcome_gains(scorer, groundwork.inputs.observational.outcome[kept])
+    metrics["known_strengths"] = sensitivity.benchmarks(scorer, weighed, gains)
+    metrics["warnings"] = [
+        *prepared.warnings,
+        *warnings_for(metrics, networks.failure, combined.leverage),
+        *slips.slips(prepared, weighed),
+        *groundwork.warnings,
+    ]
     drawn = networks.history, weights, overlap.dose_counts(prepared)
-    units = evidence.observational.units
-    return Fitted(curves, units, population, *drawn, metrics, evidence if settings.grounding else None)
+    return Fitted(curves, scorer.reference, population, *drawn, metrics, record if settings.grounding else None)

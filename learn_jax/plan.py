@@ -26,6 +26,17 @@ def parser() -> argparse.ArgumentParser:
         "--arms", type=float, nargs="+", metavar="DOSE", help="in equal shares; repeat one for more (default: both)"
     )
     add("--alpha", type=float, default=0.05, help="0.05, the default, gives 95%% intervals")
+    add(
+        "--assumption",
+        default="latent",
+        metavar="NAME",
+        help="latent (default), surrogate, persistent or equal-bias",
+    )
+    add(
+        "--same-scale",
+        metavar="COLUMN",
+        help="for equal-bias: the measure on the outcome's scale (default: the last)",
+    )
     shell.add_reading_flags(result)
     return result
 
@@ -33,7 +44,7 @@ def parser() -> argparse.ArgumentParser:
 def _plan(flags: argparse.Namespace) -> None:
     from learn_jax.decisions.planning import plan_experiment
 
-    design = {key: getattr(flags, key) for key in ("T0", "T1", "rows", "arms", "alpha")}
+    design = {key: getattr(flags, key) for key in ("T0", "T1", "rows", "arms", "alpha", "assumption", "same_scale")}
     history = shell.named_file(vars(flags), "observational")
     plan = plan_experiment(history, **design, **config.column_arguments(vars(flags)))
     print(

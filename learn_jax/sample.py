@@ -16,6 +16,7 @@ class Sample(NamedTuple):
     weight: Any = None  #: (n,) sample weights of mean 1, if there are any
     cluster: Any = None  #: (n,) whole numbers, which both samples share, if there are clusters
     levels: Any = None  #: (n, q) codes of the covariates with many levels; −1 for an unknown one
+    shared: Any = None  #: (n,) bool: whether the row's cluster is in both samples, if any is
 
     def take(self, rows: Any) -> "Sample":
         """The sample with only the given rows."""
@@ -31,6 +32,11 @@ class Sample(NamedTuple):
         return len(self.dose)
 
     @property
+    def units(self) -> np.ndarray:
+        """(n, p + q): the covariates and the codes, as `Encoder.encode_units` gives them."""
+        return np.hstack([self.covariates, self.levels.astype(np.float32)])
+
+    @property
     def masses(self) -> np.ndarray:
         """(n,): the sample weights, or ones."""
         return np.ones(self.size) if self.weight is None else self.weight
@@ -41,11 +47,31 @@ class Sample(NamedTuple):
         return self.size if self.cluster is None else len(np.unique(self.cluster))
 
     def turns(self, seed: int) -> np.ndarray:
-        """(n,): the place of each row, or of its cluster, in a random order."""
-        unit = np.arange(self.size) if self.cluster is None else np.unique(self.cluster, return_inverse=True)[1]
-        units = int(unit.max()) + 1
-        return np.random.default_rng([seed, units]).permutation(units)[unit]
+        """(n,): the place of each row, or of its cluster, in a random order.
+
+        The clusters of both samples come first, so that each has one place in both.
+        """
+        if self.cluster is None:
+            return _shuffled(np.arange(self.size), seed)
+        shared = np.zeros(self.size, bool) if self.shared is None else self.shared
+        places = np.empty(self.size, int)
+        for rows, start in ((shared, 0), (~shared, len(np.unique(self.cluster[shared])))):
+            places[rows] = start + _shuffled(np.unique(self.cluster[rows], return_inverse=True)[1], seed)
+        return places
 
     def folds(self, count: int, seed: int) -> np.ndarray:
         """(n,): each row's fold. A cluster stays in one fold."""
         return self.turns(seed) % count
+
+
+def _shuffled(unit: np.ndarray, seed: int) -> np.ndarray:
+    """Units that are numbered from 0, numbered again at random."""
+    count = int(unit.max(initial=-1)) + 1
+    return np.random.default_rng([seed, count]).permutation(count)[unit]
+
+
+def joined(first: Sample, second: Sample) -> Sample:
+    """The rows of both, with the fields that both have."""
+    return Sample(
+        *(None if a is None or b is None else np.concatenate([a, b]) for a, b in zip(first, second, strict=True))
+    )

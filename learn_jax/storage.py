@@ -14,7 +14,7 @@ import safetensors.numpy
 
 from learn_jax.errors import InputError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 PathLike = str | os.PathLike[str]
 

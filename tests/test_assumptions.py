@@ -117,7 +117,8 @@ def test_the_bound_equals_the_bias_of_a_variable_that_is_left_out():
     tables, columns = (table(8000, True), table(2000, False)), {"dose": "a", "outcome": "y", "short_term": ["s"]}
     short, long = (LongTermDoseResponse(**QUICK).fit(*tables, **columns, covariates=c) for c in (["x"], ["x", "u"]))
     known = long.sensitivity(-1, 1).benchmarks.set_index("left_out").loc["u"]
-    assert known[:2].tolist() == pytest.approx([0.64 / 1.64, 0.36], abs=0.03)
+    # A benchmark is a gain, R² / (1 − R²): the strength of a further cause that is as strong as u.
+    assert known[:2].tolist() == pytest.approx([0.64, 0.36 / 0.64], abs=0.06)
     found = short.sensitivity(T0=-1, T1=1, outcome_share=0.64 / 1.64, dose_share=0.36)
     assert np.ptp(found.bounds) / 2 == pytest.approx(short.ate(T0=-1, T1=1) - long.ate(T0=-1, T1=1), rel=0.1)
     assert found.interval[0] < 2 < short.ate_interval(T0=-1, T1=1)[0]

@@ -10,8 +10,7 @@ from scipy import stats
 
 from learn_jax import DataWarning, InputError, LongTermDoseResponse, load, plan, plan_experiment
 from learn_jax.decisions.support import gaps_in
-from learn_jax.grounding.curves import largest_errors
-from learn_jax.grounding.evidence import Rows, regress
+from learn_jax.grounding import Estimate, Rows, balanced_score, largest_errors
 
 QUICK = {"steps": 20, "learners": "linear,splines"}
 UNITS = people(600, 7)
@@ -88,31 +87,35 @@ def test_a_planted_gap_is_found_despite_a_stray_row(seed, width):
 def test_the_band_for_the_whole_curve(model):
     each, whole = model.average_curve(), model.average_curve(simultaneous=True)
     assert (whole["lower"] < each["lower"]).all() and whole["estimate"].equals(each["estimate"])
-    assert (100 + 40 + whole["dose"] * 2 / 3).between(whole["lower"], whole["upper"]).all()
     sidak = stats.norm.isf((1 - 0.95**0.2) / 2)
     for covariance, expected in ((np.diag([1.0, 2, 3, 4, 5]), sidak), (np.ones((5, 5)), 1.96)):
-        assert np.quantile(largest_errors(covariance, np.inf), 0.95) == pytest.approx(expected, abs=0.03)
+        draws = largest_errors(Estimate(np.zeros(5), covariance, np.inf))
+        assert np.quantile(draws, 0.95) == pytest.approx(expected, abs=0.03)
 
 
-def test_the_debiased_regression_equals_two_plain_ones():
+def test_the_band_holds_the_whole_curve_in_nine_of_ten_samples():
+    held = []
+    for seed in range(10, 30, 2):
+        model = LongTermDoseResponse(**QUICK).fit(people(1200, seed), people(300, seed + 1, True), **COLUMNS)
+        band = model.average_curve(simultaneous=True)
+        held.append((100 + 40 + band["dose"] * 2 / 3).between(band["lower"], band["upper"]).all())
+    assert sum(held) >= 9
+
+
+def test_the_score_on_stored_rows_equals_two_plain_regressions():
     rng = np.random.default_rng(0)
     columns = [np.c_[np.ones(n), rng.normal(size=n)] for n in (5000, 200)]
-    seen, read = (
-        Rows(
-            h,
-            h[:, 1],
-            h[:, 1:] * side + rng.normal(size=(len(h), 2)),
-            rng.normal(size=len(h)),
-            *[h[:, 0]] * 3,
-            None,
-        )
-        for side, h in enumerate(columns)
-    )
-    slopes = np.linalg.lstsq(np.c_[columns[0], seen.features], seen.values)[0]
-    expected = np.linalg.lstsq(columns[1], read.values + np.c_[columns[1], read.features] @ slopes)[0]
-    found = regress(seen, read, columns, np.eye(2))
-    np.testing.assert_allclose(found.estimate, expected, atol=1e-4)
-    assert found.variance[1] == pytest.approx(1 / 200 + 3 / 5000, rel=0.3)
+
+    def rows(h, side):
+        short_term, values = h[:, 1:] * side + rng.normal(size=(len(h), 2)), rng.normal(size=len(h))
+        return Rows(h, h[:, 1], h[:, :0], short_term, values, h[:, 0], h[:, 0], None)
+
+    seen, read = rows(columns[0], 0), rows(columns[1], 1)
+    slopes = np.linalg.lstsq(np.c_[columns[0], seen.short_term], seen.values)[0]
+    expected = np.linalg.lstsq(columns[1], read.values + np.c_[columns[1], read.short_term] @ slopes)[0]
+    found = balanced_score(seen, read, columns, np.full(2, 100.0), np.eye(2))
+    np.testing.assert_allclose(found.value, expected, atol=1e-4)
+    assert found.error[1] ** 2 == pytest.approx(1 / 200 + 3 / 5000, rel=0.3)
 
 
 def test_an_earlier_model_refuses_what_needs_scores_and_claims_no_gain(tmp_path):

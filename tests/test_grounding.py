@@ -106,7 +106,7 @@ def test_transport_weights_remove_most_of_a_wrong_bridges_bias():
         model = fit(*world, rows=6000, learners="linear", bridge_weights=kind)
         errors[kind] = np.sqrt(np.mean((model.average_curve(doses)["estimate"] - 4 * doses**2 - 1) ** 2))
     assert errors["transport"] < 0.4 * min(errors["none"], errors["linear"])
-    assert model.summary()["transport_entropy"] <= 0.1
+    assert model.summary()["transport_share"] > 0.5
 
 
 def test_a_binary_outcome_stays_a_probability():

@@ -15,8 +15,10 @@ from learn_jax import InputError, LongTermDoseResponse, Settings
 from learn_jax.methods import METHODS, settings_for
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = "train predict plan inference | cli | comparing | estimator | report | model_file | fitting | fitted"
-BASE = "assumptions decisions diagnostics | grounding | training | methods | nn ot data datasets"
+LAYERS = (
+    "train predict plan inference | cli | comparing | estimator | questions report | model_file | fitting | fitted"
+)
+BASE = "decisions diagnostics | assumptions | grounding | training | methods | nn ot data datasets"
 SHARED = "storage settings | sample errors threads"
 
 
@@ -92,3 +94,9 @@ def test_imports_run_one_way_and_the_core_is_pure():
                 top, layer, *_ = [*module.split("."), ""]
                 assert top != "learn_jax" or layer == own or depth[layer] > depth[own], (path, module)
                 assert top != "torch" and (top not in ("pandas", "pathlib") or own not in ("nn", "ot", "methods"))
+
+
+def test_decisions_and_diagnostics_use_only_what_grounding_exports():
+    paths = [path for folder in ("decisions", "diagnostics") for path in (ROOT / "learn_jax" / folder).glob("*.py")]
+    inner = [path.name for path in paths if "learn_jax.grounding." in path.read_text("utf-8")]
+    assert paths and inner == []

@@ -12,10 +12,12 @@ from scipy import stats
 
 from learn_jax.data.encoding import Prepared
 from learn_jax.errors import InputError
-from learn_jax.grounding.bridge import ShortTerm
-from learn_jax.grounding.design import dose_columns
-from learn_jax.grounding.features import LEADING, PILOT_ROWS, interpolate
-from learn_jax.grounding.regression import cluster_sums, in_blocks, solve
+from learn_jax.grounding.balance import balancer
+from learn_jax.grounding.doses import fit_dose_columns
+from learn_jax.grounding.features import LEADING, SUBSAMPLE
+from learn_jax.grounding.gaps import ShortTerm, complete_short_term
+from learn_jax.grounding.regression import FREE_VARIANCE, cluster_sums, in_blocks, solve
+from learn_jax.sample import Sample
 
 # A gap is called out at this level, if it also moves the curve by this share of the outcome's deviation.
 _LEVEL, _MATTERS = 0.01, 0.1
@@ -28,17 +30,32 @@ class Gap(NamedTuple):
     influence: tuple[np.ndarray, np.ndarray]  #: (n, d) in each sample
 
 
+def _history(
+    prepared: Prepared, projection: np.ndarray, short_term: ShortTerm
+) -> tuple[Sample, np.ndarray, np.ndarray]:
+    """All of its units, since those who have an outcome may have done better; their doses, or NaN; and their S."""
+    fitted, everyone = prepared.observational, prepared.population
+    if everyone.size == fitted.size or np.nanstd(np.r_[everyone.dose, 0]) == 0:
+        return (
+            fitted,
+            fitted.dose if prepared.history_dose is None else prepared.history_dose,
+            short_term.observational,
+        )
+    dose = np.where(everyone.observed.any(axis=(1, 2)), everyone.dose, np.nan)
+    everyone, used = everyone._replace(dose=np.nan_to_num(everyone.dose)), fitted.observed.any(axis=0).ravel()
+    return everyone, dose, complete_short_term(everyone, everyone.covariates @ projection[:, :LEADING], used)[0]
+
+
 def measure_gap(prepared: Prepared, projection: np.ndarray, short_term: ShortTerm) -> Gap | None:
     """The history's own regression takes out most of S. What it leaves in the experiment is read off at its doses.
 
     There is none if the history's doses are unknown.
     """
-    first, second = prepared.observational, prepared.experimental
-    dose = first.dose if prepared.history_dose is None else prepared.history_dose
+    (first, dose, history), second = _history(prepared, projection, short_term), prepared.experimental
     masses = first.masses * ~np.isnan(dose)
     if masses.sum() < len(dose) / 2:
         return None
-    dose, some = np.nan_to_num(dose), first.spaced(PILOT_ROWS)
+    dose, some = np.nan_to_num(dose), first.spaced(SUBSAMPLE)
     units = [sample.covariates @ projection[:, :LEADING] for sample in (first, second)]
 
     def features(x: np.ndarray, dose: np.ndarray) -> np.ndarray:
@@ -47,23 +64,24 @@ def measure_gap(prepared: Prepared, projection: np.ndarray, short_term: ShortTer
 
     table = features(units[0][some], dose[some])
     gram = (table.T * masses[some]) @ table + np.eye(table.shape[1]) * np.sqrt(table.shape[1])
-    slopes = solve(gram, (table.T * masses[some]) @ short_term.observational[some])
+    slopes = solve(gram, (table.T * masses[some]) @ history[some])
     seen, read = (
         values - in_blocks(lambda rows: features(x[rows], a[rows]) @ slopes, len(a))  # noqa: B023
-        for values, x, a in zip(short_term[:2], units, (dose, second.dose), strict=True)
+        for values, x, a in zip((history, short_term.experimental), units, (dose, second.dose), strict=True)
     )
     # The history's regression is confounded along the dose, and along the dose that the covariates foretell.
     chosen = solve(units[0][some].T @ units[0][some] + np.eye(units[0].shape[1]), units[0][some].T @ dose[some])
-    tried = np.unique(np.quantile(second.dose.astype(float), np.linspace(0, 1, 257), method="nearest"))
-    tried = tried if len(distinct := np.unique(second.dose)) > 257 else distinct.astype(float)
-    free = dose_columns(second.dose.astype(float), tried)
-    theirs, ours = (
-        np.c_[interpolate(a, tried, free), x @ chosen] for x, a in zip(units, (dose, second.dose), strict=True)
+    basis, shares = fit_dose_columns(second.dose), masses / masses.sum()
+    theirs, ours = (np.c_[basis(a), x @ chosen] for x, a in zip(units, (dose, second.dose), strict=True))
+    regression = balancer(ours, second.masses, np.r_[basis.variances(second.size), FREE_VARIANCE])
+    alpha, errors = (
+        regression.weights((shares @ theirs)[:, None]),
+        np.transpose([*map(regression.residuals, read.T)]),
     )
-    shares, scaled = masses / masses.sum(), ours * second.masses[:, None]
-    inverse = np.linalg.pinv(scaled.T @ ours, 1e-9, hermitian=True)
-    alpha, errors = scaled @ inverse @ (shares @ theirs), read - ours @ inverse @ (scaled.T @ read)
-    return Gap(alpha @ read - shares @ seen, (-shares[:, None] * (seen - shares @ seen), alpha[:, None] * errors))
+    # The errors are those of as many rows as are fitted, which are all that later steps know.
+    rows = np.linspace(0, first.size - 1, prepared.observational.size).round().astype(int)
+    influence = -(shares[:, None] * (seen - shares @ seen))[rows] * np.sqrt(first.size / len(rows))
+    return Gap(alpha[:, 0] @ read - shares @ seen, (influence, alpha * errors))
 
 
 def take_off(gap: Gap | None, short_term: ShortTerm) -> ShortTerm:
@@ -82,7 +100,7 @@ def describe_gap(
     """The summary's `drift`, and warnings. `slopes` (d,) turn short-term outcomes into the standardized outcome."""
     if gap is None:
         return {}, []
-    size, samples = float(gap.size @ slopes), prepared[1:3]
+    size, samples = float(gap.size @ slopes), prepared.samples
     sums = [cluster_sums((own @ slopes)[:, None], s.cluster) for own, s in zip(gap.influence, samples, strict=True)]
     deviation = np.sqrt(sum((each**2).sum() for each in sums)) + 1e-300
     p_value = float(2 * stats.t.sf(abs(size) / deviation, min(s.independent_units for s in samples) - 1))

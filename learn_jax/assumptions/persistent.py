@@ -11,7 +11,7 @@ import numpy as np
 from learn_jax.assumptions.protocol import Case, Premise
 from learn_jax.data.tables import FEWEST_ROWS, OBSERVATIONAL
 from learn_jax.errors import InputError
-from learn_jax.grounding.features import LEADING, PILOT_ROWS
+from learn_jax.grounding.features import LEADING, SUBSAMPLE
 from learn_jax.grounding.regression import cluster_sums, inverse_root
 
 # Below the first F, the estimate is biased. Below the second, a plain interval is too short (Lee et al. 2022).
@@ -20,7 +20,7 @@ WEAKEST, _STRONG = 10.0, 104.7
 
 def _strongest_pair(case: Case, premise: Premise, groups: list[np.ndarray], whole: np.ndarray) -> list[np.ndarray]:
     """Weights (d,) on the early and on the late columns whose sums go together most, given the rest."""
-    inputs, rows = case.inputs(premise), np.flatnonzero(whole)[:: 1 + whole.sum() // PILOT_ROWS]
+    inputs, rows = case.inputs(premise), np.flatnonzero(whole)[:: 1 + whole.sum() // SUBSAMPLE]
     seen = inputs.observational.take(rows)
     known = np.c_[np.vander(seen.dose, 3), inputs.screened(seen)[:, :LEADING], inputs.short_term(seen)].astype(
         float
@@ -70,7 +70,7 @@ def premise(case: Case) -> Premise:
     widening = 1 / (1 - 1.96 / np.sqrt(f))
     return base._replace(
         known=slope * pair[1],
-        doubted=(pair[1], widening * weighted * (outcome - slope * proxy) / strength),
+        error=(pair[1], widening * weighted * (outcome - slope * proxy) / strength),
         figures={"instrument_f": f},
         warnings=(f"{weak}. The instrument is weak, so the intervals are widened.",) * (f < _STRONG),
     )

@@ -21,8 +21,8 @@ def premise(case: Case) -> Premise:
         return blind
     dose = np.where(known, dose - dose[known].mean(), 0.0)
     shapes = [dose, dose**2][: len(np.unique(dose[known])) - 1]
-    errors, *surprises = case.unexplained(blind, sample.outcome, *shapes)
-    scores = cluster_sums(np.transpose(surprises) * (errors * sample.masses * known)[:, None], sample.cluster)
+    errors, *dose_residuals = case.unexplained(blind, sample.outcome, *shapes)
+    scores = cluster_sums(np.transpose(dose_residuals) * (errors * sample.masses * known)[:, None], sample.cluster)
     total = scores.sum(axis=0)
     p_value = float(stats.chi2.sf(total @ np.linalg.pinv(scores.T @ scores) @ total, len(total)))
     message = (

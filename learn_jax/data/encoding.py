@@ -13,7 +13,8 @@ from learn_jax.data.formats.request import Request, request_for
 from learn_jax.data.missing import Codes, without_codes
 from learn_jax.data.reading import as_frame
 from learn_jax.data.roles import Layout, Roles, find_columns
-from learn_jax.data.tables import check_size, gather
+from learn_jax.data.tables import Table, check_size, gather
+from learn_jax.data.wild import without_wild_cells
 from learn_jax.errors import InputError, unknown
 from learn_jax.sample import Sample
 
@@ -124,6 +125,12 @@ class Prepared(NamedTuple):
     warnings: list[str]
     short_term_scale: np.ndarray  #: the deviation of each short-term column, in the user's units
     history_dose: np.ndarray | None  #: if the observational doses are drawn: the true ones, encoded, or NaN
+    population: Sample  #: all of the history's units, also those without an outcome, or a dose, which is then NaN
+
+    @property
+    def samples(self) -> tuple[Sample, Sample]:
+        """The rows that are fitted: the history's and the experiment's."""
+        return self.observational, self.experimental
 
 
 def prepare(
@@ -144,8 +151,9 @@ def prepare(
     if layout and layout.draws_doses:
         # The history then shows what the covariates do, and nothing of the dose.
         true_dose, rng = first.dose, np.random.default_rng(0)
-        first = first._replace(dose=rng.permutation(np.resize(rng.permutation(second.dose), len(true_dose))))
-        tables = first, second
+        drawn = rng.permutation(np.array(layout.planned_doses) if second is first else second.dose)
+        with_doses = first._replace(dose=rng.permutation(np.resize(drawn, len(true_dose))))
+        tables = first, second = with_doses, with_doses if second is first else second
     if max(first.dose.min(), second.dose.min()) >= min(first.dose.max(), second.dose.max()):
         ranges = " and ".join(f"{t.dose.min():g} to {t.dose.max():g} in the {t.name}" for t in tables)
         raise InputError(f"The doses of the two samples do not overlap: {ranges}. Check that both use one unit.")
@@ -154,8 +162,7 @@ def prepare(
 
     covariates = []
     for name in roles.covariates:
-        columns = {table.name: table.covariates[name] for table in tables}
-        covariate, found = describe(name, columns, cells.key(name) in labelled, most_levels)
+        covariate, found = _describe(name, tables, cells.key(name) in labelled, most_levels)
         if covariate and covariate.kind == "levels":
             covariate = covariate.with_doses(first.covariates[name][first.kept], first.dose)
         covariates += [covariate] if covariate else []
@@ -187,24 +194,46 @@ def prepare(
                 f"Short-term column {name!r} differs between the samples by {shift:.0f} standard deviations. "
                 "Check that both measure it in one unit: the whole difference is taken for confounding."
             )
-    samples = []
-    for table, cluster in zip(tables, sampling.cluster_codes([table.cluster for table in tables]), strict=True):
-        x, gaps, found = _encode_covariates(covariates, table.covariates, len(table.kept), table.name)
-        table.counts["imputed_covariate_cells"] = int(gaps[table.kept].sum())
-        notes += found
+    parts, samples = [first, second, *filter(None, [first.population])], []
+    encoded = {t.name: _encode_covariates(covariates, t.covariates, len(t.kept), t.name) for t in tables}
+    for table, cluster in zip(parts, sampling.cluster_codes([table.cluster for table in parts]), strict=True):
+        x = encoded[table.name][0]
+        x, levels = encoder.split(x if table.kept.all() else x[table.kept])
         short_term = _by_step((table.short_term - centre) / spread, roles)
         outcome = (table.outcome - encoder.outcome_mean) / encoder.outcome_scale
-        dose = encoder.encode_dose(table.dose).astype(np.float32)
-        observed = ~np.isnan(short_term)
-        x, levels = encoder.split(x if table.kept.all() else x[table.kept])
+        dose, observed = encoder.encode_dose(table.dose).astype(np.float32), ~np.isnan(short_term)
         values = np.nan_to_num(short_term, copy=False), observed, np.nan_to_num(outcome).astype(np.float32)
         samples.append(Sample(x, dose, *values, table.weight, cluster, levels))
-        if cluster is not None:
-            table.counts["clusters"] = samples[-1].independent_units
-        notes += sampling.check_independence(samples[-1], [each.width for each in covariates], table.name)
+    for table, sample in zip(tables, samples, strict=False):
+        _, gaps, found = encoded[table.name]
+        table.counts["imputed_covariate_cells"] = int(gaps[table.kept].sum())
+        if sample.cluster is not None:
+            table.counts["clusters"] = sample.independent_units
+        notes += found + sampling.check_independence(sample, [each.width for each in covariates], table.name)
     counts = {"observational": first.counts, "experimental": second.counts}
     true_dose = None if true_dose is None else encoder.encode_dose(true_dose)
-    return Prepared(encoder, samples[0], samples[1], counts, list(dict.fromkeys(notes)), spread, true_dose)
+    fitted = sampling.with_shared_clusters(samples[0], samples[1])
+    population = samples[2] if first.population else fitted[0]
+    return Prepared(encoder, *fitted, counts, list(dict.fromkeys(notes)), spread, true_dose, population)
+
+
+def _describe(
+    name: str, tables: Sequence[Table], categorical: bool, most_levels: int
+) -> tuple[Covariate | None, list[str]]:
+    """`describe`, once the wild cells of a number are out of the `tables`."""
+
+    def described() -> tuple[Covariate | None, list[str]]:
+        return describe(name, {table.name: table.covariates[name] for table in tables}, categorical, most_levels)
+
+    (covariate, notes), slips = described(), list[str]()
+    for table in tables if covariate and covariate.kind == "number" else ():
+        column, where = table.covariates[name], f"Column {name!r} of the {table.name}"
+        values, found = without_wild_cells(column, cells.to_numbers(column, where), where)
+        if found:
+            table.covariates[name], slips = column.mask(np.isnan(values)), slips + found
+    if slips:
+        covariate, notes = described()
+    return covariate, slips + notes
 
 
 def _encode_covariates(

@@ -49,7 +49,7 @@ class Roles:
 
 
 class Layout(NamedTuple):
-    """How the tables are shaped and coded. The fields are the arguments of `fit`, but for the last two."""
+    """How the tables are shaped and coded. The fields are the arguments of `fit`, but for the last three."""
 
     missing: Any = None
     sample: str | None = None
@@ -58,6 +58,7 @@ class Layout(NamedTuple):
     period: str | None = None
     final: str | None = None  #: in a long table, the measure whose last value is the outcome
     draws_doses: bool = False  #: whether the history needs no dose, and is given some from the experiment
+    planned_doses: tuple[float, ...] = ()  #: those of an experiment that has not been run
 
     @property
     def columns(self) -> list[str]:
@@ -121,7 +122,7 @@ def assign_roles(
 
 def read_arguments(**arguments: Any) -> tuple[Roles, Layout]:
     """Check all the arguments of `fit` that describe the tables, but for `categorical`."""
-    given = {name: arguments.pop(name, None) for name in Layout._fields[:-2]}
+    given = {name: arguments.pop(name, None) for name in Layout._fields[:-3]}
     given |= {role: _optional(role, given[role]) for role in ("sample", "unit", "period")}
     layout = Layout(**given)
     if (layout.unit is None) != (layout.period is None):

@@ -29,22 +29,33 @@ def weights(column: pd.Series, used: np.ndarray, where: str) -> np.ndarray:
     return values / values[used & (values > 0)].mean() if used.any() else values
 
 
-def cluster_labels(column: pd.Series, used: np.ndarray, where: str) -> pd.Series:
-    """The cluster of each `used` row."""
+def check_clusters(column: pd.Series, used: np.ndarray, where: str) -> None:
+    """Refuse a `used` row that has no cluster."""
     if (gaps := used & (pooled([column], True).codes < 0)).any():
         raise InputError(
             f"{where} names the clusters, but data row {cells.data_row(column, gaps)} is empty. "
             "Give every row its cluster; a row that stands alone gets a label of its own."
         )
-    return column[used]
 
 
 def cluster_codes(columns: list[pd.Series | None]) -> list[np.ndarray | None]:
     """Whole numbers for the clusters of each table that has any. One label is one cluster, across the tables."""
     given = [column for column in columns if column is not None]
     codes = pooled(given, True).codes if given else np.empty(0, int)
+    # Only a row that is not fitted may lack its label. It then stands alone.
+    codes = np.where(codes < 0, codes.max(initial=0) + np.cumsum(codes < 0), codes)
     parts = iter(np.split(codes, np.cumsum([len(column) for column in given], dtype=int)))
     return [None if column is None else next(parts) for column in columns]
+
+
+def with_shared_clusters(first: Sample, second: Sample) -> tuple[Sample, Sample]:
+    """Both samples, with the rows marked whose cluster is in the other too."""
+    if first.cluster is None or second.cluster is None or not np.isin(second.cluster, first.cluster).any():
+        return first, second
+    return (
+        first._replace(shared=np.isin(first.cluster, second.cluster)),
+        second._replace(shared=np.isin(second.cluster, first.cluster)),
+    )
 
 
 def check_independence(sample: Sample, widths: list[int], table: str) -> list[str]:

@@ -13,6 +13,7 @@ from learn_jax.data.missing import Codes, codes_by_column, suspects, without_cod
 from learn_jax.data.reading import as_file, as_frame
 from learn_jax.data.roles import Layout, Roles, absent, column_names, find_columns
 from learn_jax.data.totals import refuse_totals
+from learn_jax.data.wild import without_wild_cells
 from learn_jax.errors import InputError, unknown
 
 OBSERVATIONAL, EXPERIMENTAL = "observational table", "experimental table"
@@ -36,6 +37,7 @@ class Table(NamedTuple):
     counts: dict[str, int]
     fingerprint: tuple[int, int]  #: of all rows' doses and short-term outcomes, in any order
     warnings: list[str]
+    population: "Table | None" = None  #: if some of the history's units lack the outcome or the dose: all of them
 
 
 class Tables(NamedTuple):
@@ -123,23 +125,27 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool
     notes, numbers, needs_dose = [], {}, name == EXPERIMENTAL or not draws_doses
     columns = {roles.dose: pd.Series(np.nan, columns[roles.measures[0]].index)} | columns
     for column in (roles.dose, *roles.measures, *[roles.outcome] * (name == OBSERVATIONAL)):
-        numbers[column] = cells.to_numbers(columns[column], where := f"Column {column!r} of the {name}")
-        notes += suspects(columns[column], numbers[column], where)
+        numbers[column] = cells.to_numbers(columns[column], f"Column {column!r} of the {name}")
     refuse_totals([*numbers.values()], f"the {name}")
+    for column, given in numbers.items():
+        numbers[column], found = without_wild_cells(
+            columns[column], given, where := f"Column {column!r} of the {name}"
+        )
+        notes += found + suspects(columns[column], numbers[column], where)
     dose, short_term = numbers[roles.dose], np.column_stack([numbers[each] for each in roles.measures])
     outcome = numbers.get(roles.outcome, np.full(len(dose), np.nan))
     useless = np.isnan(outcome) if name == OBSERVATIONAL else np.isnan(short_term).all(axis=1)
     undosed, advice = np.isnan(dose) & needs_dose, f" {_NO_DOSE}" * (name == OBSERVATIONAL and needs_dose)
     kept = usable = ~undosed & ~useless
-    cluster = weight = None
+    cluster, weight = columns.get(roles.cluster or ""), None
+    lost = ~usable & (name == OBSERVATIONAL) & _holds_anything(columns, roles, numbers)
     if roles.sample_weight in columns:
         weight = sampling.weights(
             columns[roles.sample_weight], kept, f"Column {roles.sample_weight!r} of the {name}"
         )
-        kept = usable & (weight > 0)
-        weight = weight[kept]
-    if roles.cluster in columns:
-        cluster = sampling.cluster_labels(columns[roles.cluster], kept, f"Column {roles.cluster!r} of the {name}")
+        kept, lost = usable & (weight > 0), lost & (weight > 0)
+    if cluster is not None:
+        sampling.check_clusters(cluster, kept, f"Column {roles.cluster!r} of the {name}")
     if kept.sum() < FEWEST_ROWS[name]:
         raise InputError(
             f"Too few rows: the {name} has {kept.sum()} with a dose and an outcome, out of {len(kept)}. "
@@ -169,7 +175,17 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool
         )
     )
     fingerprint = len(dose), int(pd.util.hash_pandas_object(compared, index=False).to_numpy().sum())
-    values = dose[kept], outcome[kept], short_term if kept.all() else short_term[kept], cluster, weight
-    return Table(
-        name, {each: columns[each] for each in roles.covariates}, kept, *values, counts, fingerprint, notes
-    )
+    covariates = {each: columns[each] for each in roles.covariates}
+
+    def table(rows: np.ndarray) -> Table:
+        values = dose[rows], outcome[rows], short_term if rows.all() else short_term[rows]
+        labels, weights = (each if each is None else each[rows] for each in (cluster, weight))
+        return Table(name, covariates, rows, *values, labels, weights, counts, fingerprint, notes)  # type: ignore[arg-type]
+
+    return table(kept)._replace(population=table(kept | lost) if lost.any() else None)
+
+
+def _holds_anything(columns: shapes.Columns, roles: Roles, numbers: dict[str, np.ndarray]) -> np.ndarray:
+    """Which rows are units, and not blank lines or footnotes: they have a number, or most of the covariates."""
+    filled = sum(columns[each].notna().to_numpy() for each in roles.covariates)
+    return ~np.all([np.isnan(each) for each in numbers.values()], axis=0) | (filled > len(roles.covariates) / 2)

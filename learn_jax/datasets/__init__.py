@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from learn_jax.datasets import chains, field, scenarios
+from learn_jax.datasets import chains, field, scenarios, uneven
 from learn_jax.datasets.loaders import STAR_COLUMNS, load_news, load_tcga, split_star
 from learn_jax.datasets.semisynthetic import semi_synthetic
 from learn_jax.datasets.synthetic import Paper, Trial
@@ -46,6 +46,11 @@ GENERATORS: dict[str, Callable[..., Population]] = {
     "clusters": field.Clusters,
     "many-levels": field.ManyLevels,
     "bent": field.Bent,
+    "leaning-mix": uneven.LeaningMix,
+    "unequal-odds": uneven.UnequalOdds,
+    "lost-outcomes": uneven.LostOutcomes,
+    "lost-steps": uneven.LostSteps,
+    "missing-group": uneven.MissingGroup,
 }
 #: Worlds that tell the assumptions apart.
 CHAINS: dict[str, Callable[..., Population]] = {

@@ -6,8 +6,7 @@ import numpy as np
 
 from learn_jax.decisions.gains import JUDGED_UNITS, NO_GAIN, Aim, Gain, Policy, judge
 from learn_jax.errors import InputError
-from learn_jax.grounding.curves import Band, Curves
-from learn_jax.grounding.held_out import HeldOut
+from learn_jax.grounding import Band, Curves, HeldOut
 
 
 class Allocation(NamedTuple):
@@ -115,7 +114,6 @@ def allocate(
 def no_gain(gain: Gain, uniform: float) -> str:
     """The advice where tailoring has not earned its place."""
     estimate, lower, upper = gain.total
-    found = f" On held-out rows it gains {estimate:z.3g} a unit ({lower:z.3g} to {upper:z.3g})." * bool(
-        upper > lower
-    )
-    return f"The data show no gain from tailoring the dose, so every unit gets {uniform:g}.{found}"
+    found = f" On held-out rows it gains {estimate:z.3g} a unit ({lower:z.3g} to {upper:z.3g})."
+    advice = f"The data show no gain from tailoring the dose, so every unit gets {uniform:g}."
+    return advice + found if upper > lower else advice

@@ -10,80 +10,36 @@ from scipy import stats
 from learn_jax.data import cells
 from learn_jax.data.covariates import Covariate
 from learn_jax.data.numerals import Readings
-from learn_jax.decisions.gains import JUDGED_UNITS, with_leanings
-from learn_jax.grounding.curves import Band, Population
-from learn_jax.grounding.evidence import Contrasts, regress
-from learn_jax.grounding.features import interpolate
-from learn_jax.grounding.held_out import HeldOut, Panel, by_fold, inflation
+from learn_jax.grounding import Band, HeldOut, Modifiers, Population, Scorer
 
+#: A group with fewer rows in a sample is called out: its own error is then known to less than a sixth.
+#: A number with more values than a table can list at a glance is cut into quarters.
 FEWEST_ROWS, _MOST_VALUES = 20, 12
+
+#: Names of groups, and the group of each unit asked about; then, if it is known, of the rows of each sample.
+Groups = tuple[list[Any], list[np.ndarray]]
 
 
 def heterogeneity_p_value(held: HeldOut) -> float:
-    """A one-sided test that the readings of each fold rise with the τ_k of the fit without it."""
-    seen, read = with_leanings(held.observational), with_leanings(held.residuals())
-    first, second = (np.column_stack([panel.columns, panel.differences[:, -1]]) for panel in (seen, read))
-    rows = read.rows._replace(values=read.rows.values + second[:, -1])
-    found = regress(seen.rows, rows, (first, second), np.eye(first.shape[1])[:, -1:])
-    if np.abs(second[:, -1]).max() < 1e-9 or found.variance[0] == 0:
-        return 1.0
-    deviation = np.sqrt(found.variance * inflation(held.curves(seen.rows.units[:JUDGED_UNITS], held.grid)))
-    return float(stats.t.sf(found.estimate / deviation, found.freedom)[0])
+    """A one-sided test that effects differ as the held-out fits say (Chernozhukov, Demirer et al. 2018)."""
+    slope = held.calibration()
+    return float(stats.t.sf(slope.value[0] / (slope.error[0] + 1e-300), slope.freedom))
 
 
-def _corrections(
-    held: HeldOut, ends: np.ndarray, groups: Sequence[np.ndarray], count: int, effects: np.ndarray
-) -> list[Contrasts | None]:
-    """What each group's own rows add to the mean of μ_k's effects; None if they are too few.
+def quarters(held: HeldOut, x: np.ndarray, ends: np.ndarray) -> list[dict[str, Any]]:
+    """The effect in each quarter of the units `x`, by their held-out predicted effect, if all have rows."""
+    curves, contrast = held.curves(x), np.diff(held.on_grid(ends), axis=0)[0]
+    cuts = np.quantile(curves @ contrast, [0.25, 0.5, 0.75], axis=1).T
 
-    `groups` numbers the rows of each sample, and `effects` is μ_k's effect for the observational ones. All groups
-    move together, so that their mean is the model's average effect, and share what that has of further error.
-    """
-    seen, read = held.observational, held.residuals()
-    contrast = np.zeros((seen.columns.shape[1], 1))
-    contrast[: held.basis(ends).shape[1]] = np.diff(held.basis(ends), axis=0).T
+    def members(fold: int, _: np.ndarray, own: np.ndarray) -> np.ndarray:
+        return np.eye(4)[np.searchsorted(cuts[fold], own @ contrast)]
 
-    def within(first: Panel, second: Panel) -> Contrasts:
-        found = regress(first.rows, second.rows, (first.columns, second.columns), contrast)
-        return found._replace(estimate=held.scale * found.estimate, variance=held.scale**2 * found.variance)
-
-    overall, population = within(seen, read), Population(seen.rows.masses, seen.rows.cluster)
-    average = held.model.average_band(seen.rows.units, ends[None], 0.05, contrast=True, sampled=population)
-    shift = average.estimate - overall.estimate - np.average(effects, weights=seen.rows.masses)
-    variance = ((average.upper - average.lower) / 2 / stats.t.ppf(0.975, overall.freedom)) ** 2
-    further, result = np.maximum(variance - overall.variance, 0), list[Contrasts | None]([None] * count)
-    for group in range(count):
-        first, second = (panel.take(own == group) for panel, own in zip((seen, read), groups, strict=True))
-        found = within(first, second) if min(len(first.fold), len(second.fold)) >= FEWEST_ROWS else None
-        if found and found.determined:
-            result[group] = found._replace(estimate=found.estimate + shift, variance=found.variance + further)
-    return result
-
-
-def quarters(held: HeldOut, ends: np.ndarray) -> list[dict[str, Any]]:
-    """The effect in each quarter of units, from the lowest held-out predicted effect up; none on too few rows."""
-    contrast = np.diff(interpolate(ends, held.grid, np.eye(len(held.grid))), axis=0)[0]
-    seen, read = held.observational, held.experimental
-    effects, others = (held.scale * panel.curves[:, :-1] @ contrast for panel in (seen, read))
-
-    def ranked(own: np.ndarray, fold: np.ndarray) -> np.ndarray:
-        def quarter(each: int, rows: np.ndarray) -> np.ndarray:
-            known = seen.fold == each if (seen.fold == each).any() else slice(None)
-            shares, masses = [0.25, 0.5, 0.75], seen.rows.masses[known]
-            return np.searchsorted(
-                np.quantile(effects[known], shares, weights=masses, method="inverted_cdf"), own[rows]
-            )
-
-        return by_fold(fold, quarter)
-
-    groups, result = (ranked(effects, seen.fold), ranked(others, read.fold)), []
-    for group, found in enumerate(_corrections(held, ends, groups, 4, effects)):
-        if found is None:
-            return []
-        own = groups[0] == group
-        band = np.ravel(found.band(0.05)) + np.average(effects[own], weights=seen.rows.masses[own])
-        result.append({"quarter": group + 1} | dict(zip(Band._fields, band.tolist(), strict=True)))
-    return result
+    groups = np.stack([members(fold, x, own).T for fold, own in enumerate(curves)])
+    if len(held.scorer.record.experiment.dose) < 4 * FEWEST_ROWS or not groups.any(axis=2).all():
+        return []
+    found = held.score(x, curves, (groups / groups.sum(axis=2, keepdims=True))[..., None] * contrast, members)
+    bands = np.transpose(Band.around(found.value, found.half_width(0.05))).tolist()
+    return [{"quarter": place + 1} | dict(zip(Band._fields, band, strict=True)) for place, band in enumerate(bands)]
 
 
 def binned(values: Sequence[np.ndarray], whole: bool) -> tuple[list[Any], list[np.ndarray]]:
@@ -102,27 +58,22 @@ def binned(values: Sequence[np.ndarray], whole: bool) -> tuple[list[Any], list[n
     return [*names, "missing"], [np.where(np.isnan(v), len(names), p) for v, p in zip(values, places, strict=True)]
 
 
-def covariate_groups(held: HeldOut, covariate: Covariate, x: np.ndarray) -> tuple[list[Any], list[np.ndarray]]:
-    """Names of groups, and the group of each of the units `x`, the observational rows and the experimental ones."""
-    units = x, held.observational.rows.units, held.experimental.rows.units
-    names, places = binned(
-        [held.model.encoder.decode_units(u)[covariate.name] for u in units], bool(covariate.levels)
-    )
+def covariate_groups(scorer: Scorer, covariate: Covariate, x: np.ndarray) -> Groups:
+    """The groups of a covariate, for the units `x` and both samples."""
+    units = x, scorer.record.history.units, scorer.record.experiment.units
+    decode = scorer.curves.encoder.decode_units
+    names, places = binned([decode(each)[covariate.name] for each in units], bool(covariate.levels))
     if covariate.levels:
         return [*(covariate.levels[place] for place in names[:-1]), "missing or unseen"], places
     return [*map(bool, names[:-1]), names[-1]] if covariate.kind == "boolean" else names, places
 
 
-def column_groups(column: pd.Series) -> tuple[list[Any], list[np.ndarray]]:
+def column_groups(column: pd.Series) -> Groups:
     """As `covariate_groups`, for a column that the model does not know: no row of the samples has a group."""
-    if (
-        column.dtype.kind == "O"
-        and (found := Readings(cells.split_numbers(column)[1])).parts
-        and not found.like_labels
-    ):
-        column = (
-            column if cells.value_labels(column) else pd.Series(cells.to_numbers(column, f"Column {column.name!r}"))
-        )
+    if column.dtype.kind == "O" and not cells.value_labels(column):
+        numerals = Readings(cells.split_numbers(column)[1])
+        if numerals.parts and not numerals.like_labels:
+            column = pd.Series(cells.to_numbers(column, f"Column {column.name!r}"))
     if column.dtype.kind in "iuf":
         return binned([column.to_numpy(float, na_value=np.nan)], False)
     places, keys = cells.distinct_keys(column)
@@ -131,24 +82,19 @@ def column_groups(column: pd.Series) -> tuple[list[Any], list[np.ndarray]]:
 
 
 def group_effects(
-    held: HeldOut, x: np.ndarray, names: list[Any], places: list[np.ndarray], ends: np.ndarray, alpha: float
+    scorer: Scorer, x: np.ndarray, sampled: Population | None, groups: Groups, ends: np.ndarray, alpha: float
 ) -> tuple[pd.DataFrame, list[Any]]:
-    """The frame of effects, and the groups that only the model's curves speak for."""
-    own, *groups = places
-    found: list[Contrasts | None] = [None] * len(names)
-    if groups:
-        effects, seen = (
-            held.scale * np.diff(held.curves(units, ends))[..., 0] for units in (x, held.observational.rows.units)
-        )
-        found = _corrections(
-            held, ends, groups, len(names), seen[held.observational.fold, np.arange(seen.shape[1])]
-        )
-    rows, modelled = [], []
+    """The frame of effects, and the groups of which a sample has few rows, or none that are known."""
+    (names, (own, *in_samples)), rows, thin = groups, [], []
+    shared = scorer.modifiers(x, ends[None], sampled) if in_samples else None
     for group in np.unique(own):
-        if correction := found[group]:
-            band = np.ravel(correction.band(alpha)) + effects[:, own == group].mean()
+        units, population = x[own == group], sampled and sampled.take(own == group)
+        if shared:
+            members = [np.c_[values, places == group] for values, places in zip(shared, groups[1], strict=True)]
+            modifiers = Modifiers(members[0][own == group], *members[1:])
         else:
-            band = np.ravel(held.model.average_band(x[own == group], ends[None], alpha, contrast=True))
-            modelled.append(names[group])
-        rows.append([names[group], int((own == group).sum()), *np.clip(band, *held.model.encoder.effect_limits)])
-    return pd.DataFrame(rows, columns=["group", "units", *Band._fields]), modelled
+            modifiers = scorer.modifiers(units, ends[None], population)
+        band = scorer.curves.band(scorer.average(units, ends[None], True, population, modifiers), alpha)
+        rows.append([names[group], len(units), *np.ravel(band)])
+        thin += [names[group]] * bool(min(((each == group).sum() for each in in_samples), default=0) < FEWEST_ROWS)
+    return pd.DataFrame(rows, columns=["group", "units", *Band._fields]), thin

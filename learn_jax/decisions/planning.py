@@ -2,107 +2,124 @@
 
     variance = Σ_arms (α_e at the arm)² · its rows · v(arm) + Σ_o (α_o r_o)²
 
-v is the variance of a reading around the curve. The second term is the floor: no experiment lowers it. Both depend
-on how much of the short-term outcomes' rise with the dose is selection. Only the experiment can tell, so all shares
-count alike.
+v is the variance of an imputed outcome around the curve. The second term is the floor: no experiment lowers it.
+Both depend on how much of the short-term outcomes' rise with the dose is selection. Only the experiment can tell,
+so all shares count alike.
 """
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
+from learn_jax.assumptions import ASSUMPTIONS, Case
 from learn_jax.data.encoding import Prepared, prepare
 from learn_jax.data.roles import read_arguments
 from learn_jax.errors import DataWarning, InputError
-from learn_jax.grounding.bridge import bridge_inputs, fit_bridge
-from learn_jax.grounding.design import dose_columns
-from learn_jax.grounding.features import LEADING, PILOT_ROWS, interpolate, screen
-from learn_jax.grounding.learners import learn
-from learn_jax.grounding.links import Link, choose_link
-from learn_jax.grounding.regression import Target, cluster_sums, solve, variance_curve
-from learn_jax.sample import Sample
+from learn_jax.grounding import fit_dose_columns
 from learn_jax.settings import FINITE, OPEN_SHARE, Settings, is_number, require, whole
 
-_LEARNERS, _MOST_STEPS, _POWER = ("linear", "splines"), 6, 0.8
+# These bound the time: rows of the history, covariates that are balanced, and numbers of steps that are tried.
+_MOST_ROWS, _MOST_COVARIATES, _MOST_STEPS = 20_000, 24, 6
+_POWER = 0.8  # The convention for a detectable effect.
 # Gauss's two points, which average a quadratic in the share of selection exactly.
 _SHARES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 
 
-def _arms(arms: Any, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The arms' doses, in order, and their shares of the rows."""
+class _Arms(NamedTuple):
+    doses: np.ndarray  # in order
+    shares: np.ndarray  # of the rows
+    weights: np.ndarray  # α_e of a row, times the number of rows
+
+
+def _arms(arms: Any, ends: np.ndarray) -> _Arms:
     try:
-        given = (
-            dict(arms) if isinstance(arms, Mapping) else pd.Series(ends if arms is None else arms).value_counts()
-        )
+        given = arms if isinstance(arms, Mapping) else pd.Series(ends if arms is None else arms).value_counts()
         pairs = sorted(given.items())
     except (TypeError, ValueError):
         pairs = []
     if len(pairs) < 2 or not all(is_number(dose) and is_number(share) and share > 0 for dose, share in pairs):
-        raise InputError(
-            "arms must be two or more doses, or a dict from each dose to its share, above 0, of the rows."
-        )
+        raise InputError("arms must be two or more doses, or a dict from each dose to its share, above 0.")
     doses, shares = np.array(pairs, float).T
     if ends.min() < doses[0] or ends.max() > doses[-1] or (len(doses) <= 6 and not np.isin(ends, doses).all()):
         raise InputError("T0 and T1 must be among the arms, or within their range if there are more than six.")
-    return doses, shares / shares.sum()
+    shares /= shares.sum()
+    basis = fit_dose_columns(np.repeat(doses, np.ceil(shares * _MOST_ROWS).astype(int)))
+    columns, precisions = basis(doses), 1 / basis.variances(_MOST_ROWS) / _MOST_ROWS
+    gram = (columns.T * shares) @ columns + np.diag(precisions)
+    return _Arms(doses, shares, columns @ np.linalg.solve(gram, np.diff(basis(ends), axis=0)[0]))
 
 
-def _row_weights(doses: np.ndarray, shares: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """α_e of a row of each arm, times the number of rows."""
-    columns = np.eye(len(doses)) if len(doses) <= 6 else dose_columns(doses, doses)
-    contrast = np.diff(interpolate(ends, doses, columns), axis=0)[0]
-    return columns @ np.linalg.solve((columns.T * shares) @ columns, contrast)
+def _squared_sums(values: np.ndarray, cluster: np.ndarray | None) -> float:
+    """The variance of the sum of `values` (n,), which are independent but within clusters."""
+    return float(np.square(values if cluster is None else np.bincount(cluster, values)).sum())
 
 
-def _variances(sample: Sample, link: Link, doses: np.ndarray, shares: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-    """The variance that an experiment of one row would leave, and the floor, on the modelled scale."""
-    projection, masses = screen(sample), sample.masses / sample.masses.sum()
-    inputs = bridge_inputs((sample, sample), projection)
-    bridge = fit_bridge(inputs, link, None, _LEARNERS, 0)
-    target = Target(link, bridge.held_out, sample.masses, bridge.target.fold)
-    curve = learn(sample, target, projection, None, _LEARNERS)
-    errors, position = bridge.held_out - link.mean(curve.held_out), curve.stack.doses.position
-    spread = np.exp(np.polyval(variance_curve(position(sample.dose), errors**2), position(doses)))
+def _variances(case: Case, doses: np.ndarray, shares: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """The variance that an experiment of one row would leave, and the floor, on the standardized scale."""
+    sample, premise = case.prepared.observational, ASSUMPTIONS[case.settings.assumption](case)
+    inputs, bridge = case.inputs(premise), case.quick_bridge(premise)
+    errors, spread = case.scatter(bridge.held_out, doses)
+    dose = sample.dose if case.prepared.history_dose is None else case.prepared.history_dose
+    dose = np.where(np.isnan(dose), sample.dose, dose)
 
-    def powers(dose: np.ndarray) -> np.ndarray:
-        return np.vander((dose - sample.dose.mean()) / sample.dose.std(), 3)
+    def powers(each: np.ndarray) -> np.ndarray:
+        return np.vander((each - dose.mean()) / (dose.std() + 1e-9), 3)
 
-    own, seen = powers(sample.dose.astype(float)), inputs.observational
-    known = np.column_stack([own, inputs.screened(seen)[:, :LEADING]])
-    short_term = np.column_stack([inputs.short_term(seen), bridge.held_out])
-    slopes = np.linalg.lstsq(known, short_term)[0][:3]
-    # Selection hides this much of the readings' spread within a dose, and the experiment sets it free.
+    x, steps = inputs.screened(inputs.observational)[:, :_MOST_COVARIATES], inputs.short_term(inputs.observational)
+    own, moved = powers(dose), (shares * alpha) @ powers(doses)
+    outcomes = np.column_stack([steps, *(each.effect[0] for each in inputs.nuisances), bridge.held_out])
+    slopes = np.linalg.lstsq(np.c_[own, x], outcomes)[0][:3]
+    # Selection hides this much of the bridge's spread within a dose, and the experiment sets it free.
     rise = own @ slopes[:, -1]
-    freed = np.mean(_SHARES**2) * np.var(rise - known[:, 2:] @ np.linalg.lstsq(known[:, 2:], rise)[0])
-    design_effect = (cluster_sums(errors[:, None], sample.cluster) ** 2).sum() / (errors @ errors + 1e-300)
+    hidden = np.var(rise - x @ np.linalg.lstsq(x, rise)[0])
+    # The curve that a surrogate's scatter was taken around has no dose, so all of the rise is in that scatter.
+    freed = hidden * (np.mean(_SHARES**2) - (not premise.sees_dose))
 
-    features, moved = np.column_stack([known, short_term[:, :-1]]), (shares * alpha) @ powers(doses)
-    wanted = [np.r_[moved, np.zeros(known.shape[1] - 3), (1 - s) * moved @ slopes[:, :-1]] for s in _SHARES]
+    seen = slice(0 if premise.sees_dose else 2, 3)
+    features, masses, floor = np.c_[own[:, seen], x, steps], sample.masses / sample.masses.sum(), 0.0
     gram = (features.T * masses) @ features + np.eye(features.shape[1]) / sample.size
-    scores = (
-        features @ solve(gram, np.transpose(wanted)) * (masses * (bridge.target.values - bridge.held_out))[:, None]
-    )
-    floor = (cluster_sums(scores, sample.cluster) ** 2).sum(axis=0).mean()
-    return np.array([max(design_effect, 1.0) * shares @ (alpha**2 * (spread + freed)), floor])
+    for share in _SHARES:
+        changes = (1 - share) * moved @ slopes
+        totals = np.r_[moved[seen], 0 * x[0], changes[: steps.shape[1]]]
+        weights = masses * (features @ np.linalg.solve(gram, totals))
+        scores = weights * bridge.residuals
+        for each, change in zip(inputs.nuisances, changes[steps.shape[1] :], strict=False):
+            scores = scores + each.influence[0] * (change - weights @ each.effect[0])
+        floor += _squared_sums(scores, sample.cluster) / len(_SHARES)
+    design_effect = max(_squared_sums(errors, sample.cluster) / (errors @ errors + 1e-300), 1.0)
+    return np.array([design_effect * shares @ (alpha**2 * np.maximum(spread + freed, 0)), floor])
 
 
-def _plan(
-    prepared: Prepared, ends: np.ndarray, arms: tuple[np.ndarray, np.ndarray], rows: np.ndarray, alpha: float
-) -> pd.DataFrame:
-    everyone, encoder = prepared.observational, prepared.encoder
-    link = choose_link(Settings().link, everyone.outcome, encoder.outcome_mean, encoder.outcome_scale)
-    sample = everyone.take(everyone.turns(0) < PILOT_ROWS * everyone.independent_units / everyone.size)
-    doses, weights, steps = encoder.encode_dose(arms[0]), _row_weights(*arms, ends), everyone.short_term.shape[1]
-    multiplier, widths = stats.norm.isf(alpha / 2), {}
+def _first_steps(prepared: Prepared, last: int) -> Prepared:
+    """Some of the history's rows, as if only the steps up to the `last` had been measured."""
+    everyone, roles = prepared.observational, prepared.encoder.roles
+    rows = everyone.turns(0) < _MOST_ROWS * everyone.independent_units / everyone.size
+    sample = everyone.take(rows)
+    sample = sample._replace(short_term=sample.short_term[:, :last], observed=sample.observed[:, :last])
+    encoder = replace(prepared.encoder, roles=replace(roles, short_term=roles.short_term[:last]))
+    dose = None if prepared.history_dose is None else prepared.history_dose[rows]
+    return prepared._replace(encoder=encoder, observational=sample, experimental=sample, history_dose=dose)
+
+
+def _plan(prepared: Prepared, settings: Settings, arms: _Arms, rows: np.ndarray, alpha: float) -> pd.DataFrame:
+    encoder, multiplier, widths = prepared.encoder, stats.norm.isf(alpha / 2), {}
+    doses, steps = encoder.encode_dose(arms.doses), len(encoder.roles.short_term)
     for last in np.unique(np.linspace(1, steps, _MOST_STEPS).round().astype(int)):
-        own = sample._replace(short_term=sample.short_term[:, :last], observed=sample.observed[:, :last])
-        each, floor = _variances(own, link, doses, arms[1], weights) * (encoder.outcome_scale / link.factor) ** 2
-        floor *= sample.size / everyone.size
+        case = Case.of(_first_steps(prepared, last), settings, 0)
+        try:
+            each, floor = _variances(case, doses, arms.shares, arms.weights) * encoder.outcome_scale**2
+        except InputError:
+            # The assumption may need more steps than these. If it cannot do with all of them, it says why.
+            if last == steps:
+                raise
+            each = floor = np.nan
+        floor *= case.prepared.observational.size / prepared.observational.size
         widths[f"width_to_step_{last}"] = width = 2 * multiplier * np.sqrt(each / rows + floor)
     detectable = width / 2 * (1 + stats.norm.ppf(_POWER) / multiplier)
     result = {"rows": rows, "width": width, "detectable_effect": detectable, "floor": 2 * multiplier * floor**0.5}
@@ -117,6 +134,8 @@ def plan_experiment(
     rows: Sequence[int] = (200, 500, 2000),
     arms: Sequence[float] | Mapping[float, float] | None = None,
     alpha: float = 0.05,
+    assumption: str = "latent",
+    same_scale: str | None = None,
     categorical: Sequence[str] = (),
     **columns: Any,
 ) -> pd.DataFrame:
@@ -127,6 +146,7 @@ def plan_experiment(
         rows: sizes of the experiment, all arms together.
         arms: its doses, in equal shares, or a dict from dose to share. By default, `T0` and `T1`.
         alpha: 0.05 gives 95% intervals.
+        assumption, same_scale: the settings that the fit will have.
         categorical, **columns: as in `fit`. With `cluster`, whole clusters like the history's get one dose.
 
     Returns:
@@ -140,13 +160,15 @@ def plan_experiment(
         require("Each of rows", size, whole(20, 10**12))
     if T0 == T1:
         raise InputError("T0 and T1 are the same dose. Give the two doses to compare.")
-    design = _arms(arms, ends := np.array([T0, T1], float))
+    design = _arms(arms, np.array([T0, T1], float))
+    settings = Settings().updated({"assumption": assumption, "same_scale": same_scale})
     roles, layout = read_arguments(**columns)
+    layout = layout._replace(draws_doses=assumption == "surrogate", planned_doses=tuple(design.doses))
     prepared = prepare(history, None, roles, categorical, layout=layout)
     (low, high), notes = prepared.encoder.dose_range, prepared.warnings
-    if design[0][0] < low - 0.02 * (high - low) or design[0][-1] > high + 0.02 * (high - low):
+    if design.doses[0] < low - 0.02 * (high - low) or design.doses[-1] > high + 0.02 * (high - low):
         notes = [*notes, f"The history has doses from {low:g} to {high:g} only. Beyond them, the plan is a guess."]
     for message in notes:
         warnings.warn(message, DataWarning, stacklevel=2)
     with threadpool_limits(1, "blas"):
-        return _plan(prepared, ends, design, np.array(sizes), alpha)
+        return _plan(prepared, settings, design, np.array(sizes), alpha)

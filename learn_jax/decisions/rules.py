@@ -12,11 +12,11 @@ from learn_jax.data.encoding import Encoder
 from learn_jax.decisions.doses import no_gain
 from learn_jax.decisions.gains import Aim, Policy, judge
 from learn_jax.errors import DataWarning
-from learn_jax.grounding.held_out import HeldOut, centred
+from learn_jax.grounding import HeldOut
 
 # These bound the search: covariates that are tried, and conditions on each.
 _COVARIATES, _CONDITIONS = 8, 24
-# A leaf holds this share of the units, and a condition earns this share of what the whole tree gains, at least.
+# A rule is for people to apply: a leaf holds this share of the units, and a condition earns it of the tree's gain.
 _SMALLEST = 0.05
 
 Values = dict[str, np.ndarray]
@@ -35,9 +35,8 @@ class Condition(NamedTuple):
     def __str__(self) -> str:
         if self.covariate.kind == "number":
             return f"{self.covariate.name} > {self.value:z.15g}"
-        return (
-            f"{self.covariate.name} is {self.covariate.levels[int(self.value)] if self.covariate.levels else 'yes'}"
-        )
+        level = self.covariate.levels[int(self.value)] if self.covariate.levels else "yes"
+        return f"{self.covariate.name} is {level}"
 
 
 class Node(NamedTuple):
@@ -59,9 +58,8 @@ class Node(NamedTuple):
 
     def conditions(self) -> list[Condition]:
         """Its own, and all below."""
-        return (
-            [self.condition, *(c for child in self.children for c in child.conditions())] if self.condition else []
-        )
+        below = [each for child in self.children for each in child.conditions()]
+        return [self.condition, *below] if self.condition else []
 
 
 def _conditions(covariate: Covariate, values: np.ndarray) -> list[Condition]:
@@ -79,7 +77,8 @@ def _conditions(covariate: Covariate, values: np.ndarray) -> list[Condition]:
 
 def grow(encoder: Encoder, values: Values, worth: np.ndarray, depth: int) -> Node:
     """The tree of most `worth` (n, grid). Each condition is chosen together with the best two below it."""
-    differences, scored = centred(worth), []
+    worth = worth - worth.mean(axis=1, keepdims=True)
+    differences, scored = worth - worth.mean(axis=0), []
     for covariate in encoder.covariates:
         if own := _conditions(covariate, values[covariate.name]):
             met = np.array([condition(values) for condition in own], float)
@@ -87,7 +86,6 @@ def grow(encoder: Encoder, values: Values, worth: np.ndarray, depth: int) -> Nod
             scored.append((explained.max(), own))
     conditions = [each for _, own in sorted(scored, key=lambda pair: -pair[0])[:_COVARIATES] for each in own]
     masks, fewest = np.array([each(values) for each in conditions], float), _SMALLEST * len(worth)
-    worth = worth - worth.mean(axis=1, keepdims=True)
 
     def node(rows: np.ndarray, depth: int, price: float) -> Node:
         leaf = Node(int((total := worth[rows].sum(axis=0)).argmax()), total.max())
@@ -149,8 +147,8 @@ class DoseRule:
 
 def dose_rule(held: HeldOut, x: np.ndarray, depth: int, aim: Aim, alpha: float) -> DoseRule:
     """The rule for a population like `x`; one dose for all, unless held-out rows show that the tree gains."""
-    encoder, grid = held.model.encoder, held.grid
-    values, worth = encoder.decode_units(x), aim.worth(held.model.predict(x, grid[None]), grid)
+    encoder, grid = held.scorer.curves.encoder, held.grid
+    values, worth = encoder.decode_units(x), aim.worth(held.scorer.curves.predict(x, grid[None]), grid)
     tree = grow(encoder, values, worth, depth)
 
     def choose(own: np.ndarray) -> tuple[np.ndarray, Policy]:
@@ -166,7 +164,5 @@ def dose_rule(held: HeldOut, x: np.ndarray, depth: int, aim: Aim, alpha: float) 
     )
     if not gain.shown:
         tree, verdict, estimate, lower, upper = Node(*tree[:2]), no_gain(gain, uniform), 0.0, 0.0, 0.0
-    used = {each.covariate.name: each.covariate for each in tree.conditions()}
-    return DoseRule(
-        tree, grid, replace(encoder, covariates=[*used.values()]), uniform, estimate, (lower, upper), verdict
-    )
+    used = [*{each.covariate.name: each.covariate for each in tree.conditions()}.values()]
+    return DoseRule(tree, grid, replace(encoder, covariates=used), uniform, estimate, (lower, upper), verdict)

@@ -8,6 +8,7 @@ from learn_jax.data.encoding import Prepared
 
 # A gap spans this share of the supported doses, or more, and holds no more than the stray share of the rows.
 _WIDE, _STRAY = 0.1, 0.002
+# Advice keeps to the very doses tried, if they are no more than the candidates, and each recurs as a choice would.
 _MOST_VALUES, _ROWS_A_VALUE = 101, 5
 
 

@@ -1,95 +1,75 @@
-"""What the experiment says of the observational curve: whether it is confounded, and how well each curve does."""
+"""What the experiment says of the history's curve: whether it is confounded, and how well each curve does."""
 
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from learn_jax.grounding.bridge import Bridge
-from learn_jax.grounding.curves import GroundedCurves
-from learn_jax.grounding.design import Designed
-from learn_jax.grounding.features import PILOT_ROWS, interpolate
-from learn_jax.grounding.learners import Learned
-from learn_jax.grounding.regression import cluster_sums, in_blocks
-from learn_jax.grounding.scores import Scored
+from learn_jax.grounding import GroundedCurves, Rows, balanced_score
 from learn_jax.sample import Sample
 
 _COMPARED_UNITS = 8192
 
 
-def confounding_p_value(
-    samples: tuple[Sample, Sample], curve: Learned, bridge: Bridge, designed: Designed
-) -> float:
-    """A Wald test that the bridge less the observational curve has the same regression in both samples.
+def confounding_p_value(samples: list[Sample], gaps: list[np.ndarray], columns: list[np.ndarray]) -> float:
+    """A Wald test that the `gaps` (n,) between the bridge and the history's curve are alike in both samples.
 
-    Its columns are the plainest shapes of selection: a constant, the dose's surprise, and the dose's square.
+    They are compared in their regression on `columns` (n, k), the first of which is their deviation.
     """
-    design, rows = designed.design, samples[0].spaced(PILOT_ROWS)
-    seen = (bridge.held_out - bridge.target.link.mean(curve.held_out))[rows]
-    read = bridge.experimental.mean(axis=1) - designed.uncorrected
-
-    def columns_of(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-        x, levels, dose = sample.covariates, sample.levels, sample.dose[:, None].astype(float)
-        surprise = in_blocks(lambda r: design.stack.features(x[r], levels[r], dose[r])[1]["surprise"][:, 0], len(x))
-        spread = interpolate(dose[:, 0], design.doses.grid, design.doses.spread)
-        shapes = np.column_stack([spread, surprise, spread * design.stack.doses(dose)["bend"][:, 0]])
-        return shapes, shapes * sample.masses[:, None] / spread**2
-
-    fits = []
-    for sample, errors in ((samples[0].take(rows), seen), (samples[1], read)):
-        columns, weighted = columns_of(sample)
-        information = weighted.T @ columns
-        slopes = np.linalg.lstsq(information, weighted.T @ errors, rcond=1e-8)[0]
-        scores = cluster_sums(weighted * (errors - columns @ slopes)[:, None], sample.cluster)
-        fits.append((information, slopes, scores.T @ scores))
-    (first, before, first_meat), (second, after, second_meat) = fits
-    carried = second @ np.linalg.pinv(first, 1e-8, hermitian=True)
-    sizes, directions = np.linalg.eigh(second_meat + carried @ first_meat @ carried.T)
-    kept = sizes > 1e-8 * sizes[-1] + 1e-12
-    statistic = ((directions.T @ second @ (after - before))[kept] ** 2 / sizes[kept]).sum()
+    rows = []
+    for sample, gap, own, sign in zip(samples, gaps, columns, (-1, 1), strict=True):
+        none, sampling = own[:, :0], (sample.masses, np.zeros(sample.size, int), sample.cluster)
+        rows.append(Rows(none, sample.dose, none, none, sign * gap / own[:, 0], *sampling))
+    (seen, read), width = (own / own[:, :1] for own in columns), columns[1].shape[1]
+    variances = np.full(width, np.var(rows[1].values))
+    found = balanced_score(rows[0], rows[1], (seen, read), variances, read.T @ read / len(read))
+    sizes, directions = np.linalg.eigh(found.covariance)
+    kept = sizes > 1e-8 * sizes[-1] + 1e-18
+    statistic = ((found.value @ directions)[kept] ** 2 / sizes[kept]).sum()
     # Hotelling's form, for experiments of few rows or clusters.
     units, count = min(sample.independent_units for sample in samples), max(kept.sum(), 1)
-    return float(stats.f.sf(statistic / count * ((units - count) / units) ** 2, count, units - count))
+    return float(stats.f.sf(statistic / count * (units - count) / units, count, units - count))
 
 
-def network_score(
-    samples: tuple[Sample, Sample], curves: GroundedCurves, readings: np.ndarray, scored: Scored
+def _network_score(
+    samples: tuple[Sample, Sample], curves: GroundedCurves, imputed: np.ndarray, score: float
 ) -> float:
-    """The mean squared error of an ungrounded network against the readings, on the modelled scale."""
-    (observational, experimental), ensemble, surface = samples, curves.ensemble, curves.surface
-    link = surface.design.stack.link
+    """An ungrounded network's mean squared error, given the grounded curve's `score`, on the modelled scale."""
+    (history, experiment), ensemble, link = samples, curves.ensemble, curves.link
     if not ensemble.method.sees_experiment:
-        errors = readings - link.modelled(ensemble.at_own_doses(experimental).mean(axis=1))
-        return float(np.average(errors**2, weights=experimental.masses))
+        errors = imputed - link.modelled(ensemble.at_own_doses(experiment).mean(axis=1))
+        return float(np.average(errors**2, weights=experiment.masses))
     # It has learned those rows by heart, and would score far too well. So its distance from the grounded
     # curve, on other units at the experiment's doses, is added to that curve's own held-out error.
-    units = observational.take(observational.spaced(_COMPARED_UNITS))
-    doses = np.resize(experimental.dose, (units.size, 1)).astype(float)
-    grounded = link.mean(surface.eta(surface.design(units.covariates, units.levels, doses)))
+    units = history.take(history.spaced(_COMPARED_UNITS))
+    doses = np.resize(experiment.dose, (units.size, 1)).astype(float)
+    grounded = curves.surface.mean(curves.surface.design(units.covariates, units.levels, doses))
     distance = link.modelled(ensemble.predict(units.covariates, doses).mean(axis=-1)) - grounded
-    return float(
-        np.average(scored.errors**2, weights=experimental.masses) + np.average(distance[:, 0] ** 2, 0, units.masses)
-    )
+    return score + float(np.average(distance[:, 0] ** 2, 0, units.masses))
 
 
 def experiment_says(
-    samples: tuple[Sample, Sample], curves: GroundedCurves, designed: Designed, readings: np.ndarray, scored: Scored
+    samples: tuple[Sample, Sample],
+    curves: GroundedCurves,
+    *,
+    imputed: np.ndarray,
+    uncorrected: np.ndarray,
+    corrected: np.ndarray,
+    errors: np.ndarray,
 ) -> dict[str, Any]:
-    """The size of the correction, and the validation scores, in the outcome's units."""
-    factor = curves.surface.design.stack.link.factor
-    scale = curves.encoder.outcome_scale / factor
+    """The size of the correction, and the validation scores, in the outcome's units.
+
+    The arrays are for the experiment's rows, on the modelled scale. The `errors` are those of fits without each.
+    """
     change, before, after = (
         float(np.average(each**2, weights=samples[1].masses))
-        for each in (scored.fitted - designed.uncorrected, readings - designed.uncorrected, scored.errors)
+        for each in (corrected - uncorrected, imputed - uncorrected, errors)
     )
     if not curves.grounded:
-        before = after = network_score(samples, curves, readings, scored)
+        before = after = _network_score(samples, curves, imputed, after)
+    size = {"size": change**0.5 * curves.scale, "size_in_outcome_sd": change**0.5 / curves.link.factor}
     return {
-        "correction": {
-            "applied": curves.grounded,
-            "size": change**0.5 * scale,
-            "size_in_outcome_sd": change**0.5 / factor,
-        },
-        "validation_score": after * scale**2,
-        "validation_score_uncorrected": before * scale**2,
+        "correction": {"applied": curves.grounded, **size},
+        "validation_score": after * curves.scale**2,
+        "validation_score_uncorrected": before * curves.scale**2,
     }

@@ -5,15 +5,12 @@ from typing import Any
 import numpy as np
 
 from learn_jax.data.encoding import Prepared
-from learn_jax.grounding.bridge import BridgeInputs
-from learn_jax.grounding.features import LEADING
-from learn_jax.grounding.indices import Balance
 from learn_jax.methods import hyper_of
 from learn_jax.sample import Sample
 from learn_jax.training.replication import Job, Networks
 from learn_jax.training.step import Record
 
-_MOST_ROWS, _BATCH = 8192, 512
+_MOST_ROWS, _BATCH, _ADJUSTED = 8192, 512, 24
 
 
 def dose_ranges(prepared: Prepared) -> dict[str, list[float]]:
@@ -42,7 +39,7 @@ def dose_counts(prepared: Prepared) -> np.ndarray:
     return np.stack([edges, *(np.append(each, 0) for each in counts)])
 
 
-def overlap(prepared: Prepared, balance: Balance) -> dict[str, float]:
+def overlap(prepared: Prepared, covariates: float, explained: float) -> dict[str, float]:
     """1 is full overlap and 0 is none; and how much of the experiment's dose its covariates explain."""
     observational, experimental = prepared.observational, prepared.experimental
     shares = [np.histogram(s.dose, bins=5, range=(0, 1))[0] / s.size for s in (observational, experimental)]
@@ -50,22 +47,30 @@ def overlap(prepared: Prepared, balance: Balance) -> dict[str, float]:
     return {
         "doses": float(np.minimum(*shares).sum()),
         "observational_doses_in_experimental_range": float(inside.mean()),
-        "covariates": float(balance.overlap),
-        "experimental_dose_explained": float(balance.explained),
+        "covariates": covariates,
+        "experimental_dose_explained": explained,
     }
 
 
 def weights_and_balance(
-    job: Job, inputs: BridgeInputs, networks: Networks, plan_weights: np.ndarray
+    job: Job,
+    projection: np.ndarray,
+    steps: tuple[np.ndarray, np.ndarray],
+    networks: Networks,
+    plan_weights: np.ndarray,
 ) -> tuple[dict[str, Any], np.ndarray]:
     """How far weights bring the observational sample toward the experiment, and some of the weights.
 
-    They are the row sums of grounding's transport plan, unless the method trained with weights of its own.
+    They are the row sums of grounding's transport plan, unless the method trained with weights of its own. The
+    `projection` gives the screened covariates, and `steps` are both samples' complete short-term outcomes.
     """
     rng, size = np.random.default_rng(job.seed), min(_BATCH, job.observational.size)
     rows = rng.permutation(job.observational.size)[: size * (min(job.observational.size, _MOST_ROWS) // size)]
     some = rng.permutation(job.experimental.size)[:_MOST_ROWS]
-    seen, target = inputs.observational.take(rows), inputs.experimental.take(some)
+    seen, target = (
+        sample.take(own)._replace(covariates=sample.covariates[own] @ projection, short_term=values[own])
+        for sample, own, values in zip((job.observational, job.experimental), (rows, some), steps, strict=True)
+    )
     weights = plan_weights[rows] / plan_weights[rows].mean()
     trained = bool(np.nanmin(Record(*networks.history.T).effective_share, initial=1.0) < 1 - 1e-5)
     if trained and not networks.failure:
@@ -74,16 +79,16 @@ def weights_and_balance(
         weights = seen.masses * np.concatenate([networks.ensemble.weights(b, experiment, hyper) for b in batches])
 
     def basis(sample: Sample) -> np.ndarray:
-        x, centred = inputs.screened(sample)[:, :LEADING].astype(float), sample.dose[:, None] - 0.5
+        x, centred = sample.covariates[:, :_ADJUSTED].astype(float), sample.dose[:, None] - 0.5
         return np.column_stack([x, x * centred, centred ** np.arange(3)])
 
     known = basis(seen)
-    slopes = np.linalg.solve(known.T @ known + np.eye(known.shape[1]), known.T @ inputs.short_term(seen))
+    slopes = np.linalg.solve(known.T @ known + np.eye(known.shape[1]), known.T @ seen.short_term)
 
     def compared(sample: Sample) -> dict[str, np.ndarray]:
-        short_term, dose = inputs.short_term(sample), sample.dose[:, None]
+        short_term, dose = sample.short_term, sample.dose[:, None]
         return {
-            "covariates": inputs.screened(sample),
+            "covariates": sample.covariates,
             "dose": dose,
             "short_term": short_term,
             "short_term_residual_by_dose": (short_term - basis(sample) @ slopes) * (dose - seen.dose.mean()),

@@ -12,11 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from learn_jax.data.encoding import Prepared
-from learn_jax.grounding.bridge import ShortTerm
-from learn_jax.grounding.design import dose_columns
-from learn_jax.grounding.features import PILOT_ROWS, interpolate
-from learn_jax.grounding.regression import solve
+from learn_jax.grounding import Scorer
 
 _MOST_COLUMNS, _MOST_BENCHMARKS = 256, 50
 
@@ -126,33 +122,73 @@ class Sensitivity:
         return "\n".join(lines + ["Causes as strong as columns that you have:", known] * (len(self.benchmarks) > 0))
 
 
-def known_strengths(prepared: Prepared, short_term: ShortTerm, ends: np.ndarray) -> list[dict[str, Any]]:
-    """c_y and c_d of each covariate and step, if a linear bridge left it out. The strongest come first.
-
-    They are for the effect between the encoded doses `ends`.
-    """
-    some, few = (sample.spaced(PILOT_ROWS) for sample in prepared[1:3])
-    seen, read, encoder = prepared.observational.take(some), prepared.experimental.take(few), prepared.encoder
-    owner = np.repeat(np.arange(len(encoder.covariates)), [each.width for each in encoder.covariates])
+def _linear_bridge(scorer: Scorer) -> tuple[list[np.ndarray], np.ndarray, list[str]]:
+    """Its columns (n, k) in each sample; whose each column is, or −1 for the dose's; and those owners' names."""
+    record, encoder = scorer.record, scorer.curves.encoder
     names = [each.name for each in encoder.covariates] + [", ".join(step) for step in encoder.roles.short_term]
-    owner = np.r_[owner, len(encoder.covariates) + short_term.step]
-    values = np.hstack([seen.covariates[:, : len(owner) - len(short_term.step)], short_term.observational[some]])
-    kept = np.sort(np.argsort(-np.abs(seen.outcome @ values))[: min(_MOST_COLUMNS, seen.size // 5)])
+    owner = np.repeat(np.arange(len(encoder.covariates)), [each.width for each in encoder.covariates])
+    tables = [
+        np.hstack([rows.units[:, : len(owner)], rows.short_term]) for rows in (record.history, record.experiment)
+    ]
+    owner = np.r_[owner, np.where(record.steps < 0, -1, len(encoder.covariates) + record.steps)]
+    # Of very many columns, those are kept that go most with the bridge, which is the last of the features.
+    order = np.argsort(-np.abs(record.history.features[:, -1] @ tables[0]))
+    kept, basis = np.sort(order[: min(_MOST_COLUMNS, len(tables[0]) // 5)]), scorer.curves.surface.design.basis
+    free = basis.freedom > 0.5
+    doses = basis(record.history.dose)[:, free], basis(record.experiment.dose)[:, free]
+    return (
+        [np.hstack([t[:, kept], d]) for t, d in zip(tables, doses, strict=True)],
+        np.r_[owner[kept], -free[free].astype(int)],
+        names,
+    )
 
-    dose = read.dose.astype(float)
-    free = dose_columns(dose, tried := np.unique(dose))
-    columns, contrast = interpolate(dose, tried, free), np.diff(interpolate(ends, tried, free), axis=0)[0]
-    alpha = read.masses * (columns @ solve((columns.T * read.masses) @ columns, contrast))
-    # The dose does not move a covariate.
-    moved = np.r_[np.zeros(len(owner) - len(short_term.step)), alpha @ short_term.experimental[few]]
-    table = np.column_stack([values[:, kept], interpolate(seen.dose, tried, free)]).astype(float)
-    weighted = table.T * seen.masses
-    inverse = np.linalg.inv(weighted @ table + np.eye(table.shape[1]))
-    slopes, pull = inverse @ (weighted @ seen.outcome), inverse @ (wanted := np.r_[moved[kept], contrast])
-    left, result = seen.masses @ (seen.outcome - table @ slopes) ** 2, []
-    for index in np.unique(owner[kept]):
-        own = np.flatnonzero(owner[kept] == index)
-        lost, eased = (each[own] @ np.linalg.solve(inverse[np.ix_(own, own)], each[own]) for each in (slopes, pull))
-        shares = {"outcome_share": lost / (left + lost), "dose_share": min(eased / (wanted @ pull + 1e-300), 0.999)}
-        result.append({"left_out": names[index]} | {name: float(share) for name, share in shares.items()})
-    return sorted(result, key=lambda each: -strength(each["outcome_share"], each["dose_share"]))[:_MOST_BENCHMARKS]
+
+def _lost_without_each(
+    table: np.ndarray, masses: np.ndarray, owner: np.ndarray, moment: np.ndarray
+) -> tuple[dict[int, float], float]:
+    """How much of momentᵀ (tableᵀ masses table)⁻¹ moment goes with each owner's columns; and all of it."""
+    inverse = np.linalg.inv((table.T * masses) @ table + np.eye(table.shape[1]))
+    slopes, places = inverse @ moment, {int(each): owner == each for each in np.unique(owner[owner >= 0])}
+    lost = {
+        each: float(slopes[own] @ np.linalg.solve(inverse[np.ix_(own, own)], slopes[own]))
+        for each, own in places.items()
+    }
+    return lost, float(moment @ slopes)
+
+
+def gain(share: float) -> float:
+    """R² / (1 − R²): what a column explains, over what is left with it. As a share, it stays below 1."""
+    return min(share / max(1 - share, 1e-12), 0.999)
+
+
+def outcome_gains(scorer: Scorer, outcome: np.ndarray) -> dict[str, float]:
+    """c_y of a cause as strong as each covariate and step, for the `outcome` of the record's history."""
+    (table, _), owner, names = _linear_bridge(scorer)
+    masses = scorer.record.history.masses
+    lost, explained = _lost_without_each(table, masses, owner, (masses * outcome) @ table)
+    return {names[each]: gain(own / (masses @ outcome**2 - explained + own + 1e-300)) for each, own in lost.items()}
+
+
+def bias_scale(scorer: Scorer, weights: tuple[np.ndarray, np.ndarray]) -> float:
+    """σ ν, in the outcome's units, of the average that has these `weights` α_o and α_e (n, 1)."""
+    rows = scorer.record.history
+    return scorer.curves.scale * float(
+        np.sqrt(rows.masses @ rows.values**2 * (weights[0][:, 0] ** 2 / rows.masses).sum())
+    )
+
+
+def benchmarks(
+    scorer: Scorer, weights: tuple[np.ndarray, np.ndarray], gains: dict[str, float]
+) -> list[dict[str, Any]]:
+    """c_y and c_d of a cause as strong as each column whose `gains` are known, for an average's `weights`.
+
+    Both are gains (Chernozhukov, Cinelli et al. 2022), in a linear bridge. The strongest come first.
+    """
+    tables, owner, names = _linear_bridge(scorer)
+    lost, spread = _lost_without_each(tables[0], scorer.record.history.masses, owner, weights[1][:, 0] @ tables[1])
+    known: list[dict[str, Any]] = [
+        {"left_out": names[each], "outcome_share": gains[names[each]], "dose_share": gain(own / (spread + 1e-300))}
+        for each, own in lost.items()
+        if names[each] in gains
+    ]
+    return sorted(known, key=lambda each: -strength(each["outcome_share"], each["dose_share"]))[:_MOST_BENCHMARKS]

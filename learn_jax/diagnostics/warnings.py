@@ -2,10 +2,9 @@
 
 from typing import Any
 
-from learn_jax.grounding.indices import LEAST_OVERLAP, MOST_EXPLAINED
-from learn_jax.grounding.scores import MOST_LEVERAGE
-
 SMALL_EXPERIMENT = 100
+# Warnings start at these. No answer turns on them.
+_LEAST_OVERLAP, _MOST_EXPLAINED, _MOST_LEVERAGE = 0.25, 0.8, 0.95
 
 
 def warnings_for(metrics: dict[str, Any], network_failure: str, leverage: float) -> list[str]:
@@ -19,7 +18,7 @@ def warnings_for(metrics: dict[str, Any], network_failure: str, leverage: float)
             "Expect wide and rough intervals.",
         ),
         (
-            leverage > MOST_LEVERAGE,
+            leverage > _MOST_LEVERAGE,
             "A single row or cluster of the experiment decides part of the curve, as when it is alone at its dose. "
             "Its noise cannot be measured, so intervals near that dose are too narrow.",
         ),
@@ -33,12 +32,12 @@ def warnings_for(metrics: dict[str, Any], network_failure: str, leverage: float)
             "and only near doses that both samples hold.",
         ),
         (
-            shared["covariates"] < LEAST_OVERLAP,
+            shared["covariates"] < _LEAST_OVERLAP,
             "The covariates of the two samples overlap poorly: the experiment holds other kinds of units. "
             "Its correction may not carry over to the observational sample.",
         ),
         (
-            shared["experimental_dose_explained"] > MOST_EXPLAINED,
+            shared["experimental_dose_explained"] > _MOST_EXPLAINED,
             "The experiment's dose is nearly a function of the covariates. It cannot show what another dose "
             "would do to the same unit, so the curves rest on the model's form, and their bands are wide.",
         ),

@@ -1,4 +1,28 @@
-"""Grounding: the long-term curve, from the observational sample's bridge and the experiment's short-term outcomes.
+"""Grounding: the long-term curve, from the history's bridge and the experiment's short-term outcomes.
 
-The stages are, in order: learners, bridge, design, weights, scores, curves. docs/method.md has their equations.
+Its parts are learners, weights and the score; docs/method.md has their equations. The names here are all that
+decisions and diagnostics need of a fit.
 """
+
+from learn_jax.grounding.curves import Band, Curves, GroundedCurves, Population, joint_half_width, largest_errors
+from learn_jax.grounding.doses import fit_dose_columns
+from learn_jax.grounding.held_out import HeldOut
+from learn_jax.grounding.record import Modifiers, Record, Rows, Scorer, balanced_score
+from learn_jax.grounding.score import Estimate
+
+__all__ = [
+    "Band",
+    "Curves",
+    "Estimate",
+    "GroundedCurves",
+    "HeldOut",
+    "Modifiers",
+    "Population",
+    "Record",
+    "Rows",
+    "Scorer",
+    "balanced_score",
+    "fit_dose_columns",
+    "joint_half_width",
+    "largest_errors",
+]

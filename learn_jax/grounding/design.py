@@ -1,227 +1,225 @@
-"""Stage 3. The design H of the regression of the readings, and its offset.
+"""The columns h(x, a) in which the experiment corrects the history's curve.
 
-A pilot is the observational curve η_o, less what the experiment shows to be selection. It has three parts:
+The initial fit is the history's curve η_o, less what the experiment shows to be selection. It has three parts:
 
-    η_o(x, a) + c₁ · surprise + c₂ · selection terms = level(x) + shape(a) + interaction(x, a)
+    η_o(x, a) + c₁ · dose residual + c₂ · selection terms = level(x) + shape(a) + interaction(x, a)
 
-The level is the offset. The others are only columns of H, so the experiment decides how much of them holds.
+The level is an offset. The others are only columns, so the experiment decides how much of them holds.
 """
 
-from typing import NamedTuple
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from learn_jax.grounding.bridge import Bridge
-from learn_jax.grounding.features import PILOT_ROWS, DoseBasis, Features, Term, bumps, design, interpolate
-from learn_jax.grounding.indices import MOST_EXPLAINED, Balance, fit_balance
+from learn_jax.grounding.doses import DoseColumns, fit_dose_columns
+from learn_jax.grounding.features import SUBSAMPLE, DoseBasis, interpolate, radial_basis
+from learn_jax.grounding.indices import Imbalance, determined, fit_imbalance
 from learn_jax.grounding.learners import Learned, Stack
 from learn_jax.grounding.regression import in_blocks, solve, variance_curve
+from learn_jax.grounding.terms import Features, Term, design, evaluate, places
 from learn_jax.sample import Sample
 
-#: Never shrunk: the dose's own curve, and what balances the experiment's rows.
-FREE: list[Term] = [("one", "free"), ("propensity", "one"), ("shift", "one"), ("shift", "slope")]
-#: These enter as far as the readings show them. So does the interaction, which is the last column.
-SHRUNK: list[Term] = [
-    ("one", "shape"),
+#: What the weights balance: the dose's own columns, and how they may vary with a unit's odds and with its kind.
+BALANCED: tuple[Term, ...] = tuple((unit, "basis") for unit in ("one", "propensity", "membership"))
+#: The initial fit's own parts.
+SHAPE, INTERACTION = INITIAL = ("one", "shape"), ("one", "interaction")
+#: Further ways in which the history may be wrong.
+FURTHER: tuple[Term, ...] = (
     ("one", "fine"),
     ("expected", "spread"),
     *[(unit, dose) for unit in ("level", "leading", "square") for dose in ("one", "slope")],
-]
-TERMS = [*FREE, *SHRUNK]
-
-_MOST_ARMS, _SMALLEST_ARM = 6, 5
-_ANCHORS, _SHAPE_UNITS, _TRIED = 4, 512, 65
-
-
-class Doses(NamedTuple):
-    """Functions of the dose, as tables that are interpolated linearly."""
-
-    tried: np.ndarray  #: doses of the experiment: all, or enough to show its gaps
-    free: np.ndarray  #: (tried, ·) orthonormal over the experiment
-    slope: np.ndarray  #: (tried, 1) the standardized dose
-    fine: np.ndarray  #: (tried, ·)
-    grid: np.ndarray  #: over both samples' doses
-    spread: np.ndarray  #: (grid, 1) σ: how far readings scatter around the observational curve, in η
-    covered: np.ndarray  #: (2,) the experiment's range, and that of all but the outer 0.5% of observational doses
+)
+#: The prior deviation of a slope that no data show, in deviations of the outcome, or of η, for one of the dose.
+#: It is a large effect by the field's standards, and matters only for units or doses that the experiment lacks.
+UNSEEN = 0.5
+# The level is a mean over so many doses, and the shape one over so many units. The columns take up their errors.
+_ANCHORS, _SHAPE_UNITS = 4, 512
 
 
 class Parts(NamedTuple):
     """The design of n units at m doses each."""
 
+    terms: tuple[Term, ...]
     offset: np.ndarray  #: (n, m)
     unit: Features  #: (n, ·)
     dose: Features  #: (n or 1, m, ·)
     levels: np.ndarray  #: (n, K) each member's level, less its mean over the population
     interactions: np.ndarray  #: (n, m, K)
 
-    def columns(self) -> np.ndarray:
-        """(n, m, k): H."""
-        count, width = self.offset.shape
-        unit = {name: np.repeat(self.unit[name], width, axis=0) for name in {u for u, _ in TERMS}}
-        dose = {
-            name: np.broadcast_to(value, (count, *value.shape[1:])).reshape(count * width, value.shape[2])
-            for name, value in self.dose.items()
-        }
-        flat = np.column_stack([design(TERMS, unit, dose), self.interactions.mean(axis=2).ravel()])
-        return flat.reshape(count, width, flat.shape[1])
-
-    def times(self, coefficients: np.ndarray) -> np.ndarray:
-        """(n, m, r): H times `coefficients` (k, r), without forming H."""
-        places, (count, width) = self.places(), self.offset.shape
-        # Most columns depend on the dose alone. The others are a few functions of the dose, scaled for each unit.
-        common = sum(self.dose[d] @ coefficients[places[u, d]] for u, d in TERMS if u == "one")
-        scales = {"interaction": np.broadcast_to(coefficients[-1], (count, coefficients.shape[1]))}
-        for u, d in TERMS:
-            if u != "one":
-                scales[d] = scales.get(d, 0) + self.unit[u] @ coefficients[places[u, d]]
-        shapes = self.dose | {"interaction": self.interactions.mean(axis=2, keepdims=True)}
-        stacked = np.concatenate([np.broadcast_to(shapes[d], (count, width, 1)) for d in scales], axis=2)
-        total = stacked @ np.stack(list(scales.values()), axis=1)
-        total += common
-        return total
-
-    def member(self, fold: int) -> "Parts":
-        """With the pilot that never saw this fold of the observational sample."""
-        level, own = self.levels[:, fold, None], self.interactions[..., fold, None]
-        return Parts(self.offset + level - self.unit["level"], self.unit | {"level": level}, self.dose, level, own)
-
     def places(self) -> dict[Term, np.ndarray]:
         """Each term's columns."""
-        edges = np.cumsum([0, *(self.unit[u].shape[1] * self.dose[d].shape[2] for u, d in TERMS)])
-        return {term: np.arange(*edges[index : index + 2]) for index, term in enumerate(TERMS)}
+        return places(self.terms, self.unit, self.dose)
 
+    def columns(self) -> np.ndarray:
+        """(n, k): h, for units that have one dose each."""
+        return design(self.terms, self.unit, {name: value[:, 0] for name, value in self.dose.items()})
 
-def _selection_shapes(stack: Stack, unit: Features, dose: Features) -> np.ndarray:
-    """(n, m, K, 2): the surprise, and the splines' selection terms."""
-    return np.stack(np.broadcast_arrays(dose["surprise"], stack.selection(unit, dose)), axis=-1)
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        """(n, m, r): h times `coefficients` (k, r), without forming h."""
+        own, result = self.places(), np.zeros((1, 1, 1))
+        # Most columns depend on the dose alone, and need no product for each unit.
+        for unit in ({"one": np.ones((1, 1))}, {u: v for u, v in self.unit.items() if u != "one"}):
+            terms = [term for term in self.terms if term[0] in unit]
+            result = result + evaluate(terms, coefficients[np.hstack([own[t] for t in terms])], unit, self.dose)
+        return result
 
+    def total(self, weights: np.ndarray) -> np.ndarray:
+        """(m, k): h, summed over the units with `weights` (n, m)."""
+        sums = (np.tensordot(self.unit[u], weights[..., None] * self.dose[d], (0, 0)) for u, d in self.terms)
+        return np.hstack([each.swapaxes(0, 1).reshape(weights.shape[1], -1) for each in sums])
 
-def pilot(stack: Stack, selection: np.ndarray, x: np.ndarray, levels: np.ndarray, doses: np.ndarray) -> np.ndarray:
-    """(n, m, K)."""
-    features = stack.features(x, levels, doses)
-    return stack(x, levels, doses, features) + _selection_shapes(stack, *features) @ selection
+    def with_modifiers(self, values: np.ndarray) -> "Parts":
+        """With last columns in which the dose's effect varies with these `values` (n, j) of the units."""
+        return self._replace(terms=(*self.terms, ("modifier", "basis")), unit=self.unit | {"modifier": values})
+
+    def member(self, fold: int) -> "Parts":
+        """With the initial fit that never saw this fold of the history."""
+        level, own = self.levels[:, fold, None], self.interactions[..., fold, None]
+        unit, dose = self.unit | {"level": level}, self.dose | {"interaction": own}
+        return Parts(self.terms, self.offset + level - self.unit["level"], unit, dose, level, own)
 
 
 class Design(NamedTuple):
-    """All that is needed to form H for any units. Arguments are as for `Stack`."""
+    """All that is needed to form h for any units. Arguments are as for `Stack`."""
 
+    terms: tuple[Term, ...]
     stack: Stack
-    doses: Doses
-    balance: Balance
+    imbalance: Imbalance
+    basis: DoseColumns
+    slope: np.ndarray  #: (tried, 1) the standardized dose
+    fine: np.ndarray  #: (tried, ·) radial functions of the dose
+    grid: np.ndarray  #: over both samples' doses
+    spread: np.ndarray  #: (grid, 1) σ: how far the bridge scatters around the history's curve, in η
     selection: np.ndarray  #: c₁ and c₂
-    anchors: np.ndarray  #: the level is the pilot's mean at these doses
+    anchors: np.ndarray  #: the level is the initial fit's mean at these doses
     centres: np.ndarray  #: (K,) the mean level
     shapes: np.ndarray  #: (grid, K)
 
-    def __call__(
-        self, x: np.ndarray, levels: np.ndarray, doses: np.ndarray, turn: np.ndarray | None = None
-    ) -> Parts:
-        """With their `Sample.turns`, the experiment's rows get held-out values of whatever learned from them."""
-        unit, own = self.stack.unit_features(x), self.doses
-        unit |= {"expected": self.stack.choice.expected(unit, levels)} | self.balance(unit, levels, turn)  # type: ignore[union-attr]
-        curves, anchored = (
-            pilot(self.stack, self.selection, x, levels, each) for each in (doses, self.anchors[None])
-        )
-        level, shapes = anchored.mean(axis=1), interpolate(doses, own.grid, self.shapes)
-        level, interactions = level - self.centres, curves - level[:, None] - shapes
-        if turn is not None and self.stack.network and self.stack.network.method.sees_experiment:
-            rows, fold = np.arange(len(x)), turn % level.shape[1]
+    def unit_features(self, x: np.ndarray, levels: np.ndarray) -> Features:
+        """(n, ·): all but the level, which takes the learners."""
+        unit = self.stack.unit_features(x)
+        return unit | self.imbalance(unit, levels) | {"expected": self.stack.dose_model.expected(unit, levels)}  # type: ignore[union-attr]
+
+    def dose_features(self, doses: np.ndarray) -> Features:
+        """(..., ·): all but the interaction."""
+        tried = self.basis.tried
+        shape = interpolate(tried, self.grid, self.shapes).mean(axis=1, keepdims=True)
+        tables = {"basis": self.basis.table, "slope": self.slope, "fine": self.fine, "shape": shape}
+        dose = {name: interpolate(doses, tried, table) for name, table in tables.items()}
+        return dose | {"one": np.ones((*doses.shape, 1)), "spread": interpolate(doses, self.grid, self.spread)}
+
+    @property
+    def balanced_terms(self) -> tuple[Term, ...]:
+        """The first of `terms`."""
+        return tuple(term for term in self.terms if term not in INITIAL + FURTHER)
+
+    def balanced(self, x: np.ndarray, levels: np.ndarray, dose: np.ndarray) -> np.ndarray:
+        """(n, ·): the first columns of h, which the weights balance, for units with one `dose` (n,) each."""
+        if len(self.balanced_terms) == 1:
+            return self.basis(dose)
+        return design(self.balanced_terms, self.unit_features(x, levels), self.dose_features(dose))
+
+    def initial(self, x: np.ndarray, levels: np.ndarray, doses: np.ndarray) -> np.ndarray:
+        """(n, m, K): the initial fit."""
+        features = self.stack.features(x, levels, doses)
+        return self.stack(x, levels, doses, features) + _selection_shapes(self.stack, *features) @ self.selection
+
+    def __call__(self, x: np.ndarray, levels: np.ndarray, doses: np.ndarray, fold: Any = None) -> Parts:
+        """With their `fold` (n,), the experiment's rows get held-out values of a network that learned on them."""
+        level = self.initial(x, levels, self.anchors[None]).mean(axis=1)
+        shapes = interpolate(doses, self.grid, self.shapes)
+        level, interactions = level - self.centres, self.initial(x, levels, doses) - level[:, None] - shapes
+        if fold is not None and self.stack.network and self.stack.network.method.sees_experiment:
+            rows = np.arange(len(x))
             level, interactions = level[rows, fold, None], interactions[rows, :, fold, None]
-        unit["level"] = level.mean(axis=1, keepdims=True)
-        at_tried = interpolate(own.tried, own.grid, self.shapes).mean(axis=1, keepdims=True)
-        tables = {"free": own.free, "slope": own.slope, "fine": own.fine, "shape": at_tried}
-        dose = {name: interpolate(doses, own.tried, table) for name, table in tables.items()}
-        dose |= {"one": np.ones((*doses.shape, 1)), "spread": interpolate(doses, own.grid, own.spread)}
-        # Between and beyond the experiment's doses, the pilot alone gives the curve's shape.
-        untried = shapes.mean(axis=2) - dose["shape"][..., 0]
-        return Parts(self.centres.mean() + unit["level"] + untried, unit, dose, level, interactions)
+        unit = self.unit_features(x, levels) | {"level": level.mean(axis=1, keepdims=True)}
+        # For a kind of unit that the experiment lacks, the history alone says how its response differs.
+        unchecked = unit["absent"] * interactions.mean(axis=2)
+        interactions = interactions * (1 - unit["absent"][..., None])
+        dose = self.dose_features(doses) | {"interaction": interactions.mean(axis=2, keepdims=True)}
+        # Between and beyond the experiment's doses, the initial fit alone gives the curve's shape.
+        offset = self.centres.mean() + unit["level"] + (shapes.mean(axis=2) - dose["shape"][..., 0]) + unchecked
+        return Parts(self.terms, offset, unit, dose, level, interactions)
+
+    def selection_columns(self, sample: Sample) -> np.ndarray:
+        """(n, 3): the plainest shapes that selection can have: a constant, the dose residual, and a bend."""
+        stack, x, levels, dose = self.stack, sample.covariates, sample.levels, sample.dose[:, None] * 1.0
+        residual = in_blocks(lambda r: stack.features(x[r], levels[r], dose[r])[1]["residual"][:, 0], len(x))
+        spread = interpolate(dose[:, 0], self.grid, self.spread)
+        return np.column_stack([spread, residual, spread * stack.doses(dose)["bend"][:, 0]])
+
+    def precisions(self, dose: np.ndarray) -> np.ndarray:
+        """(n,): the inverse variance of the experiment's rows around the curve, at their `dose`.
+
+        Beyond `tried` the columns are level, so a row there also has the error of an unseen slope.
+        """
+        beyond = (dose - np.clip(dose, *self.basis.tried[[0, -1]])) * np.ptp(self.slope) / np.ptp(self.basis.tried)
+        return 1 / (interpolate(dose, self.grid, self.spread)[:, 0] ** 2 + (UNSEEN * beyond) ** 2)
 
 
-class Designed(NamedTuple):
-    """A design, and its values on the experiment."""
-
-    design: Design
-    places: dict[Term, np.ndarray]
-    offset: np.ndarray  #: (n_e,)
-    columns: np.ndarray  #: (n_e, k)
-    weights: np.ndarray  #: (n_e,) sample weights over the readings' variance at the dose, of mean 1
-    uncorrected: np.ndarray  #: (n_e,) the observational curve
+def _selection_shapes(stack: Stack, unit: Features, dose: Features) -> np.ndarray:
+    """(n, m, K, 2): the dose residual, and the splines' selection terms."""
+    return np.stack(np.broadcast_arrays(dose["residual"], stack.selection(unit, dose)), axis=-1)
 
 
-def dose_columns(dose: np.ndarray, tried: np.ndarray) -> np.ndarray:
-    """(tried, ·): a column for each of a few arms; or a quadratic, and a column for a mass at the lowest."""
-    values, counts = np.unique(dose, return_counts=True)
-    if len(values) <= _MOST_ARMS and counts.min() >= _SMALLEST_ARM:
-        table = np.eye(len(tried))
-    else:
-        mass = counts[0] >= max(3 * counts[1:].max(), _SMALLEST_ARM, 0.05 * len(dose))
-        at = np.maximum(tried, values[int(mass)]) - dose.mean()
-        table = np.column_stack([at**0, at, at**2, mass & (tried == values[0])])
-    table /= np.abs(table).max(axis=0) + 1e-300
-    _, sizes, directions = np.linalg.svd(interpolate(dose, tried, table) / np.sqrt(len(dose)), full_matrices=False)
-    kept = sizes > 1e-6 * sizes[0]
-    return table @ directions[kept].T / sizes[kept]
-
-
-def _fit_doses(experimental: Sample, basis: DoseBasis, variance: np.ndarray) -> Doses:
-    dose = experimental.dose.astype(float)
-    tried = np.unique(dose)
-    if len(tried) > 2 * _TRIED:
-        even = np.searchsorted(tried, np.linspace(tried[0], tried[-1], _TRIED)).clip(1, len(tried) - 1)
-        dense = np.quantile(dose, np.linspace(0, 1, _TRIED), method="nearest")
-        tried = np.unique(np.r_[tried[even], tried[even - 1], tried[:2], dense])
-    ranks = stats.percentileofscore(dose, tried, "mean") / 100
-    fine = bumps(DoseBasis(tried, ranks).position(tried), 0, 1, 13)
-    ends = min(tried[0], basis.knots[0]), max(tried[-1], basis.knots[-1])
-    grid = np.unique(np.r_[basis.knots, np.linspace(*ends, 17), tried if len(tried) <= _TRIED // 2 else []])
-    spread = np.exp(np.polyval(variance, basis.position(grid)) / 2)
-    free, slope = dose_columns(dose, tried), (tried - dose.mean()) / dose.std()
-    low, high = np.interp([0.005, 0.995], basis.ranks, basis.knots)
-    covered = np.array([min(low, tried[0]), max(high, tried[-1])])
-    return Doses(tried, free, slope[:, None], fine, grid, spread[:, None], covered)
-
-
-def fit_design(samples: tuple[Sample, Sample], curve: Learned, bridge: Bridge, seed: int) -> Designed:
-    """The design for the observational `curve`."""
-    (observational, experimental), stack, link = samples, curve.stack, curve.stack.link
-    rows = observational.spaced(PILOT_ROWS)
-    some, fitted = observational.take(rows), link.mean(curve.held_out[rows])
-    squares = ((bridge.held_out[rows] - fitted) / link.slope(fitted).clip(link.slope(fitted).mean() / 2)) ** 2
-    doses = _fit_doses(experimental, stack.doses, variance_curve(stack.doses.position(some.dose), squares))
-    balance = fit_balance(some, experimental, stack.unit_features, seed)
-
-    x, levels, dose = experimental.covariates, experimental.levels, experimental.dose[:, None].astype(float)
-    turn, spread = experimental.turns(seed), interpolate(dose[:, 0], doses.grid, doses.spread)
-    weights = experimental.masses / spread[:, 0] ** 2
-    weights /= weights.mean()
-    uncorrected = link.mean(stack.at_own_doses(experimental).mean(axis=1))
-    shapes = in_blocks(lambda r: _selection_shapes(stack, *stack.features(x[r], levels[r], dose[r]))[:, 0], len(x))
-    errors = bridge.experimental.mean(axis=1) - uncorrected
-    # Where the covariates fix the experiment's dose, its surprises are the index's own errors, and c₁ stays at 0.
-    shapes[..., 0] *= balance.explained <= MOST_EXPLAINED
-    selection = _selection(shapes.mean(axis=1), errors, weights, link.slope(uncorrected))
-
-    anchors = np.quantile(dose, (np.arange(_ANCHORS) + 0.5) / _ANCHORS, method="nearest")
-    some = observational.take(observational.spaced(_SHAPE_UNITS))
-    centres, means = (
-        np.average(pilot(stack, selection, some.covariates, some.levels, each[None]), axis=0, weights=some.masses)
-        for each in (anchors, doses.grid)
-    )
-    result = Design(stack, doses, balance, selection, anchors, centres.mean(axis=0), means - centres.mean(axis=0))
-
-    def table(rows: slice) -> np.ndarray:
-        parts = result(x[rows], levels[rows], dose[rows], turn[rows])
-        return np.column_stack([parts.offset, parts.columns()[:, 0]])
-
-    values, places = in_blocks(table, len(x)), result(x[:1], levels[:1], dose[:1]).places()
-    return Designed(result, places, values[:, 0], values[:, 1:], weights, uncorrected)
-
-
-def _selection(shapes: np.ndarray, errors: np.ndarray, weights: np.ndarray, slope: np.ndarray) -> np.ndarray:
+def _fit_selection(design: Design, experiment: Sample, imputed: np.ndarray) -> np.ndarray:
     """c₁ and c₂, by one step of Fisher scoring. At a size of 1, either takes off all that it can.
 
     That is their prior deviation, which matters only where the experiment's rows cannot tell.
     """
+    stack, x, levels, dose = design.stack, experiment.covariates, experiment.levels, experiment.dose[:, None] * 1.0
+    shapes = in_blocks(lambda r: _selection_shapes(stack, *stack.features(x[r], levels[r], dose[r]))[:, 0], len(x))
+    # Where the covariates fix the experiment's dose, its dose residuals are only the index's errors.
+    seen = np.array([1 - determined(design.imbalance.explained), 1])
+    uncorrected = stack.link.mean(stack.at_own_doses(experiment).mean(axis=1))
+    weights, slope = experiment.masses * design.precisions(dose[:, 0]), stack.link.slope(uncorrected)
+    shapes, errors = shapes.mean(axis=1) * seen, imputed - uncorrected
     noise = weights @ errors**2 / slope.sum() + 1e-12
-    return solve((shapes.T * weights * slope) @ shapes + noise * np.eye(2), shapes.T @ (weights * errors))
+    return seen**2 * solve((shapes.T * weights * slope) @ shapes + noise * np.eye(2), shapes.T @ (weights * errors))
+
+
+def _fit_spread(history: Sample, curve: Learned, bridge: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """(grid, 1): σ, from the held-out `bridge` (n_o,)."""
+    rows, link, position = history.spaced(SUBSAMPLE), curve.stack.link, curve.stack.doses.position
+    slope = link.slope(fitted := link.mean(curve.held_out[rows]))
+    # The floor keeps rows whose mean is at the edge of its range from deciding.
+    squares = ((bridge[rows] - fitted) / slope.clip(slope.mean() / 2)) ** 2
+    return np.exp(np.polyval(variance_curve(position(history.dose[rows]), squares), position(grid)) / 2)[:, None]
+
+
+def fit_design(
+    samples: tuple[Sample, Sample], population: Sample, curve: Learned, bridge: tuple[np.ndarray, np.ndarray]
+) -> Design:
+    """The design for the history's `curve`. `bridge` is m (n,) in each sample, on the link's modelled scale."""
+    (history, experiment), stack, none = samples, curve.stack, np.empty(0)
+    basis = fit_dose_columns(experiment.dose)
+    tried, knots = basis.tried, stack.doses.knots
+    dose = np.clip(experiment.dose.astype(float), tried[0], tried[-1])
+    position = DoseBasis(tried, stats.percentileofscore(dose, tried, "mean") / 100).position(tried)
+    # Arms are on the grid, so that the shape is exact where the experiment has its rows.
+    even = np.linspace(min(tried[0], knots[0]), max(tried[-1], knots[-1]), 17)
+    grid = np.unique(np.r_[knots, even, np.quantile(dose, np.linspace(0, 1, 17), method="nearest")])
+    imbalance = fit_imbalance(population, experiment, stack.unit_features)
+    # An index that was shrunk to 0 would only cost time.
+    used = True, imbalance.propensity.coefficients.any(), imbalance.membership.coefficients.any()
+    result = Design(
+        terms=(*itertools.compress(BALANCED, used), *FURTHER, *INITIAL),
+        stack=stack,
+        imbalance=imbalance,
+        basis=basis,
+        slope=(tried[:, None] - dose.mean()) / dose.std(),
+        fine=radial_basis(position, 0, 1, 13),
+        grid=grid,
+        spread=_fit_spread(history, curve, bridge[0], grid),
+        selection=none,
+        anchors=np.quantile(dose, (np.arange(_ANCHORS) + 0.5) / _ANCHORS, method="nearest"),
+        centres=none,
+        shapes=none,
+    )
+    result = result._replace(selection=_fit_selection(result, experiment, bridge[1]))
+    some = population.take(population.spaced(_SHAPE_UNITS))
+    curves = result.initial(some.covariates, some.levels, np.r_[result.anchors, grid][None])
+    means = np.average(curves, axis=0, weights=some.masses)
+    return result._replace(centres=(centres := means[:_ANCHORS].mean(axis=0)), shapes=means[_ANCHORS:] - centres)

@@ -1,27 +1,29 @@
 """Named features of a unit and of a dose. A stored model holds coefficients on them."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from learn_jax.grounding.terms import Features
 from learn_jax.sample import Sample
 
-Features = dict[str, np.ndarray]
-#: A set of unit features and a set of dose features. The term has every product of one with the other.
-Term = tuple[str, str]
-
-#: Choices that need no more than a look at the data are made on this many rows.
-PILOT_ROWS = 20_000
+#: Choices that need only a look at the data are made on this many rows, which put a mean within 1% of a deviation.
+SUBSAMPLE = 20_000
 # These bound the cost. Of the columns, so many enter at all, vary with the dose and bend, and interact in pairs.
 _MOST, _SCREENED, _COMPONENTS, LEADING, _PAIRED = 256, 48, 16, 24, 10
-WIGGLES = 4
+#: Radial functions of each curved column: with the square, enough for a turn in each quarter of its rows.
+RADIAL_COUNT = 4
 
 
-def bumps(values: np.ndarray, low: float, high: float, count: int) -> np.ndarray:
-    """(..., count) Gaussian bumps that overlap smoothly from `low` to `high`."""
+def radial_basis(values: np.ndarray, low: float, high: float, count: int) -> np.ndarray:
+    """(..., count) Gaussian radial basis functions that overlap smoothly from `low` to `high`."""
     return np.exp(-0.5 * ((values[..., None] - np.linspace(low, high, count)) * (count - 1) / (high - low)) ** 2)
+
+
+def fade(value: np.ndarray | float, middle: float, steepness: float) -> np.ndarray:
+    """The smooth form of `value < middle`, for values of 0 or more: 1 at 0, and a half at `middle`."""
+    return 1 / (1 + (np.asarray(value, float) / middle) ** steepness)
 
 
 def hats(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
@@ -50,7 +52,7 @@ def screen(sample: Sample) -> np.ndarray:
 
     Of very many, the projection keeps those that beat chance, and adds principal components.
     """
-    x, dose, _, _, outcome = sample.take(sample.spaced(PILOT_ROWS))[:5]
+    x, dose, _, _, outcome = sample.take(sample.spaced(SUBSAMPLE))[:5]
     targets = np.column_stack([outcome, dose, outcome * (dose - dose.mean())])
     targets = (targets - targets.mean(axis=0)) / (targets.std(axis=0) + 1e-12)
     scores = np.hstack([(v.T @ targets) ** 2 / (len(x) * v.var(axis=0)[:, None] + 1e-6) for v in (x, x**2)])
@@ -75,13 +77,14 @@ class UnitBasis(NamedTuple):
         z = z - self.centre
         tame = np.clip(z, *self.limits)
         bent = tame[:, self.curved]
+        radial = radial_basis(bent, -1.5, 1.5, RADIAL_COUNT) - 0.4  # That is about their mean.
         first, second = np.triu_indices(min(z.shape[1], _PAIRED), k=1)
         return {
             "one": np.ones((len(z), 1)),
             "linear": z,
             "leading": z[:, :LEADING],
             "square": (bent**2 - 1) / np.sqrt(2),
-            "wiggle": bumps(bent, -1.5, 1.5, WIGGLES).reshape(len(z), WIGGLES * len(self.curved)) - 0.4,
+            "radial": radial.reshape(len(z), RADIAL_COUNT * len(self.curved)),
             "pair": tame[:, first] * tame[:, second],
         }
 
@@ -106,6 +109,10 @@ class DoseBasis(NamedTuple):
         """The normal score of a dose. It jumps at a dose that many rows share, such as none."""
         return np.interp(dose, self.knots, np.clip(ndtri(self.ranks), -3, 3))
 
+    def centred(self, dose: np.ndarray) -> np.ndarray:
+        """The dose less its median, over the range of the doses."""
+        return (np.clip(dose, *self.knots[[0, -1]]) - np.interp(0.5, self.ranks, self.knots)) / np.ptp(self.knots)
+
     def position(self, dose: np.ndarray) -> np.ndarray:
         """From 0 to 1, halfway between the dose and its rank: features are finer where doses are dense."""
         return np.interp(dose, self.knots, (self.ranks + (self.knots - self.knots[0]) / np.ptp(self.knots)) / 2)
@@ -117,8 +124,8 @@ class DoseBasis(NamedTuple):
             "slope": np.sqrt(3) * centred,
             "bend": np.sqrt(5) / 2 * (3 * centred**2 - 1),
             "score": self.score(dose)[..., None] - np.sqrt(3) * centred,
-            "coarse": bumps(position, 0, 1, 5) - 0.5,
-            "fine": bumps(position, 0, 1, 13),
+            "coarse": radial_basis(position, 0, 1, 5) - 0.5,
+            "fine": radial_basis(position, 0, 1, 13),
         }
 
 
@@ -129,27 +136,3 @@ def fit_dose_basis(dose: np.ndarray) -> DoseBasis:
     knots = np.unique(np.r_[distinct[:2], *(np.quantile(v, shares, method="nearest") for v in (ordered, distinct))])
     ranks = (np.searchsorted(ordered, knots, "left") + np.searchsorted(ordered, knots, "right")) / 2
     return DoseBasis(knots, ranks / len(ordered))
-
-
-def design(terms: Sequence[Term], unit: Features, dose: Features) -> np.ndarray:
-    """(n, columns): the terms' products, for features of n units and of their n doses."""
-    products = (unit[u][:, :, None] * dose[d][:, None, :] for u, d in terms)
-    return np.concatenate([each.reshape(len(each), each.shape[1] * each.shape[2]) for each in products], axis=1)
-
-
-def evaluate(terms: Sequence[Term], coefficients: np.ndarray, unit: Features, dose: Features) -> np.ndarray:
-    """(n, m, K): `design` times `coefficients` (columns, K), for dose features (n or 1, m, ·), term by term."""
-    start, members, by_dose = 0, coefficients.shape[1], dict[str, np.ndarray]()
-    for u, d in terms:
-        count, size = unit[u].shape[1], dose[d].shape[2]
-        part = coefficients[start : start + count * size].reshape(count, size * members)
-        by_dose[d] = by_dose.get(d, 0) + (unit[u] @ part).reshape(len(unit[u]), size, members)
-        start += count * size
-    total = np.zeros((1, 1, members))
-    # Features that all units share are kept apart, so that they are not copied for each.
-    for shared in (True, False):
-        if names := [d for d in by_dose if (len(dose[d]) == 1) == shared]:
-            total = total + np.concatenate([dose[d] for d in names], 2) @ np.concatenate(
-                [by_dose[d] for d in names], 1
-            )
-    return total

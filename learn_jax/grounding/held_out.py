@@ -1,162 +1,160 @@
 """The curve fitted again without each fold of both samples, so that the fold can judge what it says.
 
-    μ_k(x, a) = its level at x + its shape at a + τ_k(x, a)
+    f_k(x, a) = its level at x + its shape at a + τ_k(x, a)
 
 τ_k is all that sets one unit's response apart from another's.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from learn_jax.grounding.curves import GroundedCurves
-from learn_jax.grounding.design import FREE, Designed, Parts
-from learn_jax.grounding.evidence import Evidence, Rows
-from learn_jax.grounding.features import interpolate
-from learn_jax.grounding.regression import blocks, cluster_sums, in_blocks
-from learn_jax.grounding.scores import Estimate, shrink
+from learn_jax.grounding.correction import Regression, fit_correction
+from learn_jax.grounding.design import UNSEEN, Parts
+from learn_jax.grounding.features import hats
+from learn_jax.grounding.record import Rows, Scorer, balanced_score, times_basis
+from learn_jax.grounding.regression import FREE_VARIANCE, cluster_sums, in_blocks
+from learn_jax.grounding.score import Estimate
 
-# Where a fold's fit leaves all units alike, this much of its pilot still ranks them. Any small number will do.
-_TIE_BREAK = 1e-4
-
-
-class Panel(NamedTuple):
-    """Rows as the fit without their fold sees them, at each dose of the grid and then at their own."""
-
-    rows: Rows
-    fold: np.ndarray
-    curves: np.ndarray  #: (n, grid + 1) μ_k, on the modelled scale
-    differences: np.ndarray  #: (n, grid + 1) τ_k
-    columns: np.ndarray  #: (n, ·) the free columns of H, the dose's first; and the level
-
-    def take(self, rows: np.ndarray) -> "Panel":
-        """Only the given rows."""
-        return Panel(self.rows.take(rows), *(part[rows] for part in self[1:]))
+#: From a fold's number, encoded units, and their curves (n, grid) by its fit, to values (n, j) that mark some.
+FoldModifiers = Callable[[int, np.ndarray, np.ndarray], np.ndarray]
 
 
-class HeldOut(NamedTuple):
+class _Panel(NamedTuple):
+    """Rows as the fit without their fold sees them."""
+
+    rows: Rows  # In the experiment, the values are m − f_k.
+    curves: np.ndarray  # (n, grid) f_k, in the user's units
+    differences: np.ndarray  # (n, grid) τ_k, on the modelled scale
+    balanced: np.ndarray  # (n, ·) the balanced columns of h
+
+
+@dataclass(frozen=True)
+class HeldOut:
     """The K fits, and what they say of the rows that they never saw."""
 
-    model: GroundedCurves
-    coefficients: np.ndarray  #: (K, k) γ_k
-    grid: np.ndarray  #: doses, in the user's units
-    observational: Panel
-    experimental: Panel
+    scorer: Scorer
+    grid: np.ndarray  #: the doses that are asked about, in the user's units
+
+    @cached_property
+    def _coefficients(self) -> np.ndarray:
+        """(K, k): γ_k, from the initial fit and the bridge that never saw fold k."""
+        record, design = self.scorer.record, self.scorer.curves.surface.design
+        rows, folds, parts = record.experiment, record.members.shape[1], self.scorer.parts(record.experiment)
+
+        def fit(fold: int) -> np.ndarray:
+            member, used = parts.member(fold), rows.fold != fold
+            columns, masses = member.columns()[used], self.scorer.masses[used]
+            cluster = None if rows.cluster is None else rows.cluster[used]
+
+            def covariance(errors: np.ndarray) -> np.ndarray:
+                shares = cluster_sums(columns * (masses * errors)[:, None], cluster)
+                return shares.T @ shares + record.history_covariance * (1 - 1 / folds)
+
+            values = member.offset[used, 0], columns, masses, record.members[used, fold], cluster
+            regression = Regression(design.stack.link, design.basis, parts.places(), *values)
+            return fit_correction(regression, covariance).coefficients
+
+        return np.stack([fit(fold) for fold in range(folds)])
+
+    def _means(self, parts: Parts) -> np.ndarray:
+        """(n, K, m): every f_k, on the modelled scale."""
+        members = [(parts.member(fold), own[:, None]) for fold, own in enumerate(self._coefficients)]
+        return self.scorer.curves.link.mean(np.stack([p.offset + p.times(own)[..., 0] for p, own in members], 1))
+
+    def _parts(self, x: np.ndarray) -> Parts:
+        encoder = self.scorer.curves.encoder
+        return self.scorer.curves.surface.design(*encoder.split(x), encoder.encode_dose(self.grid)[None])
+
+    def curves(self, x: np.ndarray) -> np.ndarray:
+        """(K, n, grid): every f_k, in the user's units."""
+        means = in_blocks(lambda rows: self._means(self._parts(x[rows])), len(x))
+        return self.scorer.curves.decode(means).swapaxes(0, 1)
+
+    def on_grid(self, doses: np.ndarray | float) -> np.ndarray:
+        """(..., grid): the weights that read `doses` off the grid."""
+        return hats(np.asarray(doses), self.grid)
+
+    @cached_property
+    def dose_columns(self) -> np.ndarray:
+        """(grid, ·): the functions of the dose that the experiment decides, but for the constant."""
+        basis = self.scorer.curves.surface.design.basis
+        return (basis(self.scorer.curves.encoder.encode_dose(self.grid)) * basis.freedom)[:, 1:]
+
+    @cached_property
+    def _history_curves(self) -> np.ndarray:
+        return self.curves(self.scorer.record.history.units)
+
+    def _differences(self, curves: np.ndarray) -> np.ndarray:
+        """τ_k (K, n, grid), on the modelled scale, for `curves` of that shape."""
+        curves = (curves - self._history_curves.mean(axis=1, keepdims=True)) / self.scorer.curves.scale
+        return curves - curves.mean(axis=2, keepdims=True)
+
+    @cached_property
+    def _panels(self) -> list[_Panel]:
+        scorer, record = self.scorer, self.scorer.record
+        rows, result = record.experiment, []
+        own = np.arange(len(rows.fold)), rows.fold
+        fitted = in_blocks(lambda block: self._means(scorer.parts(rows, block))[..., 0], len(rows.fold))[own]
+        # Each row's own member of the bridge, with the correction that the weights gave the members' mean.
+        imputed = rows.values + record.members[own] - record.members.mean(axis=1)
+        samples = record.history, rows._replace(values=imputed - fitted)
+        all_curves = self._history_curves, self.curves(rows.units)
+        for rows, curves, balanced in zip(samples, all_curves, scorer.balanced, strict=True):
+            held_out = rows.fold, np.arange(len(rows.fold))
+            result.append(_Panel(rows, curves[held_out], self._differences(curves)[held_out], balanced))
+        return result
+
+    def _columns(self, panel: _Panel, modifiers: FoldModifiers) -> tuple[Rows, np.ndarray]:
+        """The rows, and what is balanced: the design's columns, the modifiers times the dose, and τ_k."""
+        rows, curves = panel.rows, self.scorer.curves
+        folds = [(int(fold), np.flatnonzero(rows.fold == fold)) for fold in np.unique(rows.fold)]
+        values = np.concatenate([modifiers(fold, rows.units[own], panel.curves[own]) for fold, own in folds])
+        values = values[np.argsort(np.concatenate([own for _, own in folds]))]
+        at_own = (panel.differences * hats(rows.dose, curves.encoder.encode_dose(self.grid))).sum(axis=1)
+        columns = np.c_[panel.balanced, times_basis(values, curves.surface.design.basis(rows.dose)), at_own]
+        # The samples differ in how the dose goes with the bridge's index, so its error there would pass for τ.
+        slopes = np.column_stack([values, panel.differences @ np.linspace(-1, 1, len(self.grid))])
+        return rows._replace(features=np.hstack([rows.features, slopes, slopes * rows.features[:, :1]])), columns
+
+    def _score(self, modifiers: FoldModifiers, totals: np.ndarray) -> Estimate:
+        (history, seen), (experiment, read) = (self._columns(panel, modifiers) for panel in self._panels)
+        curves = self.scorer.curves
+        freedom = curves.surface.design.basis.freedom
+        variances = np.resize(freedom, len(totals)) * (UNSEEN * curves.link.factor) ** 2
+        variances[: len(freedom)] = curves.surface.design.basis.variances(len(read)) * np.var(experiment.values)
+        variances[-1] = FREE_VARIANCE * np.var(experiment.values) / (np.var(read[:, -1]) + 1e-12)
+        return balanced_score(history, experiment, (seen, read), variances, totals)
+
+    def score(self, x: np.ndarray, curves: np.ndarray, asked: np.ndarray, modifiers: FoldModifiers) -> Estimate:
+        """q averages, in the user's units, of which each fold's fit chose its own.
+
+        `asked` (K, q, n, grid) weighs the units `x` at each dose, by their `modifiers`, and `curves` are theirs.
+        """
+        parts, totals = self._parts(x), []
+        parts = parts._replace(terms=self.scorer.curves.surface.design.balanced_terms)
+        for fold, differences in enumerate(self._differences(curves)):
+            own = parts.with_modifiers(modifiers(fold, x, curves[fold]))
+            totals.append([np.r_[own.total(each).sum(axis=0), (each * differences).sum()] for each in asked[fold]])
+        found = self._score(modifiers, self.scorer.curves.scale * np.mean(totals, axis=0).T)
+        return found._replace(value=found.value + np.einsum("kqnm,knm->q", asked, curves) / len(curves))
+
+    def calibration(self) -> Estimate:
+        """The slope of held-out imputed outcomes on τ_k: 0 if all units respond alike, and 1 if τ_k is right."""
+        totals = np.eye(self._panels[1].balanced.shape[1] + 1)[:, -1:]
+        found = self._score(lambda _, units, __: np.empty((len(units), 0)), totals)
+        return found._replace(value=found.value + 1, covariance=found.covariance * self.inflation)
 
     @property
-    def scale(self) -> float:
-        """From a difference on the modelled scale to one in the outcome's units."""
-        return self.model.encoder.outcome_scale / self.model.surface.design.stack.link.factor
+    def inflation(self) -> float:
+        """The factor on the variance of an answer that rests on τ_k.
 
-    def curves(self, x: np.ndarray, doses: np.ndarray) -> np.ndarray:
-        """(K, n, m): every μ_k, for `doses` (m,) in the user's units."""
-        encoded = self.model.encoder.encode_dose(doses)[None]
-
-        def block(rows: slice) -> np.ndarray:
-            parts = self.model.surface.design(*self.model.encoder.split(x[rows]), encoded)
-            return _means(self.model, self.coefficients, parts).swapaxes(0, 1)
-
-        return in_blocks(block, len(x)).swapaxes(0, 1)
-
-    def basis(self, doses: np.ndarray) -> np.ndarray:
-        """(..., ·): the dose's free columns, at `doses` in the user's units."""
-        own = self.model.surface.design.doses
-        return interpolate(self.model.encoder.encode_dose(doses), own.tried, own.free)
-
-    def residuals(self) -> Panel:
-        """The experiment, whose values are its readings less μ_k."""
-        panel = self.experimental
-        readings = panel.rows.values[np.arange(len(panel.fold)), panel.fold]
-        return panel._replace(rows=panel.rows._replace(values=readings - panel.curves[:, -1]))
-
-
-def _means(model: GroundedCurves, coefficients: np.ndarray, parts: Parts) -> np.ndarray:
-    surface, means = model.surface, []
-    for fold, own in enumerate(coefficients):
-        member = parts.member(fold)
-        eta = surface._replace(estimate=Estimate(own, *surface.estimate[1:])).eta(member)
-        means.append(surface.design.stack.link.mean(eta + _TIE_BREAK * member.interactions[..., 0]))
-    return np.stack(means)
-
-
-def _parts(model: GroundedCurves, rows: Rows, doses: np.ndarray, experiment: bool) -> Parts:
-    design, (x, levels) = model.surface.design, model.encoder.split(rows.units)
-    parts = design(x, levels, doses)
-    return parts._replace(unit=parts.unit | design.balance(parts.unit, levels, rows.turn)) if experiment else parts
-
-
-def _coefficients(model: GroundedCurves, evidence: Evidence) -> np.ndarray:
-    """Stage 5, once for each fold, with the pilot and the bridge that never saw it."""
-    rows, design = evidence.experimental, model.surface.design
-    folds, parts = rows.values.shape[1], _parts(model, rows, rows.dose[:, None].astype(float), True)
-    weights = rows.masses / parts.dose["spread"][:, 0, 0] ** 2
-
-    def fit(fold: int) -> np.ndarray:
-        member, used = parts.member(fold), rows.turn % folds != fold
-        columns, cluster = member.columns()[used, 0], rows.take(used).cluster
-        own = Designed(
-            design, parts.places(), member.offset[used, 0], columns, weights[used] / weights.mean(), used
-        )
-
-        def meat(errors: np.ndarray) -> np.ndarray:
-            scores = cluster_sums(columns * errors[:, None], cluster)
-            return scores.T @ scores + evidence.meat * (1 - 1 / folds)
-
-        return shrink(own, design.stack.link, rows.values[used, fold], cluster, meat).coefficients
-
-    return np.stack([fit(fold) for fold in range(folds)])
-
-
-def _panel(
-    model: GroundedCurves, coefficients: np.ndarray, rows: Rows, grid: np.ndarray, experiment: bool
-) -> Panel:
-    fold, curves, columns = rows.turn % len(coefficients), [], []
-    for block in blocks(len(fold)):
-        some = rows.take(np.arange(len(fold))[block])
-        shared, own = (_parts(model, some, doses, experiment) for doses in (grid[None], some.dose[:, None] * 1.0))
-        both = np.concatenate([_means(model, coefficients, parts) for parts in (shared, own)], axis=2)
-        curves.append(both[fold[block], np.arange(both.shape[1])])
-        free = np.concatenate([own.places()[term] for term in FREE])
-        columns.append(
-            np.column_stack([own.columns()[:, 0, free], own.levels[np.arange(both.shape[1]), fold[block]]])
-        )
-    return Panel(rows, fold, np.concatenate(curves), np.empty(0), np.concatenate(columns))
-
-
-def hold_out(model: GroundedCurves, evidence: Evidence, grid: np.ndarray) -> HeldOut:
-    """Fit without each fold. `grid` holds the doses that policies choose from, in the user's units."""
-    coefficients, encoded = _coefficients(model, evidence), model.encoder.encode_dose(grid)
-    panels = [
-        _panel(model, coefficients, rows, encoded, experiment)
-        for rows, experiment in ((evidence.observational, False), (evidence.experimental, True))
-    ]
-    for index, panel in enumerate(panels):
-        # Read off the grid, a unit's own dose gets exactly 0 where all units respond alike.
-        on_grid = by_fold(panel.fold, lambda _, own: centred(panel.curves[own, :-1]))  # noqa: B023
-        at_own = (on_grid * interpolate(panel.rows.dose, encoded, np.eye(len(grid)))).sum(axis=1)
-        panels[index] = panel._replace(differences=np.column_stack([on_grid, at_own]))
-    return HeldOut(model, coefficients, grid, *panels)
-
-
-def by_fold(fold: np.ndarray, function: Callable[[int, np.ndarray], np.ndarray]) -> np.ndarray:
-    """`function` of each fold's number and of its rows, with the results in the order of the rows."""
-    results = [function(int(each), np.flatnonzero(fold == each)) for each in np.unique(fold)]
-    return np.concatenate(results)[np.argsort(np.argsort(fold, kind="stable"))]
-
-
-def centred(curves: np.ndarray) -> np.ndarray:
-    """τ: `curves` (..., n, m) without each unit's level, and without their mean."""
-    curves = curves - curves.mean(axis=-1, keepdims=True)
-    return curves - curves.mean(axis=-2, keepdims=True)
-
-
-def inflation(curves: np.ndarray) -> float:
-    """The factor on a held-out variance, given all μ_k (K, n, m).
-
-    Each fold judges what the others chose, so each pair of folds meets twice. That doubles the variance where τ is
-    all noise. The jackknife tells how much of it is.
-    """
-    differences = centred(curves)
-    noise = (len(curves) - 1) * differences.var(axis=0).mean()
-    return 1 + min(1.0, noise / ((differences**2).mean() + 1e-300))
+        Each fold judges what the others chose, so each pair of folds meets twice. That doubles the variance
+        where τ is all noise. The jackknife tells how much of it is.
+        """
+        differences = self._differences(self._history_curves)
+        noise = (len(differences) - 1) * differences.var(axis=0).mean()
+        return 1 + min(1.0, float(noise / ((differences**2).mean() + 1e-300)))

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from learn_jax.errors import InputError
 
@@ -21,8 +21,15 @@ class Link(NamedTuple):
 
     def modelled(self, standardized: np.ndarray) -> np.ndarray:
         """A standardized outcome on the modelled scale, and within its range."""
-        value = self.offset + self.factor * np.asarray(standardized, float)
-        return value if self.name == "identity" else np.clip(value, 0.0, self.top)
+        return self.clipped(self.rescaled(standardized))
+
+    def rescaled(self, standardized: np.ndarray) -> np.ndarray:
+        """The same, in or out of that range."""
+        return self.offset + self.factor * np.asarray(standardized, float)
+
+    def clipped(self, modelled: np.ndarray) -> np.ndarray:
+        """Within the outcome's range."""
+        return modelled if self.name == "identity" else np.clip(modelled, 0.0, self.top)
 
     def standardized(self, modelled: np.ndarray) -> np.ndarray:
         """The inverse of `modelled`."""
@@ -45,6 +52,15 @@ class Link(NamedTuple):
             return np.ones_like(mean)
         return np.maximum(mean * (1 - mean) if self.name == "logit" else mean, _EDGE)
 
+    def noise(self, standardized: np.ndarray) -> np.ndarray:
+        """The variance of rows with these means, over a typical row's. Only an event's follows from its mean.
+
+        A quarter of it is the typical one, since a small chance is poorly known. A twentieth gives the same errors.
+        """
+        if self.name != "logit":
+            return np.ones(len(standardized))
+        return 0.25 + 0.75 * self.slope(self.modelled(standardized)) / self.slope(np.asarray(self.offset))
+
     def step(self, change: np.ndarray) -> float:
         """The share of a Newton step that is safe, given its `change` of each η: V changes by at most e²."""
         return 1.0 if self.name == "identity" else 2 / max(2.0, float(np.abs(change).max()))
@@ -53,21 +69,21 @@ class Link(NamedTuple):
 IDENTITY = Link("identity")
 
 
-def choose_link(setting: str, standardized: np.ndarray, mean: float, scale: float) -> Link:
-    """Logit for 0 and 1; log for counts and long-tailed amounts that reach toward zero; or as `setting` says."""
+def allowed_links(setting: str, standardized: np.ndarray, mean: float, scale: float) -> list[Link]:
+    """The link that `setting` names or, for "auto", all that suit the outcome's range, the plainest first."""
     values = mean + scale * standardized.astype(float)
     rounding = 1e-6 * (np.abs(values - mean) + abs(mean))  # What float32 may have put on.
-    whole = bool((np.abs(values - np.round(values)) <= rounding).all())
-    positive, share = bool((values >= -rounding).all()), bool((values <= 1 + rounding).all())
+    links = [IDENTITY]
+    if (values >= -rounding).all():
+        links += [Link("log", 1.0, scale / mean, values.max() / mean)]
+        links += [Link("logit", mean, scale)] if (values <= 1 + rounding).all() else []
     if setting == "auto":
-        # A Poisson count that reaches so low has a mean below 16, and so a skewness above 1/4.
-        skewed = positive and values.min() < scale and stats.skew(values) > (0.25 if whole else 1)
-        setting = "logit" if positive and share and whole else "log" if skewed else "identity"
-    if setting == "identity":
-        return IDENTITY
-    if not positive or (setting == "logit" and not share):
+        # Only the logit keeps the chance of an event within 0 and 1. The linear learner is still in the stack.
+        binary = len(links) == 3 and (np.abs(values - np.round(values)) <= rounding).all()
+        return links[-1:] if binary else links
+    if not (named := [link for link in links if link.name == setting]):
         raise InputError(
             f"The {setting} link needs an outcome {'from 0 to 1' if setting == 'logit' else 'of 0 or more'}, "
             f"but this one runs from {values.min():.4g} to {values.max():.4g}. Set link to 'auto' or 'identity'."
         )
-    return Link("logit", mean, scale) if setting == "logit" else Link("log", 1.0, scale / mean, values.max() / mean)
+    return named

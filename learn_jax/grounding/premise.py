@@ -14,7 +14,7 @@ class Premise(NamedTuple):
     known: np.ndarray | None = None  #: (d,) slopes on the standardized outcome. They need the identity link
     sees_dose: bool = True
     #: If `known` is an estimate: the direction (d,) of its error, and each history row's share (n_o,) of that.
-    doubted: tuple[np.ndarray, np.ndarray] | None = None
+    error: tuple[np.ndarray, np.ndarray] | None = None
     figures: Mapping[str, Any] = MappingProxyType({})  #: for the summary
     warnings: tuple[str, ...] = ()
 

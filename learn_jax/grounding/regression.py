@@ -6,14 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from learn_jax.grounding.features import PILOT_ROWS, WIGGLES, Features, Term, design
+from learn_jax.grounding.features import RADIAL_COUNT, SUBSAMPLE
 from learn_jax.grounding.links import Link
+from learn_jax.grounding.terms import Both, Features, Term, design
 from learn_jax.threads import in_threads
 
-BLOCK_ROWS = 4096
+BLOCK_ROWS = 4096  # Bounds the memory, and changes no result.
 #: The prior variance of a coefficient that is not shrunk. Outcomes and features have a variance near 1.
 FREE_VARIANCE = 100.0
-_ROUNDS = 8
+# Rounds of MacKay's updates, and steps of Fisher scoring. Each about halves the distance that is left.
+_ROUNDS, _SCORING_STEPS = 8, 7
 
 
 class Target(NamedTuple):
@@ -53,27 +55,14 @@ def cluster_sums(scores: np.ndarray, cluster: np.ndarray | None, count: int = 0)
     if cluster is None:
         return scores
     shape = max(count, cluster.max() + 1), len(cluster)
-    return (
-        sparse.csr_array((np.ones(len(cluster), scores.dtype), (cluster, np.arange(len(cluster)))), shape) @ scores
-    )
+    ones, rows = np.ones(len(cluster), scores.dtype), np.arange(len(cluster))
+    return sparse.csr_array((ones, (cluster, rows)), shape) @ scores
 
 
 def inverse_root(precision: np.ndarray) -> np.ndarray:
     """R with R Rᵀ = precision⁻¹."""
     # Rounding in a large Gram matrix must not break the factorization.
-    root = np.linalg.cholesky(precision + np.diag(1e-10 * np.diag(precision))).T
-    _invert(root)
-    return root
-
-
-def _invert(upper: np.ndarray) -> None:
-    """Invert a triangular matrix in place, by halves: LAPACK's routine holds Python's lock, and products do not."""
-    if (half := len(upper) // 2) < 48:
-        upper[:] = linalg.lapack.dtrtri(upper)[0]
-        return
-    _invert(first := upper[:half, :half])
-    _invert(second := upper[half:, half:])
-    upper[:half, half:] = -first @ upper[:half, half:] @ second
+    return linalg.lapack.dtrtri(np.linalg.cholesky(precision + np.diag(1e-10 * np.diag(precision))).T)[0]
 
 
 def solve(precision: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -103,20 +92,18 @@ class _Prior(NamedTuple):
 
 
 def _first_prior(terms: Sequence[Term], unit: Features, dose: Features) -> _Prior:
-    term, group = [], []
-    for index, (u, d) in enumerate(terms):
-        owner = np.arange(unit[u].shape[1]) // (WIGGLES if u == "wiggle" else 1)
-        group.append(np.repeat(owner, dose[d].shape[1]))
-        term.append(np.full(len(group[-1]), index))
-    labels = np.concatenate(term), np.concatenate(group)
-    variance = np.where(labels[0] == 0, FREE_VARIANCE, 0.1 / np.bincount(labels[0])[labels[0]])
-    return _Prior(labels[0], np.unique(np.stack(labels), axis=1, return_inverse=True)[1], variance)
+    """Each term starts with a tenth of the outcome's variance, which the updates soon forget."""
+    owners = [np.arange(unit[u].shape[1]) // (RADIAL_COUNT if u == "radial" else 1) for u, _ in terms]
+    owners = [np.repeat(owner, dose[d].shape[1]) for owner, (_, d) in zip(owners, terms, strict=True)]
+    term = np.repeat(np.arange(len(terms)), [len(owner) for owner in owners])
+    group = np.unique(term * len(term) + np.concatenate(owners), return_inverse=True)[1]
+    return _Prior(term, group, np.where(term == 0, FREE_VARIANCE, 0.1 / np.bincount(term)[term]))
 
 
 def _reweighed(
     products: np.ndarray, rows: int, prior: _Prior, noise: float, rounds: int
 ) -> tuple[np.ndarray, _Prior, float]:
-    """Coefficients, prior and noise variance after MacKay's updates. The target is the last of `products`."""
+    """Coefficients, prior and noise variance after MacKay's (1992) updates. The target is last in `products`."""
     square, moment, total = products[:-1, :-1], products[:-1, -1], products[-1, -1]
     term, group, variance = prior
     for _ in range(rounds):
@@ -133,10 +120,7 @@ def _reweighed(
 
 
 def fit_members(
-    terms: Sequence[Term],
-    features: Callable[[slice], tuple[Features, Features]],
-    target: Target,
-    position: np.ndarray | None = None,
+    terms: Sequence[Term], features: Callable[[slice], Both], target: Target, position: np.ndarray | None = None
 ) -> np.ndarray:
     """(columns, K): coefficients on `terms`, of which the first is the constant, without each fold in turn.
 
@@ -144,10 +128,10 @@ def fit_members(
     doses' `position`, rows count in inverse proportion to the noise at their dose.
     """
     link, count = target.link, len(target.values)
-    some = slice(0, None, -(-count // PILOT_ROWS))
+    some = slice(0, None, -(-count // SUBSAMPLE))
     unit, dose = features(some)
-    pilot, first = design(terms, unit, dose), _first_prior(terms, unit, dose)
-    coefficients, weights = np.zeros(pilot.shape[1]), target.weights
+    sampled, first = design(terms, unit, dose), _first_prior(terms, unit, dose)
+    coefficients, weights = np.zeros(sampled.shape[1]), target.weights
     coefficients[0] = link(np.average(target.values, weights=weights))
 
     def working(columns: np.ndarray, rows: slice) -> np.ndarray:
@@ -158,22 +142,20 @@ def fit_members(
         return table * np.sqrt(weights[rows] * slope)[:, None]
 
     prior, noise = first, 1.0 if link.name != "identity" else 0.25 * float(np.var(target.values)) + 1e-9
-    for _ in range(7 if link.name != "identity" else int(position is not None)):
-        table = working(pilot, some)
-        after, prior, noise = _reweighed(
-            table.T @ table, len(table), prior, noise, 2 if link.name == "identity" else 1
-        )
-        change = pilot @ (after - coefficients)
+    for _ in range(_SCORING_STEPS if link.name != "identity" else int(position is not None)):
+        table = working(sampled, some)
+        after, prior, noise = _reweighed(table.T @ table, len(table), prior, noise, 1 + (link.name == "identity"))
+        change = sampled @ (after - coefficients)
         coefficients += link.step(np.quantile(np.abs(change), 0.99)) * (after - coefficients)
     if position is not None:
-        mean = link.mean(pilot @ coefficients)
+        mean = link.mean(sampled @ coefficients)
         curve = variance_curve(position[some], (target.values[some] - mean) ** 2 / link.slope(mean))
         precision = np.exp(-np.polyval(curve, position))
         weights = weights * precision / precision.mean()
 
     by_fold = np.zeros((target.members, len(coefficients) + 1, len(coefficients) + 1))
     for rows in blocks(count):
-        table = working(pilot[rows] if count == len(pilot) else design(terms, *features(rows)), rows)
+        table = working(sampled[rows] if count == len(sampled) else design(terms, *features(rows)), rows)
         for fold, products in enumerate(by_fold):
             part = table[target.fold[rows] == fold]
             products += part.T @ part
@@ -182,32 +164,34 @@ def fit_members(
     return np.column_stack(in_threads(lambda member: _reweighed(*member, first, noise, _ROUNDS)[0], members))
 
 
-def level_effects(levels: np.ndarray, eta: np.ndarray, target: Target) -> np.ndarray:
+def level_effects(
+    levels: np.ndarray, eta: np.ndarray, target: Target, regressor: np.ndarray | float = 1.0
+) -> np.ndarray:
     """(q, most levels + 1, K): random effects of many-level covariates (n, q), on top of held-out `eta` (n,).
 
-    An effect is its level's mean residual, shrunk by the share of that mean's variance which lies between levels.
-    The last place stays 0, for the code −1.
+    They are intercepts, or slopes on a `regressor` (n,). Each is its level's own estimate, shrunk by the share of
+    that estimate's variance which lies between levels. The last place stays 0, for the code −1.
     """
     effects = np.zeros((levels.shape[1], levels.max(initial=-1) + 2, target.members))
     for codes, table in zip(levels.T, effects, strict=True):
-        slope = target.link.slope(mean := target.link.mean(eta))
-        residual, known = target.values - mean, target.weights * (codes >= 0)
+        mean, weights = target.link.mean(eta), target.weights * (codes >= 0) * regressor
+        row_score, row_information = weights * (target.values - mean), weights * regressor * target.link.slope(mean)
         places = codes % len(table) * target.members + target.fold
-        score, information, squares, noise = (
-            np.bincount(places, each, table.size).reshape(table.shape)
-            for each in (known * residual, known * slope, (known * slope) ** 2, (known * residual) ** 2)
+        score, information = (
+            np.bincount(places, each, table.size).reshape(table.shape) for each in (row_score, row_information)
         )
         # Two rows of one level have the variance between levels as their covariance.
-        pairs = (information.sum(axis=1) ** 2).sum() - squares.sum()
-        between = ((score.sum(axis=1) ** 2).sum() - noise.sum()) / max(pairs, 1e-12)
+        squares, noise = row_information @ row_information, row_score @ row_score
+        pairs = (information.sum(axis=1) ** 2).sum() - squares
+        between = ((score.sum(axis=1) ** 2).sum() - noise) / max(pairs, 1e-12)
         if between > 0:
-            within = max(noise.sum() - between * squares.sum(), 0.01 * noise.sum()) / information.sum()
+            within = max(noise - between * squares, 0.01 * noise) / information.sum()
             score, information = (each.sum(axis=1, keepdims=True) - each for each in (score, information))
             table[:] = score / (information + within / between)
-            eta = eta + table[codes, target.fold]
+            eta = eta + table[codes, target.fold] * regressor
     return effects
 
 
 def at_levels(effects: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """(n, K): the sum of each unit's `level_effects`. A level that the fit never met has none."""
-    return effects[np.arange(len(effects)), np.minimum(levels, effects.shape[1] - 1)].sum(axis=1)
+    return effects[np.arange(len(effects)), np.minimum(levels[:, : len(effects)], effects.shape[1] - 1)].sum(axis=1)

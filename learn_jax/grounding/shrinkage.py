@@ -1,89 +1,81 @@
-"""How much of each group of columns the readings show: empirical Bayes, on the scores' own noise."""
+"""How far to shrink each group of coefficients: by the posterior mean, which moves smoothly with the data.
+
+A group's coefficients are all 0, or normal with a variance that is uniform in its logarithm: a spike and a slab
+(Mitchell and Beauchamp 1988). Nothing is tested, and no group is switched on or off.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from learn_jax.grounding.design import SHRUNK
-from learn_jax.grounding.features import Term
-from learn_jax.grounding.regression import FREE_VARIANCE, solve
-
-# The ratios of signal to noise at which a group's evidence is computed.
-_RATIOS = np.r_[0, np.geomspace(1e-2, 1e6, 81)]
-_PILOT_SHAPE = 1  # its place among the groups
+# The slab is integrated on this many points.
+_STEPS = np.linspace(0, 1, 24)
 
 
 class Group(NamedTuple):
-    """Columns of H whose coefficients have one prior variance."""
+    """Columns whose coefficients have one prior variance."""
 
     columns: np.ndarray
-    rivals: int  #: how many such groups are tried; the prior odds of each are 1 to 1 + rivals
-    #: While it stays out, intervals allow for it: always, or once the group at this place is in.
-    doubted_after: int | None = None
-    largest: float = np.inf  #: its prior variance, at most
+    odds: float  #: the prior odds that they are not 0
+    largest: float  #: the slab ends at this variance. It starts at the least that the rows could show
 
 
-def groups_of(places: dict[Term, np.ndarray], width: int) -> list[Group]:
-    """The pilot's interaction and shape, which have no rivals; then each further term, and each covariate in it."""
-    # A coefficient of 1 is the pilot as it stands.
-    result = [Group(columns, 1, largest=1.0) for columns in (np.array([width - 1]), places[SHRUNK[0]])]
-    for term in SHRUNK[1:]:
-        columns, by_unit = places[term], term[0] != "one"
-        if by_unit and len(columns) > 1:
-            result += [Group(columns[j : j + 1], max(len(columns), len(SHRUNK))) for j in range(len(columns))]
-        # A curve that is no parabola takes its shape from the pilot, whose errors only the dose's bumps can follow.
-        result += [Group(columns, len(SHRUNK), None if by_unit else _PILOT_SHAPE)] * (len(columns) > 0)
-    return result
+class Evidence(NamedTuple):
+    """What the rows say of coefficients γ: `score` ~ N(`information` γ, `covariance`)."""
+
+    information: np.ndarray
+    score: np.ndarray
+    covariance: np.ndarray
+    noise: float  #: the variance of a row of mass 1
 
 
-def column_variances(groups: list[Group], variances: np.ndarray, free: np.ndarray, width: int) -> np.ndarray:
-    """(k,): the prior variance of each coefficient, which is 0 for those that are left out."""
-    result = np.zeros(width)
-    result[free] = FREE_VARIANCE
-    for group, variance in zip(groups, variances, strict=True):
-        result[group.columns] += variance
-    return result
+def _on_its_own(evidence: Evidence, variances: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """The group's information and score along its principal directions, given all others; and its own noise."""
+    information, score, covariance, noise = evidence
+    identity = np.eye(len(score))
+    leave = np.linalg.solve(identity + variances[:, None] * information, identity[:, own]).T
+    sizes, directions = np.linalg.eigh(leave @ information[:, own])
+    robust, plain = (((leave @ each) * leave).sum() for each in (covariance, information))
+    # A few rows can make a group's own noise look small, so it counts only where it exceeds that of all.
+    own_noise = max(robust / plain, noise) if plain > 1e-9 else noise
+    return sizes.clip(1e-9), directions.T @ leave @ score, own_noise
+
+
+def _posterior(evidence: Evidence, variances: np.ndarray, group: Group) -> tuple[float, float]:
+    """The variance that shrinks a group as its posterior mean does, and the one that has its posterior error."""
+    sizes, score, noise = _on_its_own(evidence, variances, group.columns)
+    size, largest = sizes.mean(), group.largest / noise
+    least = min(largest, 1 / (evidence.information[group.columns, group.columns].mean() + 1e-300))
+    grid = np.r_[0, least * (largest / least) ** _STEPS]
+    growth, squares = 1 + grid[:, None] * sizes, score**2 / (noise * sizes)
+    logs = (squares * (1 - 1 / growth) - np.log(growth)).sum(axis=1) / 2
+    chances = np.r_[1, np.full(len(_STEPS), group.odds / len(_STEPS))] * np.exp(logs - logs.max())
+    chances /= chances.sum()
+    shrunk = 1 / (1 + grid * size)  # The share of its estimate that a coefficient loses.
+    lost = chances @ shrunk
+    variance = chances @ (grid * shrunk) / lost
+    # Not knowing the variance adds to the error, in proportion to the estimate's square.
+    return variance, variance + chances @ (shrunk - lost) ** 2 * squares.mean() / size / lost**2
 
 
 def choose_variances(
-    information: np.ndarray,
-    score: np.ndarray,
-    meat: np.ndarray,
-    noise: float,
-    groups: list[Group],
-    free: np.ndarray,
-    variances: np.ndarray,
+    evidence: Evidence, groups: list[Group], fixed: np.ndarray, chosen: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One sweep over the groups, where `score` ~ N(`information` γ, `meat`). Prior variances are over `noise`.
+    """One sweep over the groups, from the variances `chosen` (groups,) before. All are over the noise's.
 
-    A group enters, with the variance of most evidence, if that evidence beats its prior odds. The second result
-    is, for those that stay out, the variance that they may still have: the data neither show nor exclude it.
+    They add to the `fixed` ones (k,). The second result is, for each group, the variance that intervals allow for.
     """
-    variances, doubts, width = variances.copy(), np.zeros(len(groups)), len(score)
-    for index, (own, rivals, doubted_after, largest) in enumerate(groups):
-        variances[index] = 0.0
-        prior = column_variances(groups, variances, free, width)
-        others = np.flatnonzero(prior)
-        both = np.r_[own, others]
-        # What the other columns leave of this group's scores.
-        known = information[np.ix_(others, others)] + np.diag(1 / prior[others])
-        leave = np.hstack([np.eye(len(own)), -solve(known, information[np.ix_(others, own)]).T])
-        sizes, directions = np.linalg.eigh(leave @ information[np.ix_(both, own)])
-        seen = sizes > 1e-3 * information[own, own].mean() + 1e-9 * information[0, 0]
-        if not seen.any():
-            continue
-        sizes, leave = sizes[seen], directions[:, seen].T @ leave
-        spread = [np.trace(leave @ each[np.ix_(both, both)] @ leave.T) for each in (meat, information)]
-        # A few rows can make a group's own noise look small, so it counts only where it exceeds that of all.
-        own_noise = max(spread[0] / spread[1], noise)
-        ratios = np.minimum(_RATIOS, largest * sizes.mean() / own_noise)
-        growth = 1 + ratios[:, None] * sizes / sizes.mean()
-        squares = (leave @ score[both]) ** 2 / (own_noise * sizes)
-        evidence = (squares * (1 - 1 / growth) - np.log(growth)).sum(axis=1) / 2
-        ratio, odds = ratios[evidence.argmax()], np.exp(min(evidence.max(), 50.0)) / (1 + rivals)
-        if odds > 1:
-            variances[index] = ratio / sizes.mean()
-        elif doubted_after is None or variances[doubted_after]:
-            undetected = min(ratio + len(sizes) ** -0.5, ratios[-1])
-            doubts[index] = odds / (1 + odds) * undetected * own_noise / noise / sizes.mean()
-    return variances, doubts
+    chosen, allowed, variances = chosen.copy(), np.zeros(len(groups)), by_column(groups, chosen, fixed)
+    for index, group in enumerate(groups):
+        variances[group.columns] = np.maximum(variances[group.columns] - chosen[index], 0)
+        chosen[index], allowed[index] = _posterior(evidence, variances, group)
+        variances[group.columns] += chosen[index]
+    return chosen, allowed
+
+
+def by_column(groups: list[Group], chosen: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    """(k,): each coefficient's prior variance."""
+    result = fixed.copy()
+    for group, variance in zip(groups, chosen, strict=True):
+        result[group.columns] += variance
+    return result

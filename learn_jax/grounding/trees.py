@@ -11,6 +11,7 @@ from learn_jax.grounding.regression import Target
 from learn_jax.threads import in_threads
 
 _OBJECTIVES = {"identity": "regression", "logit": "cross_entropy", "log": "poisson"}
+# Small trees and short steps, so that the held-out error can stop them in good time.
 # One thread for each model gives the same trees on any machine; the folds share out the cores.
 _PARAMETERS: dict[str, Any] = {
     "num_leaves": 8,
@@ -20,7 +21,7 @@ _PARAMETERS: dict[str, Any] = {
     "poisson_max_delta_step": 0.1,
 }
 _PARAMETERS |= {"num_threads": 1, "deterministic": True, "force_col_wise": True, "verbosity": -1, "metric": "none"}
-#: Trees learn from no more rows than this.
+#: Trees learn from no more rows, and for no more rounds, than these, which bound the time.
 MOST_ROWS = 100_000
 _MOST_ROUNDS, _ROUNDS_BETWEEN = 300, 10
 

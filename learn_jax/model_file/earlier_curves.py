@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from learn_jax.data.encoding import Encoder
-from learn_jax.grounding.curves import Band, Population
+from learn_jax.grounding import Band, Population
 from learn_jax.model_file.earlier_surface import TERMS, Surface
 from learn_jax.training.ensemble import Ensemble
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from learn_jax.decisions.support import inside
 from learn_jax.fitted import Fitted
-from learn_jax.grounding.curves import Band
+from learn_jax.grounding import Band
 from learn_jax.training.step import Record
 
 BLUE, ORANGE, GREEN, PINK, GREY = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#555555"
@@ -67,12 +67,7 @@ def draw_average(axes: Axes, fitted: Fitted, alpha: float, simultaneous: bool) -
     """The average curve, drawn only where doses were tried, beside that of the observational sample alone."""
     curves, x, population, doses = fitted.curves, fitted.reference, fitted.population, fitted.candidate_doses(41)
     gaps, roles = fitted.metrics.get("dose_gaps", []), curves.encoder.roles
-    joint = fitted.scored("A simultaneous band").joint_band if simultaneous else None
-    band = (
-        joint(x, doses[None], alpha, population)
-        if joint
-        else curves.average_band(x, doses[None], alpha, False, population)
-    )
+    band = fitted.average_band(None, doses[None], alpha, simultaneous=simultaneous)
     alone = np.average(curves.uncorrected().predict(x, doses[None]), 0, population.weight)
     name = (
         "Corrected by the experiment"

@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from learn_jax.decisions import groups
+from learn_jax.decisions import bands, groups
 from learn_jax.decisions.gains import Aim
 from learn_jax.decisions.rules import dose_rule
 from learn_jax.errors import InputError
 from learn_jax.fitted import Fitted
-from learn_jax.grounding.curves import Band
-from learn_jax.grounding.held_out import HeldOut
+from learn_jax.grounding import Band, Scorer
 from learn_jax.report import figures
 from learn_jax.report.numbers import digits_for, number, p_value
 from learn_jax.report.summary import describe
@@ -48,12 +47,12 @@ def _fill(template: str, **values: Any) -> str:
     return environment.get_template(template).render(**values)
 
 
-def _subgroups(fitted: Fitted, held: HeldOut) -> dict[str, dict[str, Any]]:
+def _subgroups(fitted: Fitted, scorer: Scorer) -> dict[str, dict[str, Any]]:
     """Effects in the groups of those covariates across which the effect differs most."""
     x, ends, candidates = fitted.typical_units, fitted.compared_doses, []
     effects = np.diff(fitted.curves.predict(x, ends[None]))[:, 0]
     for covariate, values in zip(
-        held.model.encoder.covariates, held.model.encoder.decode_units(x).values(), strict=True
+        scorer.curves.encoder.covariates, scorer.curves.encoder.decode_units(x).values(), strict=True
     ):
         place = groups.binned([values], bool(covariate.levels))[1][0]
         counts, sums = np.bincount(place), np.bincount(place, effects - effects.mean())
@@ -61,7 +60,8 @@ def _subgroups(fitted: Fitted, held: HeldOut) -> dict[str, dict[str, Any]]:
             candidates.append(((sums**2 / np.maximum(counts, 1) - effects.var() * (counts > 0)).sum(), covariate))
     result = {}
     for _, covariate in sorted(candidates, key=lambda each: -each[0])[:_SUBGROUP_PANELS]:
-        frame = groups.group_effects(held, x, *groups.covariate_groups(held, covariate, x), ends, _ALPHA)[0]
+        found = groups.covariate_groups(scorer, covariate, fitted.reference)
+        frame = groups.group_effects(scorer, fitted.reference, fitted.population, found, ends, _ALPHA)[0]
         largest = frame.nlargest(_SUBGROUPS, "units").sort_index()
         result[covariate.name] = {str(group): band for group, _, *band in largest.itertuples(index=False)}
     return result
@@ -139,7 +139,7 @@ def render(fitted: Fitted, aim: Aim, comparison: pd.DataFrame | None = None) -> 
     # The best dose was picked from all, so what it beats is judged by a band that holds for all at once.
     rivals = grid[:0]
     if held:
-        behind = held.model.behind(x, best, grid, _ALPHA, fitted.population)
+        behind = bands.behind(held.scorer, best, grid, _ALPHA)
         rivals = grid[(aim.worth(np.stack(behind[1:]), grid - best) >= 0).any(axis=0)]
     images, subgroups, rule = _machinery(fitted), {}, None
     if held and gain.shown:
@@ -153,12 +153,12 @@ def render(fitted: Fitted, aim: Aim, comparison: pd.DataFrame | None = None) -> 
         quarters = {
             n: [q[k] for k in Band._fields] for n, q in zip(names, summary["effect_by_quarter"], strict=False)
         }
-        for name, effects in [("predicted effect", quarters), *_subgroups(fitted, held).items()]:
+        for name, effects in [("predicted effect", quarters), *_subgroups(fitted, held.scorer).items()]:
             if effects:
                 draw, size = partial(figures.draw_effects, effects=effects), (4.2, 1.2 + 0.33 * len(effects))
                 subgroups[name] = _image(draw, size, title=f"By {name}", xlabel=f"Change in {roles.outcome}")
     assumption, sensitivity = summary.get("assumption", "latent"), None
-    if fitted.evidence and fitted.evidence.exposure is not None:
+    if held:
         sensitivity = fitted.sensitivity(fitted.compared_doses, 0.0, 0.0, _ALPHA)
         images["sensitivity"] = _image(sensitivity.plot, (4.8, 3.9))
     return _fill(
@@ -175,7 +175,7 @@ def render(fitted: Fitted, aim: Aim, comparison: pd.DataFrame | None = None) -> 
         any_dose=len(rivals) == len(grid),
         gain=gain,
         rule=rule if rule and rule.tree.condition else None,
-        doubts=fitted.doubts_about(tailoring.doses if gain.shown else np.array([best])),
+        cautions=fitted.warnings_about(tailoring.doses if gain.shown else np.array([best])),
         images=images,
         subgroups=subgroups,
         table=np.column_stack([shown, *average]),

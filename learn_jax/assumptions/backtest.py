@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from learn_jax.data.encoding import Prepared
-from learn_jax.grounding.bridge import ShortTerm, complete_short_term
-from learn_jax.grounding.design import dose_columns
-from learn_jax.grounding.evidence import Rows, regress
-from learn_jax.grounding.features import LEADING, PILOT_ROWS, interpolate, principal_directions
+from learn_jax.assumptions.protocol import Case
+from learn_jax.grounding import Estimate, Rows, balanced_score, fit_dose_columns
+from learn_jax.grounding.features import LEADING, SUBSAMPLE, principal_directions
+from learn_jax.grounding.gaps import complete_short_term
 from learn_jax.grounding.regression import solve
 from learn_jax.sample import Sample
 
@@ -31,18 +30,17 @@ def _features(x: np.ndarray, earlier: np.ndarray, dose: np.ndarray | None, rows:
     return np.hstack(parts + curved * (rows > 20 * sum(each.shape[1] for each in parts + curved))).astype(float)
 
 
-def backtest(
-    prepared: Prepared, projection: np.ndarray, short_term: ShortTerm, ends: np.ndarray, sees_dose: bool
-) -> dict[str, Any] | None:
+def backtest(case: Case, ends: np.ndarray, sees_dose: bool) -> dict[str, Any] | None:
     """The summary's `backtest`, between the encoded doses `ends`; None with a single step, or too few rows.
 
     Of several measures in the last step, it takes the one that goes most with the long-term outcome.
     """
+    prepared, projection, short_term = case.prepared, case.projection, case.short_term
     last, outcome = short_term.step == short_term.step.max(), prepared.observational.outcome
     place = np.flatnonzero(last)[np.abs(outcome @ short_term.observational[:, last]).argmax()]
     chosen = [np.flatnonzero(measured[:, place]) for measured in short_term.measured]
-    chosen = [rows[:: 1 + len(rows) // PILOT_ROWS] for rows in chosen]
-    samples: list[Sample] = [sample.take(rows) for sample, rows in zip(prepared[1:3], chosen, strict=True)]
+    chosen = [rows[:: 1 + len(rows) // SUBSAMPLE] for rows in chosen]
+    samples: list[Sample] = [sample.take(rows) for sample, rows in zip(prepared.samples, chosen, strict=True)]
     if last.all() or min(map(len, chosen)) < _FEWEST_ROWS or min(np.ptp(each.dose) for each in samples) == 0:
         return None
     # Gaps are filled again, without a look at the last step.
@@ -58,36 +56,33 @@ def backtest(
         _features(x, s, (sample.dose[:, None] - centre) / spread if sees_dose else None, samples[0].size)
         for x, s, sample in zip(units, earlier, samples, strict=True)
     ]
-    values = [own[rows, place].astype(float) for own, rows in zip(short_term[:2], chosen, strict=True)]
+    values = [own[rows, place].astype(float) for own, rows in zip(short_term.both, chosen, strict=True)]
     weighted = features[0].T * samples[0].masses
     slopes = solve(weighted @ features[0] + 1e-3 * np.eye(len(weighted)), weighted @ values[0])
     errors = [own - table @ slopes for own, table in zip(values, features, strict=True)]
 
-    dose = samples[1].dose.astype(float)
-    free = dose_columns(dose, tried := np.unique(dose))
-    adjusted = samples[1].size // _FEWEST_ROWS
-    theirs, ours = (
-        np.c_[interpolate(s.dose, tried, free), x[:, :adjusted]] for s, x in zip(samples, units, strict=True)
-    )
-    contrast = np.zeros((ours.shape[1], 1))
-    contrast[: free.shape[1]] = np.diff(interpolate(ends, tried, free), axis=0).T
+    basis, adjusted = fit_dose_columns(samples[1].dose), samples[1].size // _FEWEST_ROWS
+    theirs, ours = (np.c_[basis(s.dose), x[:, :adjusted]] for s, x in zip(samples, units, strict=True))
+    further = np.zeros(ours.shape[1] - len(basis.freedom))
+    totals = np.r_[np.diff(basis(ends), axis=0)[0], further][:, None]
 
-    def effect(seen: np.ndarray, read: np.ndarray) -> Any:
-        rows = [
-            Rows(x, s.dose, table, own, np.ones(s.size), s.masses, s.dose, s.cluster)
+    def effect(seen: np.ndarray, read: np.ndarray) -> Estimate:
+        history, experiment = (
+            Rows(x, s.dose, table, x[:, :0], own, s.masses, np.zeros(s.size, int), s.cluster)
             for x, s, table, own in zip(units, samples, features, (seen, read), strict=True)
-        ]
-        return regress(rows[0], rows[1], (theirs, ours), contrast)
+        )
+        variances = np.r_[basis.variances(len(read)), further + 1] * np.var(read)
+        return balanced_score(history, experiment, (theirs, ours), variances, totals)
 
-    missed, measured = effect(errors[0], -errors[1]), effect(0 * errors[0], values[1]).estimate[0]
-    p_value = float(2 * stats.t.sf(np.abs(missed.estimate) / np.sqrt(missed.variance + 1e-18), missed.freedom)[0])
+    missed, measured = effect(errors[0], -errors[1]), effect(0 * errors[0], values[1]).value[0]
+    p_value = float(2 * stats.t.sf(abs(missed.value[0]) / (missed.error[0] + 1e-9), missed.freedom))
     scale = prepared.short_term_scale[place]
     return {
         "assumption": "latent" if sees_dose else "surrogate",
         "column": prepared.encoder.roles.measures[place],
         "doses": prepared.encoder.decode_dose(ends).tolist(),
-        "estimated": float((measured + missed.estimate[0]) * scale),
+        "estimated": float((measured + missed.value[0]) * scale),
         "measured": float(measured * scale),
         "p_value": p_value,
-        "failed": bool(p_value < _LEVEL and abs(missed.estimate[0]) > _MATTERS * abs(measured)),
+        "failed": bool(p_value < _LEVEL and abs(missed.value[0]) > _MATTERS * abs(measured)),
     }

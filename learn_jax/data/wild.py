@@ -1,0 +1,52 @@
+"""Cells that lie so far from all others that they are slips, such as an age of 52000."""
+
+import numpy as np
+import pandas as pd
+
+from learn_jax.data import cells
+
+# More far values than this, and than a thousandth of the column, are a part of its distribution.
+_MOST_SLIPS = 3
+# A slip lies beyond the rest by this many times their range, and this many times the length of their outer tenth.
+# The second spares long tails: the largest of a Pareto sample of index 2 passes it in 1 column of 200.
+_RANGES, _TAILS = 3.0, 15.0
+
+
+def _wild_above(ordered: np.ndarray) -> float:
+    """The least wild value at the upper end of the sorted values; infinite if there is none."""
+    most = max(_MOST_SLIPS, len(ordered) // 1000)
+    edges, beyond = ordered[-most - 1 : -1], ordered[-most:]
+    spans, tails = edges - ordered[most], edges - ordered[int(0.9 * (len(ordered) - most - 1))]
+    # Beside a column that is otherwise almost constant, any other value is far.
+    varies = ordered[-most - 1] > ordered[most]
+    far = varies & (beyond - edges > np.maximum(_RANGES * spans, _TAILS * tails))
+    return float(beyond[far].min(initial=np.inf))
+
+
+def wild_cells(values: np.ndarray) -> np.ndarray:
+    """Which of a column's `values` are slips.
+
+    >>> np.flatnonzero(wild_cells(np.r_[np.arange(20.0, 70), 52_000, np.nan]))
+    array([50])
+    """
+    ordered = np.sort(values[~np.isnan(values)])
+    if len(ordered) < 5 * _MOST_SLIPS:
+        return np.zeros(len(values), bool)
+    return (values >= _wild_above(ordered)) | (-values >= _wild_above(-ordered[::-1]))
+
+
+def without_wild_cells(column: pd.Series, values: np.ndarray, where: str) -> tuple[np.ndarray, list[str]]:
+    """The column's `values` with gaps in place of slips, and a warning that names them."""
+    wild = wild_cells(values)
+    if not wild.any():
+        return values, []
+    rest, rows = np.where(wild, np.nan, values), np.flatnonzero(wild)
+    named = [
+        f"{values[row]:g} in data row {cells.data_row(column, np.arange(len(wild)) == row)}" for row in rows[:5]
+    ]
+    message = (
+        f"{where} has {', '.join(named)}{', ...' * (len(rows) > 5)}, where all others lie from {np.nanmin(rest):g} "
+        f"to {np.nanmax(rest):g}. So far out, a value is taken for a slip, and is treated as missing. Correct it, "
+        "or name it under missing if it is a code. If it is true, put the column on a log scale."
+    )
+    return rest, [message]

@@ -1,0 +1,123 @@
+"""Faults of a study's design or tables that a column gives away: each warning names the column."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import stats
+
+from learn_jax.data.covariates import Covariate
+from learn_jax.data.encoding import Prepared
+from learn_jax.sample import Sample
+
+_MOST_ROWS, _MOST_NAMED = 20_000, 5
+# A warning comes by chance in this share of tables, over all of their covariates.
+_LEVEL = 0.002
+# A warning is worth reading if it concerns this share of the population, or of a covariate's variance.
+_MATTERS = 0.02
+_COPY = 0.95  # The share of its variance from which a covariate is called a copy of the dose.
+# Weights are called out once they leave less than this share of the rows, and fewer rows than the second.
+_FEW_EFFECTIVE = 0.2, 1000
+
+
+def effective_rows(weights: np.ndarray) -> float:
+    """The number of equal rows that are as precise (Kish 1965).
+
+    >>> effective_rows(np.array([1.0, 1.0, 0.0]))
+    2.0
+    """
+    return float(np.abs(weights).sum() ** 2 / (weights @ weights + 1e-300))
+
+
+def _kinds(
+    covariate: Covariate, population: np.ndarray, experiment: np.ndarray
+) -> tuple[list[str], list[np.ndarray]]:
+    """Names of a covariate's kinds of unit, and each row's kind: its levels or values, or its tenths."""
+    known = population[~np.isnan(population)]
+    values = np.unique(known)
+    if covariate.levels or len(values) <= 10:
+        names = [repr(covariate.levels[int(v)]) if covariate.levels else f"{v:g}" for v in values]
+        cuts = (values[1:] + values[:-1]) / 2
+    else:
+        cuts = np.unique(np.quantile(known, np.arange(1, 10) / 10, method="lower"))
+        names = [
+            f"{a:.4g} to {b:.4g}" for a, b in zip(np.r_[values[0], cuts], np.r_[cuts, values[-1]], strict=True)
+        ]
+    return [*names, "missing"], [
+        np.where(np.isnan(v), len(names), np.searchsorted(cuts, v)) for v in (population, experiment)
+    ]
+
+
+def _absent_kinds(
+    covariate: Covariate, values: list[np.ndarray], samples: list[Sample], level: float
+) -> Iterator[str]:
+    """If the kinds that the experiment lacks hold more of the population than chance explains."""
+    names, (theirs, ours) = _kinds(covariate, *values)
+    shares = np.bincount(theirs, samples[0].masses, len(names)) / samples[0].masses.sum()
+    absent = (np.bincount(ours, minlength=len(names)) == 0) & (shares > 0)
+    # Given its rows in both samples, a kind has none in a fair experiment with this chance.
+    units = [sample.independent_units for sample in samples]
+    chance = np.maximum((1 - shares) ** units[1], (units[0] / sum(units)) ** (shares * units[0]))[shares > 0]
+    unlikely = chance[absent[shares > 0]].min(initial=1) < level / len(chance)
+    too_many = stats.poisson.sf(absent.sum() - 1, chance.sum()) < level
+    if shares[absent].sum() > _MATTERS and (unlikely or too_many):
+        listed = [names[kind] for kind in np.argsort(-shares, kind="stable") if absent[kind]]
+        more = f", and {len(listed) - _MOST_NAMED:,} more" * (len(listed) > _MOST_NAMED)
+        yield (
+            f"The experiment has no units whose {covariate.name!r} is {', '.join(listed[:_MOST_NAMED])}{more}. "
+            f"They are {shares[absent].sum():.0%} of the population, and answers that include them have wider "
+            "intervals. For a sharper answer, ask about the other units, with group_effects or with units."
+        )
+
+
+def _predicted_by_dose(
+    covariate: Covariate, columns: np.ndarray, experiment: Sample, level: float
+) -> Iterator[str]:
+    """If the randomized dose goes with one of the covariate's encoded `columns`."""
+    shares = experiment.masses / experiment.masses.sum()
+    dose, columns = experiment.dose - shares @ experiment.dose, columns - shares @ columns
+    products = (shares * dose)[:, None] * columns
+    explained = products.sum(axis=0) ** 2 / ((shares @ dose**2) * (shares @ columns**2) + 1e-30)
+    products = products[:, explained.argmax()]
+    products = products if experiment.cluster is None else np.bincount(experiment.cluster, products)
+    beyond_chance = products.sum() ** 2 > stats.chi2.isf(level / len(explained), 1) * (products @ products)
+    if explained.max() > _COPY:
+        yield (
+            f"In the experiment, covariate {covariate.name!r} is all but a copy of the dose, so the two cannot be "
+            "told apart. Leave it out of covariates."
+        )
+    elif explained.max() > _MATTERS and beyond_chance:
+        yield (
+            f"In the experiment, the dose predicts {explained.max():.0%} of covariate {covariate.name!r}. If that "
+            "was recorded after the dose, it hides part of the effect: leave it out of covariates, or list it "
+            "under short_term. If it set the odds of the dose, all is well."
+        )
+
+
+def _uneven_weights(prepared: Prepared, balancing: tuple[np.ndarray, np.ndarray]) -> Iterator[str]:
+    for sample, name, alpha in zip(prepared.samples, ("observational", "experimental"), balancing, strict=True):
+        own, kept = effective_rows(sample.masses), effective_rows(alpha[:, 0]) / len(alpha)
+        few = min(_FEW_EFFECTIVE[0] * sample.size, _FEW_EFFECTIVE[1])
+        if own < few:
+            yield (
+                f"The weights in {prepared.encoder.roles.sample_weight!r} leave {own:,.0f} effective rows of the "
+                f"{name} table's {sample.size:,}, so its few heaviest rows decide, and intervals are rough. Check "
+                "the largest weights, or trim them."
+            )
+        elif kept * sample.size < few / 2:
+            yield (
+                f"The weights that match the samples leave {kept * sample.size:,.0f} effective rows of the {name} "
+                f"table's {sample.size:,}, so intervals are rough. Ask about doses and units that both "
+                "samples have."
+            )
+
+
+def slips(prepared: Prepared, balancing: tuple[np.ndarray, np.ndarray]) -> list[str]:
+    """The warnings. `balancing` has the weights α_o and α_e (n, 1) of an average effect, on some rows."""
+    samples = [each.take(each.spaced(_MOST_ROWS)) for each in (prepared.population, prepared.experimental)]
+    covariates, decoded = prepared.encoder.covariates, [prepared.encoder.decode_units(s.units) for s in samples]
+    absent, predicted, start, level = list[str](), list[str](), 0, _LEVEL / max(len(covariates), 1)
+    for covariate in covariates:
+        absent += _absent_kinds(covariate, [each[covariate.name] for each in decoded], samples, level)
+        columns, start = samples[1].covariates[:, start : start + covariate.width], start + covariate.width
+        predicted += _predicted_by_dose(covariate, columns, samples[1], level) if covariate.kind != "levels" else []
+    return [*absent[:_MOST_NAMED], *predicted[:_MOST_NAMED], *_uneven_weights(prepared, balancing)]

@@ -1,0 +1,68 @@
+"""Balancing weights: those of least variance that give the columns H the totals c that are asked for.
+
+    α = W H (HᵀW H + Λ⁻¹)⁻¹ c
+
+A column with a large prior variance in Λ is balanced exactly, and one with a small variance as far as that is
+cheap (Hirshberg and Wager 2021). Σ α v is then c times the ridge regression of v on H (Bruns-Smith et al. 2023).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from learn_jax.grounding.regression import solve
+
+#: A row or cluster that alone fixes a coefficient leaves no residual to tell its noise by.
+MOST_LEVERAGE = 0.95
+
+
+def ridge_inverse(gram: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """(`gram` + Λ⁻¹)⁻¹, where Λ has these `variances` (k,), some of which may be 0."""
+    root = np.sqrt(variances)
+    return root[:, None] * solve(root[:, None] * gram * root + np.eye(len(root)), np.diag(root))
+
+
+class Balancer(NamedTuple):
+    """The rows of one sample, ready to be weighted."""
+
+    columns: np.ndarray  #: (n, k) H
+    masses: np.ndarray  #: (n,) W
+    inverse: np.ndarray  #: (k, k)
+
+    def weights(self, totals: np.ndarray) -> np.ndarray:
+        """(n, q): α, for `totals` (k, q)."""
+        return self.masses[:, None] * (self.columns @ (self.inverse @ totals))
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """(n,): what the ridge regression leaves of `values`."""
+        return values - self.columns @ (self.inverse @ ((self.masses * values) @ self.columns))
+
+    def left_out(self, residuals: np.ndarray, cluster: np.ndarray | None) -> tuple[np.ndarray, float]:
+        """The `residuals` as a fit without the row's cluster would leave them, and the largest leverage."""
+        scaled = self.columns * self.masses[:, None]
+        leverage = ((self.columns @ self.inverse) * scaled).sum(axis=1)
+        result = residuals / (1 - np.minimum(leverage, MOST_LEVERAGE))
+        if cluster is None:
+            return result, float(leverage.max())
+        order, largest = np.argsort(cluster, kind="stable"), leverage.max()
+        for rows in np.split(order, np.flatnonzero(np.diff(cluster[order])) + 1):
+            if len(rows) > 1:
+                result[rows], own = _without(self.columns[rows] @ self.inverse, scaled[rows].T, residuals[rows])
+                largest = max(largest, own)
+        return result, float(largest)
+
+
+def _without(left: np.ndarray, right: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, float]:
+    """(I − hat)⁻¹ `residuals`, and the leverage, for a cluster whose block of the hat matrix is `left` `right`."""
+    # The smaller of the two products has the same eigenvalues.
+    tall = len(left) > len(right)
+    hat = right @ left if tall else left @ right
+    leverage = np.linalg.eigvals(hat).real.max() if np.trace(hat) > MOST_LEVERAGE else 0.0
+    scale = MOST_LEVERAGE / max(leverage, MOST_LEVERAGE)
+    solved = np.linalg.solve(np.eye(len(hat)) - scale * hat, right @ residuals if tall else residuals)
+    return residuals + scale * left @ solved if tall else solved, leverage
+
+
+def balancer(columns: np.ndarray, masses: np.ndarray, variances: np.ndarray) -> Balancer:
+    """For prior `variances` (k,) of the coefficients, over the variance of a row of mass 1."""
+    return Balancer(columns, masses, ridge_inverse((columns.T * masses) @ columns, variances))

@@ -1,0 +1,43 @@
+"""Terms: products of a unit's features with its dose's, and the matrices and predictions that they make."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+Features = dict[str, np.ndarray]
+Both = tuple[Features, Features]  #: of the units, and of their doses
+#: A set of unit features and a set of dose features. The term has every product of one with the other.
+Term = tuple[str, str]
+
+
+def design(terms: Sequence[Term], unit: Features, dose: Features) -> np.ndarray:
+    """(n, columns): the terms' products, for features of n units and of their n doses."""
+    products = (unit[u][:, :, None] * dose[d][:, None, :] for u, d in terms)
+    return np.concatenate([each.reshape(len(each), each.shape[1] * each.shape[2]) for each in products], axis=1)
+
+
+def rows_of(unit: Features, dose: Features) -> Callable[[slice], Both]:
+    """Features that are at hand for all rows, in the form that gives them block by block."""
+    return lambda rows: ({k: v[rows] for k, v in unit.items()}, {k: v[rows] for k, v in dose.items()})
+
+
+def places(terms: Sequence[Term], unit: Features, dose: Features) -> dict[Term, np.ndarray]:
+    """Each term's columns in the design."""
+    edges = np.cumsum([0, *(unit[u].shape[-1] * dose[d].shape[-1] for u, d in terms)])
+    return {term: np.arange(*edges[index : index + 2]) for index, term in enumerate(terms)}
+
+
+def evaluate(terms: Sequence[Term], coefficients: np.ndarray, unit: Features, dose: Features) -> np.ndarray:
+    """(n, m, K): `design` times `coefficients` (columns, K), for dose features (n or 1, m, ·), term by term."""
+    start, members, by_dose = 0, coefficients.shape[1], dict[str, np.ndarray]()
+    for u, d in terms:
+        count, size = unit[u].shape[1], dose[d].shape[2]
+        part = coefficients[start : start + count * size].reshape(count, size * members)
+        by_dose[d] = by_dose.get(d, 0) + (unit[u] @ part).reshape(len(unit[u]), size, members)
+        start += count * size
+    total = np.zeros((1, 1, members))
+    # Features that all units share are kept apart, so that they are not copied for each.
+    for shared in (True, False):
+        if names := [d for d in by_dose if (len(dose[d]) == 1) == shared]:
+            total = total + np.dstack([dose[d] for d in names]) @ np.hstack([by_dose[d] for d in names])
+    return total

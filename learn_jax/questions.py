@@ -1,0 +1,144 @@
+"""Check what a user asks of a fitted model, and put it in the arrays that the model takes."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from learn_jax.data import cells
+from learn_jax.data.roles import find_columns
+from learn_jax.decisions import groups
+from learn_jax.decisions.gains import Aim
+from learn_jax.decisions.support import inside
+from learn_jax.errors import DataWarning, InputError, brief, unknown
+from learn_jax.fitted import Fitted
+from learn_jax.grounding import Band
+from learn_jax.settings import FINITE, OPEN_SHARE, require
+
+_MOST_PREDICTIONS = 1_000_000_000
+
+
+class Asking(NamedTuple):
+    """Questions to one model. Doubtful ones get a warning, and bad ones an error."""
+
+    fitted: Fitted
+
+    def units(self, units: Any) -> np.ndarray:
+        """Encoded; by default, those of the population."""
+        if units is None:
+            return self.fitted.reference
+        x, notes = self.fitted.curves.encoder.encode_units(units)
+        warn(notes)
+        return x
+
+    def some_units(self, units: Any) -> np.ndarray:
+        """`units`, of which there must be one."""
+        x = self.units(units)
+        if len(x) == 0:
+            raise InputError("The table of units has no rows. Give at least one.")
+        return x
+
+    def _doses(self, doses: ArrayLike, name: str) -> np.ndarray:
+        try:
+            values = np.atleast_1d(np.asarray(doses, float))
+        except (TypeError, ValueError):
+            values = np.array([np.nan])
+        if values.ndim != 1 or len(values) == 0 or not np.isfinite(values).all():
+            raise InputError(f"{name} must be a finite number or a flat list of them, not {brief(doses)}.")
+        (low, high), gaps = self.fitted.metrics["shared_doses"], self.fitted.metrics.get("dose_gaps", [])
+        # A random dose seldom reaches the very ends of its range.
+        outside = values[np.abs(values - np.clip(values, low, high)) > 0.02 * (high - low)]
+        if len(outside):
+            covered = f"both samples cover only {low:.4g} to {high:.4g}"
+            warn([f"Dose {outside[0]:g} is outside the data: {covered}. The curve there is a guess."])
+        for start, end in gaps:
+            if len(within := values[inside(values, [[start, end]], 0.02 * (high - low))]):
+                untried = f"the observational sample has next to no doses between {start:g} and {end:g}"
+                warn([f"Dose {within[0]:g} lies in a gap: {untried}. The curve there is a guess."])
+        return values
+
+    def ends(self, first: float, second: float) -> np.ndarray:
+        """(2,): one dose each, as T0 and T1."""
+        require("T0", first, FINITE)
+        require("T1", second, FINITE)
+        return self.pairs(first, second, None, 1)[0]
+
+    def grid(self, doses: ArrayLike, units: int) -> np.ndarray:
+        """(1, m): doses that so many `units` share."""
+        grid = self._doses(doses, "doses")
+        if units * len(grid) > _MOST_PREDICTIONS:
+            raise InputError(
+                f"{units:,} units at {len(grid):,} doses are past the limit of {_MOST_PREDICTIONS:,} predictions. "
+                "Every unit is predicted at every dose: give fewer doses."
+            )
+        return grid[None]
+
+    def pairs(self, first: ArrayLike, second: ArrayLike, units: Any, count: int) -> np.ndarray:
+        """(1 or `count`, 2): T0 and T1."""
+        ends = [self._doses(_in_order(end, units, name), name) for name, end in (("T0", first), ("T1", second))]
+        if {len(end) for end in ends} - {1, count}:
+            raise InputError(f"T0 and T1 must each be one dose, or one for each of the {count} units.")
+        return np.column_stack(np.broadcast_arrays(*ends))
+
+    def average_effect(self, units: Any, first: ArrayLike, second: ArrayLike, alpha: float) -> Band:
+        """Arrays (1,)."""
+        pairs = self.pairs(first, second, units, len(x := self.some_units(units)))
+        return self.fitted.average_band(None if units is None else x, pairs, level(alpha), contrast=True)
+
+    def group_effects(self, units: Any, by: str, ends: np.ndarray, alpha: float) -> pd.DataFrame:
+        """For the values of the column `by`, which is a covariate or a further column of the `units`."""
+        scorer, encoder = self.fitted.require_held_out("group_effects").scorer, self.fitted.curves.encoder
+        if units is not None:
+            units = encoder.units_frame(
+                units, *[by] * (cells.key(by) not in map(cells.key, encoder.roles.covariates))
+            )
+        x, known = self.some_units(units), {cells.key(each.name): each for each in encoder.covariates}
+        if cells.key(by) in known:
+            found, cause = groups.covariate_groups(scorer, known[cells.key(by)], x), "The samples have too few rows"
+        elif units is None:
+            raise unknown("covariate", by, encoder.roles.covariates)
+        else:
+            found = groups.column_groups(find_columns(units, [by], "table of units")[by])
+            cause = f"{by!r} is no covariate, so the model has no rows"
+        sampled = self.fitted.population if units is None else None
+        frame, thin = groups.group_effects(scorer, x, sampled, found, ends, level(alpha))
+        if thin:
+            names = ", ".join(map(repr, thin[:5])) + ", ..." * (len(thin) > 5)
+            warn([f"{cause} to check the effect in {names}. It rests on units with like covariates."])
+        return frame
+
+
+def _in_order(doses: Any, units: Any, name: str) -> Any:
+    """A Series of doses, matched to the units by its index."""
+    if not isinstance(doses, pd.Series) or len(doses) == 1:
+        return doses
+    index = units.index if isinstance(units, pd.DataFrame) else pd.RangeIndex(len(doses))
+    if doses.index.equals(index):
+        return doses
+    if isinstance(units, pd.DataFrame) and doses.index.is_unique and index.isin(doses.index).all():
+        return doses.reindex(index)
+    raise InputError(
+        f"{name} is a Series whose index does not match that of the units. Give both the same index, or pass "
+        f"{name}.to_numpy() to match them by position."
+    )
+
+
+def aim_of(cost: float, maximize: bool) -> Aim:
+    """What a dose is worth."""
+    require("cost", cost, FINITE)
+    return Aim(1 if maximize else -1, cost)
+
+
+def level(alpha: float) -> float:
+    """`alpha`, checked."""
+    require("alpha", alpha, OPEN_SHARE)
+    return alpha
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Give each as a `DataWarning`."""
+    for message in messages:
+        warnings.warn(message, DataWarning, stacklevel=4)
