@@ -96,7 +96,7 @@ def compute(part: str, results: Results) -> None:
         sizes = SMALL | {"observational_rows": 8000, "experimental_rows": 2000}
         for kind in WEIGHTS:
             one = partial(_coverage, "bent", sizes, {"learners": "linear", "bridge_weights": kind})
-            results.each(part, kind, DEFAULT, range(20), one)
+            results.each(part, kind, DEFAULT, RUNS, one)
     if part == "unconfounded":
         results.each(
             part, "no confounding", DEFAULT, RUNS, partial(_coverage, "no-effect", SMALL | {"confounding": 0}, {})

@@ -82,14 +82,18 @@ def block_pairs(sizes: tuple[int, int], seed: int) -> Iterator[tuple[np.ndarray,
 
 
 def _with_polynomials(side: Side) -> tuple[Side, list[int]]:
-    """The side with the products of two and of three coordinates among its features, and the number of each."""
-    degrees = [list(itertools.combinations_with_replacement(range(_COORDINATES), degree)) for degree in (2, 3)]
+    """The side with the products of two and of three coordinates among its features, and the size of each group.
+
+    Products with the dose, which is the first, cost an effect most of its precision, so they are groups apart.
+    """
+    products = (itertools.combinations_with_replacement(range(_COORDINATES), degree) for degree in (2, 3))
+    groups = [list(own) for each in products for _, own in itertools.groupby(each, lambda factors: 0 in factors)]
 
     def features(rows: Any) -> np.ndarray:
         points = side.points[rows].clip(-_FURTHEST, _FURTHEST)
-        return np.hstack([side.features(rows), *(points[:, each].prod(axis=2) for each in degrees)])
+        return np.hstack([side.features(rows), *(points[:, each].prod(axis=2) for each in groups)])
 
-    return side._replace(features=features), [len(each) for each in degrees]
+    return side._replace(features=features), [len(each) for each in groups]
 
 
 def _regress(history: Side, values: np.ndarray, fixed: np.ndarray, counts: list[int]) -> tuple[np.ndarray, ...]:
