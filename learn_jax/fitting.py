@@ -19,9 +19,10 @@ from learn_jax.errors import DataWarning, DivergedError, InputError
 from learn_jax.fitted import Fitted
 from learn_jax.grounding import GroundedCurves, Population, Scorer
 from learn_jax.grounding.bridge import BridgeInputs, bridge_job, fit_bridge
-from learn_jax.grounding.combine import Combined, Fits, combine, keep_record
+from learn_jax.grounding.combine import Combined, combine, keep_record
 from learn_jax.grounding.design import fit_design
 from learn_jax.grounding.features import SUBSAMPLE
+from learn_jax.grounding.fits import Fits
 from learn_jax.grounding.learners import Learned, choose_link, learn
 from learn_jax.grounding.links import Link
 from learn_jax.grounding.regression import Target

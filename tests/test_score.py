@@ -10,7 +10,7 @@ from scipy import stats
 
 from learn_jax import LongTermDoseResponse, fitting
 from learn_jax.data.covariates import FEW_LEVELS
-from learn_jax.grounding import combine, transport
+from learn_jax.grounding import combine, matching, transport
 from learn_jax.grounding.correction import prior_mean
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
@@ -41,7 +41,7 @@ def left_out(columns, masses, variances, values):
 
 def carrier(fits, share, bends):
     """(n_o, n_e): the matrix that takes α_e to α_o; and each history row's left-out residual."""
-    history, experiment, variances = combine._sides(fits)
+    history, experiment, variances = matching.sides(fits)
     phi, plan = [side.features(slice(None)) for side in (history, experiment)], 0
     if share:
         powers = [each for degree in (2, 3) for each in itertools.combinations_with_replacement(range(3), degree)]
