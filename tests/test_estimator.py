@@ -215,7 +215,9 @@ def test_pickle_and_joblib(model, tmp_path):
         pd.testing.assert_frame_equal(twin.average_curve(), model.average_curve())
 
 
-@pytest.mark.parametrize("version", [*range(1, storage.FORMAT_VERSION + 1), "2_ungrounded", "2_drnet", "2_scigan"])
+@pytest.mark.parametrize(
+    "version", [*range(1, storage.FORMAT_VERSION + 1), "2_ungrounded", "2_drnet", "2_scigan", "3_rows"]
+)
 def test_files_of_every_version_open_whole_and_save_again(version, tmp_path):
     stored = load(ROOT / "tests" / "fixtures" / f"version_{version}.safetensors")
     expected = pd.read_csv(ROOT / "tests" / "fixtures" / f"version_{version}.csv")
@@ -224,6 +226,21 @@ def test_files_of_every_version_open_whole_and_save_again(version, tmp_path):
         got = np.column_stack([each.predict(expected, 20), *each.predict_interval(expected, 20)])
         np.testing.assert_allclose(got, expected[["estimate", "lower", "upper"]], rtol=1e-5)
     assert "Average curve" in stored.report(tmp_path / "r.html").read_text("utf-8")
+
+
+def test_a_file_of_version_3_keeps_its_averages_and_answers_the_rest(tmp_path):
+    """The numbers are those that commit b1adde4 gives."""
+    load(ROOT / "tests" / "fixtures" / "version_3.safetensors").save(tmp_path / "again")
+    old, units = load(tmp_path / "again"), pd.read_csv(ROOT / "tests" / "fixtures" / "version_3.csv")
+    assert old.ate_interval(T0=10, T1=40) == pytest.approx((0.9028237, 4.1612783))
+    assert old.ate_interval(units, T0=10, T1=40) == pytest.approx((1.6333266, 8.2492251))
+    band = old.average_curve([10, 25, 40], simultaneous=True)
+    assert band["upper"].tolist() == pytest.approx([1.2969065, 1.7080813, 6.6088003])
+    load(ROOT / "tests" / "fixtures" / "version_3_rows.safetensors").save(tmp_path / "rows")
+    old = load(tmp_path / "rows")
+    groups, bounds = old.group_effects(None, "city", T0=10, T1=40), old.sensitivity(10, 40).bounds
+    assert groups["estimate"].tolist() == pytest.approx([14.4, 15.4, 31.6], abs=1.5)
+    assert bounds[0] < old.ate(T0=10, T1=40) < bounds[1] and "Zürich" in str(old.dose_rule(cost=0.75))
 
 
 def test_damaged_foreign_and_newer_files_are_refused(model, tmp_path, monkeypatch):
