@@ -109,7 +109,7 @@ def _error_tables(errors: pd.DataFrame) -> dict[str, pd.DataFrame]:
     means, spread = groups.mean().unstack().reindex(measured), groups.agg(mean_sd).unstack()
     peers = means[[name for name in errors["method"].unique() if name not in VARIANTS]].sort_index(axis=1)
     table = pd.concat([spread[DEFAULT].reindex(measured), peers.map(figure, na_action="ignore")], axis=1)
-    table["over the best peer"] = (means[DEFAULT] / peers.min(axis=1)).map("{:.2f}".format)
+    table["over the best peer"] = (means[DEFAULT] / peers.min(axis=1)).map("{:.2f}".format, "ignore")
     return {"peers": table, "ablation": spread.T.reindex(index=list(VARIANTS), columns=ABLATED)}
 
 
