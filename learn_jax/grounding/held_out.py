@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from learn_jax.grounding.correction import Regression, fit_correction, own_covariance
-from learn_jax.grounding.design import UNSEEN, Parts
+from learn_jax.grounding.design import LEARNED, UNSEEN, Parts
 from learn_jax.grounding.features import hats
 from learn_jax.grounding.record import Rows, Scorer, balanced_score, times_basis
 from learn_jax.grounding.regression import FREE_VARIANCE, in_blocks
@@ -41,12 +41,19 @@ class HeldOut:
 
     @cached_property
     def _coefficients(self) -> np.ndarray:
-        """(K, k): γ_k, from the initial fit and the bridge that never saw fold k."""
+        """(K, k): γ_k, from the initial fit and the bridge that never saw fold k.
+
+        A learner of the experiment has learned the other folds by heart. So, as in the whole fit, its coefficient
+        is set on each row's held-out value.
+        """
         record, design = self.scorer.record, self.scorer.curves.surface.design
         rows, folds, parts = record.experiment, record.members.shape[1], self.scorer.parts(record.experiment)
+        learned = parts.members.keys() & {name for _, name in LEARNED}
+        unseen = {name: parts.members[name][np.arange(len(rows.fold)), :, rows.fold, None] for name in learned}
 
         def fit(fold: int) -> np.ndarray:
             member, used = parts.member(fold), rows.fold != fold
+            member = member._replace(dose=member.dose | unseen)
             cluster = None if rows.cluster is None else rows.cluster[used]
             offset, columns = member.offset[used, 0], member.columns()[used]
             values = offset, columns, self.scorer.masses[used], record.members[used, fold], cluster
