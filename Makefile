@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 run: $(VENV)/.core
 	$(BIN)/python -m learn_jax.train $(ARGS)
 
-test: $(VENV)/.test
+test: $(VENV)/.lifelines
 	$(BIN)/python -m pytest -n 2 --dist worksteal --ignore tests/test_against_torch.py $(ARGS)
 
 test-torch: $(VENV)/.test $(VENV)/.torch
@@ -26,6 +26,11 @@ benchmark-setup: $(VENV)/.benchmark
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+# A reference for the tests. With its own requirements, it would hold them to an older pandas than users get.
+$(VENV)/.lifelines: $(VENV)/.test
+	$(BIN)/pip install --quiet --no-deps lifelines==0.30.3
 	touch $@
 
 # One extra of pyproject.toml.

@@ -27,6 +27,7 @@ from learn_jax.questions import Asking, aim_of, level, warn
 from learn_jax.report.summary import Summary
 from learn_jax.settings import FINITE, SEED, SHARE, require, whole
 from learn_jax.storage import PathLike, write_atomically
+from learn_jax.studies.censoring import with_unbiased_outcomes
 from learn_jax.training.loop import Watch
 
 
@@ -95,6 +96,12 @@ class LongTermDoseResponse:
         experiment: Any = None,
         unit: str | None = None,
         period: str | None = None,
+        event: str | None = None,
+        horizon: float | None = None,
+        restricted_mean: bool = False,
+        instrument: str | None = None,
+        strata: str | Sequence[str] | None = None,
+        experiment_outcomes: bool = False,
         progress: bool | None = None,
         checkpoints: PathLike | None = None,
     ) -> Self:
@@ -112,12 +119,20 @@ class LongTermDoseResponse:
             sample: if one table holds both samples, the column that tells them apart.
             experiment: that column's value in the experiment; by default, the one whose rows have no outcome.
             unit, period: the columns of a long table that say whose row it is, and when.
+            event: if the `outcome` is a time, the column with 1 where the event was seen, and 0 if censored.
+            horizon: with `event`, a time. The curve is the chance of no event by then.
+            restricted_mean: the curve is the mean time without the event, up to the `horizon`, in place of that.
+            instrument: the experiment's randomized column, if people may refuse. The `dose` is what they took.
+            strata: the experiment's columns within which the dose, or the offer, was randomized.
+            experiment_outcomes: use the long-term outcomes that the experiment has so far, not the assumption.
             progress: whether to show a bar; by default, on a terminal.
             checkpoints: a folder. A killed fit that is started again with it goes on to the same result.
         """
         columns: dict[str, Any] = {"dose": dose, "outcome": outcome, "short_term": short_term}
         columns |= {"covariates": covariates, "cluster": cluster, "sample_weight": sample_weight}
         columns |= {"missing": missing, "sample": sample, "experiment": experiment, "unit": unit, "period": period}
+        columns |= {"event": event, "horizon": horizon, "restricted_mean": restricted_mean, "strata": strata}
+        columns |= {"instrument": instrument, "experiment_outcomes": experiment_outcomes}
         tables = [(observational, experimental)]
         fit_many([self], tables, **columns, categorical=categorical, progress=progress, checkpoints=checkpoints)
         return self
@@ -318,7 +333,7 @@ def fit_many(
         own = layout._replace(draws_doses=model.settings.assumption == "surrogate")
         key = id(first), id(second), encoding, own.draws_doses
         if key not in prepared:
-            prepared[key] = prepare(first, second, roles, categorical, *encoding, own)
+            prepared[key] = with_unbiased_outcomes(prepare(first, second, roles, categorical, *encoding, own))
         tasks.append(Task(model.method, model.settings, model.seed, prepared[key]))
     results = fit_tasks(tasks, Watch(progress, Path(checkpoints) if checkpoints else None))
     for model, fitted in zip(models, results, strict=True):

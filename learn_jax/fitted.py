@@ -65,6 +65,8 @@ class Fitted:
         """Two common doses, for a headline. The ends of the range have few rows, and wide bands."""
         grid = self.round_doses
         sure = grid[~support.inside(grid, self.metrics.get("history_only_doses", []), 0.01 * np.ptp(grid))]
+        # Those who got no offer are at the lowest dose, and the offers show an effect only against that.
+        sure = np.union1d(sure, grid[:1]) if "instrument" in self.metrics else sure
         grid = sure if len(sure) > 1 else grid
         ends = grid[[np.abs(grid - dose).argmin() for dose in self.metrics["common_doses"]]]
         return ends if ends[0] < ends[1] else grid[[0, -1]]

@@ -26,12 +26,15 @@ from learn_jax.grounding.features import SUBSAMPLE
 from learn_jax.grounding.fits import Fits
 from learn_jax.grounding.joint import NO_HEADS, Heads, heads_of, joint_goal
 from learn_jax.grounding.learners import Candidates, Choices, Learned, choose_link, fit_candidates, mix
-from learn_jax.grounding.regression import Target
+from learn_jax.grounding.links import IDENTITY
+from learn_jax.grounding.regression import Target, in_blocks
 from learn_jax.grounding.transport import entropy
 from learn_jax.grounding.trees import Patience
 from learn_jax.methods import METHODS
 from learn_jax.sample import Sample
 from learn_jax.settings import LEARNERS, Settings
+from learn_jax.studies import findings
+from learn_jax.studies.arrivals import forecast_error, matured
 from learn_jax.threads import in_threads
 from learn_jax.training.checkpoints import outdated
 from learn_jax.training.ensemble import Ensemble
@@ -123,14 +126,16 @@ class _Groundwork(NamedTuple):
 def _lay_ground(task: Task) -> _Groundwork:
     settings, prepared = task.settings, task.prepared
     case = Case.of(prepared, settings, task.seed)
-    gap = drift.measure_gap(prepared, case.projection, case.short_term)
+    findings.check(prepared, settings, case.lottery)
+    gap = drift.measure_gap(prepared, case.projection, case.short_term, case.lottery)
     if settings.drift:
         case = case._replace(short_term=drift.take_off(gap, case.short_term))
     premise = ASSUMPTIONS[settings.assumption](case)
     inputs = case.inputs(premise)
     drifted, notes = drift.describe_gap(gap, inputs.slopes, prepared, settings.drift)
     ends = prepared.encoder.encode_dose(overlap.dose_ranges(prepared)["common_doses"])
-    metrics = {
+    figures, doubts = findings.of_design(prepared, case.lottery)
+    metrics = figures | {
         "assumption": settings.assumption,
         "assumption_warnings": [*premise.warnings],
         **premise.figures,
@@ -138,7 +143,7 @@ def _lay_ground(task: Task) -> _Groundwork:
         "backtest": backtest(case, ends, premise.sees_dose),
     }
     candidates = _candidates(task, case, premise, inputs)
-    return _Groundwork(case, premise, inputs, candidates, metrics, [*premise.warnings, *notes])
+    return _Groundwork(case, premise, inputs, candidates, metrics, [*premise.warnings, *notes, *doubts])
 
 
 def _candidates(task: Task, case: Case, premise: Premise, inputs: BridgeInputs) -> tuple[Candidates, Candidates]:
@@ -146,8 +151,9 @@ def _candidates(task: Task, case: Case, premise: Premise, inputs: BridgeInputs) 
     history, links, fold = task.prepared.observational, case.links(premise), case.fold
 
     def of_curve() -> Candidates:
-        link = choose_link(links, history, case.projection, fold)
-        target = Target(link, link.modelled(history.outcome), history.masses, fold)
+        # An instrument cancels only errors that add to the outcome on its own scale.
+        link = choose_link([IDENTITY] if case.lottery.offers else links, history, case.projection, fold)
+        target = Target(link, link.rescaled(history.outcome), history.masses, fold)
         return fit_candidates(history, target, case.projection, task.choices, with_dose_model=True)
 
     stages: list[Callable[[], Candidates]] = [
@@ -170,7 +176,9 @@ def _train_joint(tasks: dict[Any, Task], groundwork: dict[Any, _Groundwork], wat
     return {key: heads_of(goal, own) for (key, goal), own in zip(goals.items(), settled, strict=True)}
 
 
-def _learn(task: Task, network: Ensemble | None, groundwork: _Groundwork, heads: Heads) -> tuple[Learned, Fits]:
+def _learn(
+    task: Task, network: Ensemble | None, groundwork: _Groundwork, heads: Heads
+) -> tuple[Learned, Fits, findings.Findings]:
     """Stack the history's curve and the bridge; then the design that corrects the curve."""
     prepared, (of_curve, of_bridge) = task.prepared, groundwork.candidates
     history, experiment = prepared.samples
@@ -179,9 +187,17 @@ def _learn(task: Task, network: Ensemble | None, groundwork: _Groundwork, heads:
         of_curve = of_curve.with_networks({}, network=network).with_held_out(["network"])
     curve = mix(of_curve.with_networks(heads.curve, joint=heads.params))
     bridge = fit_bridge(groundwork.inputs, of_bridge.with_networks(heads.bridges), heads.imputations)
+    inputs, lottery, found = groundwork.inputs, groundwork.case.lottery, findings.NONE
+    if experiment.arrived is not None:
+        doses = overlap.dose_ranges(prepared)["common_doses"]
+        test = forecast_error(prepared.samples, inputs, bridge, lottery, prepared.encoder.encode_dose(doses))
+        (inputs, bridge), found = matured(experiment, inputs, bridge), findings.of_arrivals(prepared, test, doses)
     modelled = curve.stack.link.rescaled(bridge.held_out), curve.stack.link.rescaled(bridge.imputed.mean(axis=1))
-    design = fit_design(prepared.samples, prepared.population, curve, modelled)
-    return curve, Fits(history, experiment, prepared.population, folds, groundwork.inputs, bridge, design)
+    design = fit_design(prepared.samples, prepared.population, curve, modelled, lottery)
+    if lottery.offers:
+        x, levels = experiment.covariates, experiment.levels
+        lottery = lottery.varying(in_blocks(lambda rows: design.effect_modifiers(x[rows], levels[rows]), len(x)))
+    return curve, Fits(history, experiment, prepared.population, folds, inputs, bridge, design, lottery), found
 
 
 def _kept_rows(sample: Sample, seed: int) -> np.ndarray:
@@ -198,7 +214,9 @@ def _against_history(curve: Learned, fits: Fits, combined: Combined, curves: Gro
         link.rescaled(fits.bridge.held_out[rows]) - link.mean(curve.held_out[rows]),
         link.rescaled(fits.bridge.imputed.mean(axis=1)) - uncorrected,
     ]
-    p_value = confounding.confounding_p_value(samples, gaps, [*map(fits.design.selection_columns, samples)])
+    p_value = confounding.confounding_p_value(
+        samples, gaps, [*map(fits.design.selection_columns, samples)], fits.lottery
+    )
     values = {"imputed": combined.imputed, "corrected": combined.correction.fitted, "errors": combined.errors}
     said = confounding.experiment_says((fits.history, fits.experiment), curves, uncorrected=uncorrected, **values)
     return {"hidden_confounding_p_value": p_value, **said}
@@ -248,7 +266,7 @@ def _attention(heads: Heads, groundwork: _Groundwork) -> dict[str, float]:
 def _ground(task: Task, networks: Networks, groundwork: _Groundwork, heads: Heads) -> Fitted:
     settings, prepared, case = task.settings, task.prepared, groundwork.case
     network = networks.ensemble if settings.grounding and not networks.failure else None
-    curve, fits = _learn(task, network, groundwork, heads)
+    curve, fits, (of_arrivals, doubts) = _learn(task, network, groundwork, heads)
     combined = combine(fits, task.choices, settings.bridge_weights, task.seed)
     if not (np.isfinite(combined.surface.coefficients).all() and np.isfinite(combined.surface.root).all()):
         raise DivergedError("The fit diverged in grounding. Look for extreme values in the tables.")
@@ -260,7 +278,11 @@ def _ground(task: Task, networks: Networks, groundwork: _Groundwork, heads: Head
         _describe(task, networks, heads, fits, combined) | balance | _against_history(curve, fits, combined, curves)
     )
     metrics["attention"] = _attention(heads, groundwork)
-    metrics |= groundwork.metrics | ({} if prepared.history_dose is None else {"hidden_confounding_p_value": None})
+    metrics |= (
+        groundwork.metrics
+        | of_arrivals
+        | ({} if prepared.history_dose is None else {"hidden_confounding_p_value": None})
+    )
 
     kept = _kept_rows(fits.history, task.seed)
     some = prepared.population.take(_kept_rows(prepared.population, task.seed))
@@ -273,8 +295,9 @@ def _ground(task: Task, networks: Networks, groundwork: _Groundwork, heads: Head
     metrics["warnings"] = [
         *prepared.warnings,
         *warnings_for(metrics, networks.failure, combined.leverage),
-        *slips.slips(prepared, weighed),
+        *slips.slips(prepared, case.lottery, weighed),
         *groundwork.warnings,
+        *doubts,
     ]
     drawn = networks.history, weights, overlap.dose_counts(prepared)
     return Fitted(curves, scorer.reference, population, *drawn, metrics, record if settings.grounding else None)

@@ -12,11 +12,17 @@ class Sample(NamedTuple):
     dose: Any  #: (n,) in [0, 1]
     short_term: Any  #: (n, steps, measures); 0 where missing
     observed: Any  #: (n, steps, measures) bool: which short-term outcomes were measured
-    outcome: Any  #: (n,); 0 in the experiment, which has none
+    outcome: Any  #: (n,); in the experiment, only that of the rows in `arrived` means anything
     weight: Any = None  #: (n,) sample weights of mean 1, if there are any
     cluster: Any = None  #: (n,) whole numbers, which both samples share, if there are clusters
     levels: Any = None  #: (n, q) codes of the covariates with many levels; −1 for an unknown one
     shared: Any = None  #: (n,) bool: whether the row's cluster is in both samples, if any is
+    offer: Any = None  #: (n, k) columns of the experiment's instrument, if it does not fix the dose
+    stratum: Any = None  #: (n,) from 0, if the experiment has several
+    arrived: Any = None  #: (n,) bool: whose long-term outcome the experiment has, if those are used
+    follow_up: Any = None  #: (n, 2) of a time to an event: the time, and 1 if the event was seen
+    watched: Any = None  #: (n,) the chance of being followed to the horizon, if any row is censored
+    outcome_errors: Any = None  #: (n, K) how each error of the event's hazard moves the outcome, if any is
 
     def take(self, rows: Any) -> "Sample":
         """The sample with only the given rows."""

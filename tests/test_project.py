@@ -18,7 +18,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = (
     "train predict plan inference | cli | comparing | estimator | questions report | model_file | fitting | fitted"
 )
-BASE = "decisions diagnostics | assumptions | grounding | training | methods | nn ot data datasets"
+BASE = "decisions diagnostics | studies | assumptions | grounding | training | methods | nn ot data datasets"
 SHARED = "storage settings | sample errors threads"
 
 

@@ -71,8 +71,9 @@ def backtest(case: Case, ends: np.ndarray, sees_dose: bool) -> dict[str, Any] | 
             Rows(x, s.dose, table, x[:, :0], own, s.masses, np.zeros(s.size, int), s.cluster)
             for x, s, table, own in zip(units, samples, features, (seen, read), strict=True)
         )
-        variances = np.r_[basis.variances(len(read)), further + 1] * np.var(read)
-        return balanced_score(history, experiment, (theirs, ours), variances, totals)
+        noise, lottery = float(np.var(read)) + 1e-12, case.lottery.take(chosen[1])
+        variances = np.r_[lottery.dose_variances(basis, len(read), noise), further + 1] * noise
+        return balanced_score(history, experiment._replace(lottery=lottery), (theirs, ours), variances, totals)
 
     missed, measured = effect(errors[0], -errors[1]), effect(0 * errors[0], values[1]).value[0]
     p_value = float(2 * stats.t.sf(abs(missed.value[0]) / (missed.error[0] + 1e-9), missed.freedom))

@@ -16,6 +16,7 @@ from learn_jax.grounding.balance import balancer
 from learn_jax.grounding.doses import fit_dose_columns
 from learn_jax.grounding.features import LEADING, SUBSAMPLE
 from learn_jax.grounding.gaps import ShortTerm, complete_short_term
+from learn_jax.grounding.lottery import Lottery
 from learn_jax.grounding.regression import FREE_VARIANCE, cluster_sums, in_blocks, solve
 from learn_jax.sample import Sample
 
@@ -46,14 +47,14 @@ def _history(
     return everyone, dose, complete_short_term(everyone, everyone.covariates @ projection[:, :LEADING], used)[0]
 
 
-def measure_gap(prepared: Prepared, projection: np.ndarray, short_term: ShortTerm) -> Gap | None:
+def measure_gap(prepared: Prepared, projection: np.ndarray, short_term: ShortTerm, lottery: Lottery) -> Gap | None:
     """The history's own regression takes out most of S. What it leaves in the experiment is read off at its doses.
 
-    There is none if the history's doses are unknown.
+    There is none if the history's doses are unknown, or the experiment's were chosen.
     """
     (first, dose, history), second = _history(prepared, projection, short_term), prepared.experimental
     masses = first.masses * ~np.isnan(dose)
-    if masses.sum() < len(dose) / 2:
+    if masses.sum() < len(dose) / 2 or lottery.offers:
         return None
     dose, some = np.nan_to_num(dose), first.spaced(SUBSAMPLE)
     units = [sample.covariates @ projection[:, :LEADING] for sample in (first, second)]
@@ -73,7 +74,7 @@ def measure_gap(prepared: Prepared, projection: np.ndarray, short_term: ShortTer
     chosen = solve(units[0][some].T @ units[0][some] + np.eye(units[0].shape[1]), units[0][some].T @ dose[some])
     basis, shares = fit_dose_columns(second.dose), masses / masses.sum()
     theirs, ours = (np.c_[basis(a), x @ chosen] for x, a in zip(units, (dose, second.dose), strict=True))
-    regression = balancer(ours, second.masses, np.r_[basis.variances(second.size), FREE_VARIANCE])
+    regression = balancer(ours, second.masses, np.r_[basis.variances(second.size), FREE_VARIANCE], lottery)
     alpha, errors = (
         regression.weights((shares @ theirs)[:, None]),
         np.transpose([*map(regression.residuals, read.T)]),

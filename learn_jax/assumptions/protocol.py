@@ -11,6 +11,7 @@ from learn_jax.grounding.features import screen
 from learn_jax.grounding.gaps import ShortTerm, complete
 from learn_jax.grounding.learners import Choices, fit_candidates, mix
 from learn_jax.grounding.links import IDENTITY, Link, allowed_links
+from learn_jax.grounding.lottery import Lottery, lottery_of
 from learn_jax.grounding.premise import Premise
 from learn_jax.grounding.regression import Target, variance_curve
 from learn_jax.settings import Settings
@@ -29,12 +30,20 @@ class Case(NamedTuple):
     short_term: ShortTerm
     settings: Settings
     seed: int
+    lottery: Lottery
 
     @classmethod
     def of(cls, prepared: Prepared, settings: Settings, seed: int) -> "Case":
         """Screen the covariates, and fill the gaps."""
         projection = screen(prepared.observational)
-        return cls(prepared, projection, complete(prepared.samples, projection), settings, seed)
+        return cls(
+            prepared,
+            projection,
+            complete(prepared.samples, projection),
+            settings,
+            seed,
+            lottery_of(prepared.experimental, projection),
+        )
 
     @property
     def fold(self) -> np.ndarray:
@@ -50,7 +59,11 @@ class Case(NamedTuple):
         encoder, setting = self.prepared.encoder, self.settings.link
         if premise.known is None:
             return allowed_links(
-                setting, self.prepared.observational.outcome, encoder.outcome_mean, encoder.outcome_scale
+                setting,
+                self.prepared.observational.outcome,
+                encoder.outcome_mean,
+                encoder.outcome_scale,
+                encoder.outcome_limits,
             )
         if setting not in ("auto", "identity"):
             raise InputError(

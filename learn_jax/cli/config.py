@@ -15,8 +15,9 @@ FILES = ("observational", "experimental")
 COLUMNS = ("dose", "outcome", "short_term", "covariates")
 SAMPLING = ("cluster", "sample_weight")
 LAYOUT = ("missing", "sample", "experiment", "unit", "period")
+STUDY = ("event", "horizon", "restricted_mean", "instrument", "strata", "experiment_outcomes")
 SHEETS = tuple(f"{name}_sheet" for name in FILES)
-_TABLE_KEYS = (*FILES, *COLUMNS, *SAMPLING, *LAYOUT, "categorical", *READING, *SHEETS)
+_TABLE_KEYS = (*FILES, *COLUMNS, *SAMPLING, *LAYOUT, *STUDY, "categorical", *READING, *SHEETS)
 
 
 @dataclass(frozen=True)
@@ -51,11 +52,22 @@ def add_column_flags(add: Callable[..., Any], required: bool = False) -> None:
     add("--experiment", metavar="VALUE", help="its value in the experiment (default: the one with no outcomes)")
     add("--unit", metavar="COLUMN", help="in a long table: whose row it is")
     add("--period", metavar="COLUMN", help="in a long table: when; --short-term then names the measures")
+    switch = {"action": "store_true", "default": None}
+    add("--event", metavar="COLUMN", help="if the outcome is a time: 1 where the event was seen, 0 where censored")
+    add("--horizon", type=float, metavar="TIME", help="the curve is the chance of no event by this time")
+    add("--restricted-mean", **switch, help="or the mean time without the event, up to the horizon")
+    add(
+        "--instrument",
+        metavar="COLUMN",
+        help="the randomized offer, if people may refuse; --dose is what they took",
+    )
+    add("--strata", nargs="+", action="extend", metavar="COLUMN", help="within which the experiment randomized")
+    add("--experiment-outcomes", **switch, help="use the long-term outcomes that the experiment has so far")
 
 
 def column_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of `fit` that describe the tables, from flags or from a config file's [data]."""
-    arguments = {key: given.get(key) for key in (*COLUMNS, *SAMPLING, *LAYOUT)}
+    arguments = {key: given.get(key) for key in (*COLUMNS, *SAMPLING, *LAYOUT, *STUDY)}
     if given.get("measures") is not None:
         arguments["short_term"] = _in_steps(given["short_term"] or [], given["measures"])
     codes = arguments["missing"]

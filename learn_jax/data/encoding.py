@@ -13,6 +13,7 @@ from learn_jax.data.formats.request import Request, request_for
 from learn_jax.data.missing import Codes, without_codes
 from learn_jax.data.reading import as_frame
 from learn_jax.data.roles import Layout, Roles, find_columns
+from learn_jax.data.study import Study
 from learn_jax.data.tables import Table, check_size, gather
 from learn_jax.data.wild import without_wild_cells
 from learn_jax.errors import InputError, unknown
@@ -95,14 +96,21 @@ class Encoder:
         return np.round(low + encoded.astype(float) * (high - low), 6 - int(np.ceil(np.log10(high - low)))) + 0.0
 
     @property
+    def outcome_limits(self) -> tuple[float, float]:
+        """The least and the most that an outcome can be."""
+        if self.roles.study.restricted_mean:
+            return 0.0, float(self.roles.study.horizon or 0)
+        return (0.0, 1.0) if self.binary else (-np.inf, np.inf)
+
+    @property
     def effect_limits(self) -> tuple[float, float]:
         """The least and the most that an effect can be."""
-        return (-1.0, 1.0) if self.binary else (-np.inf, np.inf)
+        low, high = self.outcome_limits
+        return low - high, high - low
 
     def decode_outcome(self, standardized: np.ndarray) -> np.ndarray:
-        """Outcomes in the user's units; probabilities stay in [0, 1]."""
-        outcome = standardized * self.outcome_scale + self.outcome_mean
-        return np.clip(outcome, 0.0, 1.0) if self.binary else outcome
+        """Outcomes in the user's units, within their limits."""
+        return np.clip(standardized * self.outcome_scale + self.outcome_mean, *self.outcome_limits)
 
     def to_dict(self) -> dict[str, Any]:
         """A form that JSON can hold."""
@@ -112,7 +120,8 @@ class Encoder:
     def from_dict(cls, stored: dict[str, Any]) -> "Encoder":
         """The inverse of `to_dict`."""
         covariates = [Covariate(**each) for each in stored["covariates"]]
-        return replace(cls(**stored), roles=Roles(**stored["roles"]), covariates=covariates)
+        roles = Roles(**stored["roles"] | {"study": Study(**stored["roles"].get("study", {}))})
+        return replace(cls(**stored), roles=roles, covariates=covariates)
 
 
 class Prepared(NamedTuple):
@@ -203,7 +212,7 @@ def prepare(
         outcome = (table.outcome - encoder.outcome_mean) / encoder.outcome_scale
         dose, observed = encoder.encode_dose(table.dose).astype(np.float32), ~np.isnan(short_term)
         values = np.nan_to_num(short_term, copy=False), observed, np.nan_to_num(outcome).astype(np.float32)
-        samples.append(Sample(x, dose, *values, table.weight, cluster, levels))
+        samples.append(Sample(x, dose, *values, table.weight, cluster, levels, **table.further))
     for table, sample in zip(tables, samples, strict=False):
         _, gaps, found = encoded[table.name]
         table.counts["imputed_covariate_cells"] = int(gaps[table.kept].sum())

@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from learn_jax.data.cells import key, label
+from learn_jax.data.study import ARGUMENTS, Study
 from learn_jax.errors import InputError, brief, unknown
 
 MOST_SHORT_TERM = 2_000
@@ -31,6 +32,7 @@ class Roles:
     covariates: list[str]
     cluster: str | None = None
     sample_weight: str | None = None
+    study: Study = field(default_factory=Study)
 
     @property
     def measures(self) -> list[str]:
@@ -73,8 +75,23 @@ def _optional(role: str, value: Any) -> str | None:
     return label(names[0]) if names else None
 
 
+def _study(arguments: dict[str, Any]) -> Study:
+    if stray := arguments.keys() - ARGUMENTS:
+        raise TypeError(f"fit has no argument {min(stray)!r}")
+    given = {name: value.item() if isinstance(value, np.generic) else value for name, value in arguments.items()}
+    given |= {role: _optional(role, given.get(role)) for role in ("event", "instrument")}
+    given["strata"] = [*dict.fromkeys(map(label, _names(given.get("strata"))))]
+    return Study(**{name: value for name, value in given.items() if value is not None})
+
+
 def assign_roles(
-    dose: Any, outcome: Any, short_term: Any, covariates: Any, cluster: Any = None, sample_weight: Any = None
+    dose: Any,
+    outcome: Any,
+    short_term: Any,
+    covariates: Any,
+    cluster: Any = None,
+    sample_weight: Any = None,
+    **study: Any,
 ) -> Roles:
     """Check the column arguments of `fit`."""
     for role, given in (("dose", dose), ("outcome", outcome)):
@@ -86,7 +103,7 @@ def assign_roles(
     steps = [[label(name) for name in _names(step)] for step in _names(short_term)]
     if not steps or not all(steps):
         raise InputError("Give at least one short-term column at every step: they link the two samples.")
-    optional = _optional("cluster", cluster), _optional("sample_weight", sample_weight)
+    optional = _optional("cluster", cluster), _optional("sample_weight", sample_weight), _study(study)
     roles = Roles(
         label(_names(dose)[0]), label(_names(outcome)[0]), steps, [*map(label, _names(covariates))], *optional
     )
@@ -117,6 +134,7 @@ def assign_roles(
                 f"Column {name!r} is {taken[key(name)]}, so it cannot be the cluster or the sample weight as well. "
                 "Name another column."
             )
+    roles.study.check(taken)
     return roles
 
 

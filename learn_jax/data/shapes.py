@@ -89,6 +89,7 @@ def widen(
     order = _in_time(tables[0][period], periods)
     times = np.split(np.argsort(order)[periods.codes], [len(tables[0][period])])
     wide, values, notes = list[Columns](), list[np.ndarray](), list[str]()
+    reads_outcomes = roles.study.experiment_outcomes or roles.study.event
     for table, time in zip(tables, times, strict=False):
         own = _complete([table[unit]], "unit").codes
         if (twice := pd.Series(own * len(order) + time).duplicated().to_numpy()).any():
@@ -105,7 +106,7 @@ def widen(
             wide[-1][name], changed = _for_each_unit(table[name], own, np.argsort(time, kind="stable"))
             if changed.any() and name in roles.covariates:
                 notes.append(f"Covariate {name!r} changes within units. Each unit's first value is used.")
-            elif changed.any() and (name != roles.outcome or table is tables[0]):
+            elif changed.any() and (name != roles.outcome or table is tables[0] or reads_outcomes):
                 raise InputError(
                     f"Column {name!r} varies within a unit, as in data row {cells.data_row(table[name], changed)}."
                     " Give each unit one value. For a measure's last value as the outcome, list it in short_term."
@@ -119,8 +120,9 @@ def widen(
     shared, outcome = np.all(measured, axis=0), roles.outcome
     if final is not None and measured[0][:, (place := roles.measures.index(final))].any():
         last = np.flatnonzero(measured[0][:, place])[-1]
-        wide[0] |= (found := column(0, last, place))
-        outcome, shared[last:] = next(iter(found)), False
+        for side, columns in enumerate(wide):
+            columns |= column(side, last, place)
+        outcome, shared[last:] = next(iter(column(0, last, place))), False
     if not shared.any():
         raise InputError(
             f"The samples share no {period!r} with short-term outcomes. Count periods from the dose in both."

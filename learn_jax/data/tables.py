@@ -1,5 +1,6 @@
 """From what the user gives to two checked tables of numbers, with a row for each unit."""
 
+import contextlib
 import filecmp
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,10 +9,13 @@ import numpy as np
 import pandas as pd
 
 from learn_jax.data import cells, sampling, shapes
+from learn_jax.data.arrivals import arrivals
+from learn_jax.data.follow_up import check_horizon, with_follow_up
 from learn_jax.data.formats.request import request_for
 from learn_jax.data.missing import Codes, codes_by_column, suspects, without_codes
 from learn_jax.data.reading import as_file, as_frame
 from learn_jax.data.roles import Layout, Roles, absent, column_names, find_columns
+from learn_jax.data.study import assignment
 from learn_jax.data.totals import refuse_totals
 from learn_jax.data.wild import without_wild_cells
 from learn_jax.errors import InputError, unknown
@@ -37,6 +41,7 @@ class Table(NamedTuple):
     counts: dict[str, int]
     fingerprint: tuple[int, int]  #: of all rows' doses and short-term outcomes, in any order
     warnings: list[str]
+    further: dict[str, np.ndarray]  #: the fields of a `Sample` that the kind of study adds
     population: "Table | None" = None  #: if some of the history's units lack the outcome or the dose: all of them
 
 
@@ -63,11 +68,14 @@ def _used_columns(
 ) -> list[shapes.Columns]:
     """The columns that have a role, from each of the `given` tables. Only those are read from a file."""
     result, sheet, files, seen = [], None, [as_file(table) for table in given], dict[str, Any]()
-    labels = [*labels, *layout.columns, *filter(None, [roles.cluster])]
+    study, labels = roles.study, [*labels, *layout.columns, *filter(None, [roles.cluster]), *roles.study.strata]
+    outcomes = [roles.outcome] * (layout.final is None) + [*filter(None, [study.event])]
     for table, name in zip(given, (OBSERVATIONAL, EXPERIMENTAL), strict=False):
-        outcome = name == OBSERVATIONAL and layout.final is None
-        names = [column for column in roles.columns if outcome or column != roles.outcome] + layout.columns
-        frame = as_frame(table, name, request_for(names + roles.optional, labels, taken_sheet=sheet))
+        needed = outcomes if name == OBSERVATIONAL or study.experiment_outcomes else []
+        names = [roles.dose, *needed, *roles.measures, *roles.covariates, *layout.columns]
+        names += study.of_experiment * (name == EXPERIMENTAL or bool(layout.sample))
+        as_typed = labels + outcomes * (not needed and not study.event)
+        frame = as_frame(table, name, request_for(names + outcomes + roles.optional, as_typed, taken_sheet=sheet))
         if all(files) and files[0].path.resolve() == files[-1].path.resolve():  # type: ignore[union-attr]
             sheet = frame.attrs.get("sheet")
         present = {cells.key(each): each for each in column_names(frame)}
@@ -78,6 +86,8 @@ def _used_columns(
             names.remove(roles.dose)
         check_size(len(frame), len(names))
         result.append(find_columns(frame, names, name))
+        with contextlib.suppress(InputError):
+            result[-1] |= find_columns(frame, outcomes, name)
     for name in roles.optional:
         if not any(name in columns for columns in result):
             raise unknown("column", name, seen.values(), " in either table")
@@ -89,8 +99,8 @@ def gather(observational: Any, experimental: Any, roles: Roles, labels: Sequence
     if layout.sample and experimental is not None and experimental is not observational:
         raise InputError("With sample, one table holds both samples. Give just that table, or leave sample out.")
     given = [observational] if experimental is None or layout.sample else [observational, experimental]
-    weight = [roles.sample_weight] if roles.sample_weight else []
-    missing, notes = codes_by_column(layout.missing, roles.columns + weight), list[str]()
+    numbers = [*filter(None, [roles.sample_weight, roles.study.event, roles.study.instrument])]
+    missing, notes = codes_by_column(layout.missing, roles.columns + numbers), list[str]()
     tables = [
         {name: without_codes(column, missing.get(name, [])) for name, column in columns.items()}
         for columns in _used_columns(given, roles, labels, layout)
@@ -99,6 +109,9 @@ def gather(observational: Any, experimental: Any, roles: Roles, labels: Sequence
         tables = shapes.split_samples(tables[0], layout.sample, layout.experiment, layout.final or roles.outcome)
     if layout.unit and layout.period:
         tables, roles, notes = shapes.widen(tables, roles, layout.unit, layout.period, layout.final)
+    if roles.study.event:
+        tables, roles, found = with_follow_up(tables, [OBSERVATIONAL, EXPERIMENTAL], roles)
+        notes += found
     checked = [
         _checked(own, roles, name, layout.draws_doses)
         for own, name in zip(tables, (OBSERVATIONAL, EXPERIMENTAL), strict=False)
@@ -123,8 +136,13 @@ def gather(observational: Any, experimental: Any, roles: Roles, labels: Sequence
 def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool) -> Table:
     """Without the rows that cannot be used."""
     notes, numbers, needs_dose = [], {}, name == EXPERIMENTAL or not draws_doses
+    study = roles.study
     columns = {roles.dose: pd.Series(np.nan, columns[roles.measures[0]].index)} | columns
-    for column in (roles.dose, *roles.measures, *[roles.outcome] * (name == OBSERVATIONAL)):
+    for column in (
+        roles.dose,
+        *roles.measures,
+        *[roles.outcome] * (name == OBSERVATIONAL or study.experiment_outcomes),
+    ):
         numbers[column] = cells.to_numbers(columns[column], f"Column {column!r} of the {name}")
     refuse_totals([*numbers.values()], f"the {name}")
     for column, given in numbers.items():
@@ -176,13 +194,19 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool
     )
     fingerprint = len(dose), int(pd.util.hash_pandas_object(compared, index=False).to_numpy().sum())
     covariates = {each: columns[each] for each in roles.covariates}
+    further = {"follow_up": np.c_[columns[study.time], columns[str(study.event)]][kept]} if study.time else {}
+    if name == EXPERIMENTAL:
+        arrived, found = arrivals(columns, roles, kept, dose, outcome)
+        further, notes = further | arrived | assignment(columns, study, kept, dose[kept]), notes + found
+    elif study.time:
+        check_horizon(further["follow_up"], study)
 
     def table(rows: np.ndarray) -> Table:
         values = dose[rows], outcome[rows], short_term if rows.all() else short_term[rows]
         labels, weights = (each if each is None else each[rows] for each in (cluster, weight))
-        return Table(name, covariates, rows, *values, labels, weights, counts, fingerprint, notes)  # type: ignore[arg-type]
+        return Table(name, covariates, rows, *values, labels, weights, counts, fingerprint, notes, further)  # type: ignore[arg-type]
 
-    return table(kept)._replace(population=table(kept | lost) if lost.any() else None)
+    return table(kept)._replace(population=table(kept | lost)._replace(further={}) if lost.any() else None)
 
 
 def _holds_anything(columns: shapes.Columns, roles: Roles, numbers: dict[str, np.ndarray]) -> np.ndarray:

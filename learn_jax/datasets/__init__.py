@@ -4,11 +4,12 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from learn_jax.datasets import chains, field, scenarios, uneven
+from learn_jax.datasets import chains, field, scenarios, studies, uneven
 from learn_jax.datasets.loaders import STAR_COLUMNS, load_news, load_tcga, split_star
 from learn_jax.datasets.semisynthetic import semi_synthetic
 from learn_jax.datasets.synthetic import Paper, Trial
 from learn_jax.datasets.trials import TRIALS
+from learn_jax.datasets.untidy import REAL_STUDIES
 from learn_jax.datasets.world import MISE_DOSES, Dataset, Population
 from learn_jax.errors import InputError, unknown
 from learn_jax.settings import FINITE, SEED, require, whole
@@ -17,7 +18,9 @@ __all__ = [
     "CHAINS",
     "GENERATORS",
     "MISE_DOSES",
+    "REAL_STUDIES",
     "STAR_COLUMNS",
+    "STUDIES",
     "TRIALS",
     "Dataset",
     "generate",
@@ -62,6 +65,15 @@ CHAINS: dict[str, Callable[..., Population]] = {
     "equal-bias": chains.EqualBias,
     "drifting": chains.Drifting,
 }
+#: Worlds that need further arguments of `fit`.
+STUDIES: dict[str, Callable[..., Population]] = {
+    "censored": studies.Censored,
+    "refused-offers": studies.RefusedOffers,
+    "ramp": studies.Ramp,
+    "arriving": studies.Arriving,
+    "refused-ramp": studies.RefusedRamp,
+    "censored-arriving": studies.CensoredArriving,
+}
 # The loader, and the paper's α and λ.
 _SEMI_SYNTHETIC = {"news": (load_news, 1.0, 5.0), "tcga": (load_tcga, 20.0, 50.0)}
 _SIZES = {"observational_rows": 8000, "experimental_rows": 500, "test_rows": 2000}
@@ -80,7 +92,7 @@ def generate(name: str = "trial", seed: int = 0, **options: Any) -> Dataset:
             raise InputError(f"The {name} data take one option, path: your copy of the covariates.")
         load, growth, direct = _SEMI_SYNTHETIC[name]
         return semi_synthetic(load(options["path"]), seed, growth, direct)
-    if name not in (worlds := GENERATORS | CHAINS):
+    if name not in (worlds := GENERATORS | CHAINS | STUDIES):
         raise unknown("data set", name, [*worlds, *_SEMI_SYNTHETIC])
     known = [*_SIZES, *list(inspect.signature(worlds[name]).parameters)[1:]]
     for option, value in options.items():

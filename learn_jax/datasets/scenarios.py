@@ -6,8 +6,8 @@ from scipy.special import expit, ndtr
 
 from learn_jax.datasets.world import NOISE, Population
 
-_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(15)
-_MASSES = _MASSES / _MASSES.sum()
+NODES, MASSES = np.polynomial.hermite_e.hermegauss(15)
+MASSES = MASSES / MASSES.sum()
 
 
 class Scenario(Population):
@@ -74,11 +74,11 @@ class Scenario(Population):
 
     def unit_mean(self, x: np.ndarray, hidden: np.ndarray, dose: np.ndarray) -> np.ndarray:
         level = self.short_term(x, hidden, dose, np.zeros(self.steps)).mean(axis=1)
-        noisy = level + NOISE / np.sqrt(self.steps) * _NODES[:, None]
-        return self.base(x) + _MASSES @ self.link(x, dose, noisy) + self.leak * hidden[:, 1]
+        noisy = level + NOISE / np.sqrt(self.steps) * NODES[:, None]
+        return self.base(x) + MASSES @ self.link(x, dose, noisy) + self.leak * hidden[:, 1]
 
     def conditional_mean(self, x: np.ndarray, dose: np.ndarray) -> np.ndarray:
-        return _MASSES @ [self.unit_mean(x, np.tile([node, 0.0], (len(x), 1)), dose) for node in _NODES]
+        return MASSES @ [self.unit_mean(x, np.tile([node, 0.0], (len(x), 1)), dose) for node in NODES]
 
 
 class Diminishing(Scenario):

@@ -1,7 +1,8 @@
 """Simulated data with a known answer, and the error of an estimate against it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ class World:
     """How doses and outcomes come about. `x` is (n, p); `hidden`, the confounder, has n rows; `dose` is (n,)."""
 
     steps: int
+    arguments: MappingProxyType[str, Any] = MappingProxyType({})  #: further ones of `fit` that its tables need
 
     def dose(self, rng: np.random.Generator, x: np.ndarray, hidden: np.ndarray, experiment: bool) -> np.ndarray:
         """The doses that the units get."""
@@ -45,7 +47,12 @@ class World:
         self, rng: np.random.Generator, x: np.ndarray, hidden: np.ndarray, experiment: bool
     ) -> pd.DataFrame:
         """The table that an analyst would hold of these units."""
-        dose = self.dose(rng, x, hidden, experiment)
+        return self.record(rng, x, hidden, self.dose(rng, x, hidden, experiment), experiment)
+
+    def record(
+        self, rng: np.random.Generator, x: np.ndarray, hidden: np.ndarray, dose: np.ndarray, experiment: bool
+    ) -> pd.DataFrame:
+        """That table, once they have got this `dose`."""
         short_term = self.short_term(x, hidden, dose, rng.normal(0, NOISE, (len(x), self.steps)))
         columns = {"dose": dose} | {f"s{t + 1}": short_term[:, t] for t in range(self.steps)}
         if not experiment:
@@ -80,13 +87,18 @@ class Dataset:
     test: pd.DataFrame
     _unit_mean: Callable[[np.ndarray], np.ndarray]
     _conditional_mean: Callable[[np.ndarray], np.ndarray] | None
+    _arguments: dict[str, Any] = field(default_factory=dict)
 
     @property
     def columns(self) -> dict[str, Any]:
         """The keyword arguments of `fit` for these tables."""
         steps = [name for name in self.experimental if name.startswith("s")]
         cluster = {"cluster": "cluster"} if "cluster" in self.experimental else {}
-        return {"dose": "dose", "outcome": "y", "short_term": steps, "covariates": list(self.test)} | cluster
+        return (
+            {"dose": "dose", "outcome": "y", "short_term": steps, "covariates": list(self.test)}
+            | cluster
+            | self._arguments
+        )
 
     def true_curves(self, doses: Any = MISE_DOSES, unit: bool = False) -> np.ndarray:
         """(test units, doses): E[Y(a) | x]. With `unit`, or on semi-synthetic data, E[Y(a) | x, U]."""
@@ -123,4 +135,5 @@ class Population(World):
             self.table(x),
             lambda dose: self.unit_mean(x, hidden, dose),
             lambda dose: self.conditional_mean(x, dose),
+            dict(self.arguments),
         )

@@ -23,6 +23,7 @@ from learn_jax.data.roles import read_arguments
 from learn_jax.errors import DataWarning, InputError
 from learn_jax.grounding import SUBSAMPLE, cluster_sums, fit_dose_columns
 from learn_jax.settings import FINITE, OPEN_SHARE, Settings, is_number, require, whole
+from learn_jax.studies.censoring import with_unbiased_outcomes
 
 # These bound the time: covariates that are balanced, and numbers of steps that are tried.
 _MOST_COVARIATES, _MOST_STEPS = 24, 6
@@ -73,7 +74,7 @@ def _variances(case: Case, doses: np.ndarray, shares: np.ndarray, alpha: np.ndar
 
     x, steps = inputs.screened(inputs.observational)[:, :_MOST_COVARIATES], inputs.short_term(inputs.observational)
     own, moved = powers(dose), (shares * alpha) @ powers(doses)
-    outcomes = np.column_stack([steps, *(each.effect[0] for each in inputs.nuisances), bridge.held_out])
+    outcomes = np.column_stack([steps, *inputs.nuisance_effects, bridge.held_out])
     slopes = np.linalg.lstsq(np.c_[own, x], outcomes)[0][:3]
     # Selection hides this much of the bridge's spread within a dose, and the experiment sets it free.
     rise = own @ slopes[:, -1]
@@ -163,8 +164,10 @@ def plan_experiment(
     design = _arms(arms, np.array([T0, T1], float))
     settings = Settings().updated({"assumption": assumption, "same_scale": same_scale})
     roles, layout = read_arguments(**columns)
+    for name in roles.study.corrections:
+        raise InputError(f"plan_experiment plans a plain lottery that has no long-term outcomes. Leave {name} out.")
     layout = layout._replace(draws_doses=assumption == "surrogate", planned_doses=tuple(design.doses))
-    prepared = prepare(history, None, roles, categorical, layout=layout)
+    prepared = with_unbiased_outcomes(prepare(history, None, roles, categorical, layout=layout))
     (low, high), notes = prepared.encoder.dose_range, prepared.warnings
     if design.doses[0] < low - 0.02 * (high - low) or design.doses[-1] > high + 0.02 * (high - low):
         notes = [*notes, f"The history has doses from {low:g} to {high:g} only. Beyond them, the plan is a guess."]

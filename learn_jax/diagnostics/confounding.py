@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from learn_jax.grounding import GroundedCurves, Rows, balanced_score
+from learn_jax.grounding import GroundedCurves, Lottery, Rows, balanced_score
 from learn_jax.sample import Sample
 
 _COMPARED_UNITS = 8192
 
 
-def confounding_p_value(samples: list[Sample], gaps: list[np.ndarray], columns: list[np.ndarray]) -> float:
+def confounding_p_value(
+    samples: list[Sample], gaps: list[np.ndarray], columns: list[np.ndarray], lottery: Lottery
+) -> float:
     """A Wald test that the `gaps` (n,) between the bridge and the history's curve are alike in both samples.
 
     They are compared in their regression on `columns` (n, k), the first of which is their deviation.
@@ -22,7 +24,9 @@ def confounding_p_value(samples: list[Sample], gaps: list[np.ndarray], columns: 
         rows.append(Rows(none, sample.dose, none, none, sign * gap / own[:, 0], *sampling))
     (seen, read), width = (own / own[:, :1] for own in columns), columns[1].shape[1]
     variances = np.full(width, np.var(rows[1].values))
-    found = balanced_score(rows[0], rows[1], (seen, read), variances, read.T @ read / len(read))
+    found = balanced_score(
+        rows[0], rows[1]._replace(lottery=lottery), (seen, read), variances, read.T @ read / len(read)
+    )
     sizes, directions = np.linalg.eigh(found.covariance)
     kept = sizes > 1e-8 * sizes[-1] + 1e-18
     statistic = ((found.value @ directions)[kept] ** 2 / sizes[kept]).sum()

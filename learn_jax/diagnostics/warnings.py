@@ -49,7 +49,11 @@ def warnings_for(metrics: dict[str, Any], network_failure: str, leverage: float)
             "Use learn-grounded, or set grounding to true.",
         ),
     ]
-    if (test := metrics["backtest"]) and test["assumption"] == metrics["assumption"]:
+    if (
+        (test := metrics["backtest"])
+        and test["assumption"] == metrics["assumption"]
+        and "experiment_outcomes" not in metrics
+    ):
         message = (
             f"The backtest fails. From the earlier steps, the effect on {test['column']!r} would be put at "
             f"{test['estimated']:.3g}, and the experiment measured {test['measured']:.3g}. The assumption "

@@ -10,6 +10,7 @@ from learn_jax.grounding.doses import fit_dose_columns
 from learn_jax.grounding.features import SUBSAMPLE
 from learn_jax.grounding.held_out import HeldOut
 from learn_jax.grounding.indices import MOSTLY_EXPLAINED
+from learn_jax.grounding.lottery import Lottery
 from learn_jax.grounding.record import Modifiers, Record, Rows, Scorer, balanced_score
 from learn_jax.grounding.regression import cluster_sums
 from learn_jax.grounding.score import Estimate
@@ -23,6 +24,7 @@ __all__ = [
     "Estimate",
     "GroundedCurves",
     "HeldOut",
+    "Lottery",
     "Modifiers",
     "Population",
     "Record",

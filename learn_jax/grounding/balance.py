@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from learn_jax.grounding.lottery import PLAIN, Lottery
 from learn_jax.grounding.regression import solve
 
 #: A row or cluster that alone fixes a coefficient leaves no residual to tell its noise by.
@@ -23,31 +24,44 @@ def ridge_inverse(gram: np.ndarray, variances: np.ndarray) -> np.ndarray:
 
 
 class Balancer(NamedTuple):
-    """The rows of one sample, ready to be weighted."""
+    """The rows of one sample, ready to be weighted. Values and residuals are on the outcome's scale."""
 
     columns: np.ndarray  #: (n, k) H
     masses: np.ndarray  #: (n,) W
+    slope: np.ndarray  #: (n,) of the link, by which a step of Fisher scoring multiplies H
+    lottery: Lottery  #: T
+    drawn: np.ndarray  #: (n, k) T H
+    gram: np.ndarray  #: (k, k)
     inverse: np.ndarray  #: (k, k)
 
     def weights(self, totals: np.ndarray) -> np.ndarray:
         """(n, q): α, for `totals` (k, q)."""
-        return self.masses[:, None] * (self.columns @ (self.inverse @ totals))
+        return self.masses[:, None] * self.lottery(self.drawn @ (self.inverse @ totals), self.masses)
+
+    def totals(self, weights: np.ndarray) -> np.ndarray:
+        """(k, q): what these `weights` (n, q) give the columns."""
+        return self.columns.T @ (self.slope[:, None] * weights)
+
+    def moments(self, values: np.ndarray) -> np.ndarray:
+        """(k,): the right-hand side of the regression of `values` (n,)."""
+        return (self.masses * self.lottery(values, self.masses)) @ self.drawn
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """(n,): what the ridge regression leaves of `values`."""
-        return values - self.columns @ (self.inverse @ ((self.masses * values) @ self.columns))
+        return values - self.slope * (self.columns @ (self.inverse @ self.moments(values)))
 
     def left_out(self, residuals: np.ndarray, cluster: np.ndarray | None) -> tuple[np.ndarray, float]:
         """The `residuals` as a fit without the row's cluster would leave them, and the largest leverage."""
-        scaled = self.columns * self.masses[:, None]
-        leverage = ((self.columns @ self.inverse) * scaled).sum(axis=1)
+        residuals, scaled = self.lottery.net(residuals, self.masses), self.drawn * self.masses[:, None]
+        spread = self.slope[:, None] * (self.drawn @ self.inverse)
+        leverage = (spread * scaled).sum(axis=1)
         result = residuals / (1 - np.minimum(leverage, MOST_LEVERAGE))
         if cluster is None:
             return result, float(leverage.max())
         order, largest = np.argsort(cluster, kind="stable"), leverage.max()
         for rows in np.split(order, np.flatnonzero(np.diff(cluster[order])) + 1):
             if len(rows) > 1:
-                result[rows], own = _without(self.columns[rows] @ self.inverse, scaled[rows].T, residuals[rows])
+                result[rows], own = _without(spread[rows], scaled[rows].T, residuals[rows])
                 largest = max(largest, own)
         return result, float(largest)
 
@@ -63,6 +77,14 @@ def _without(left: np.ndarray, right: np.ndarray, residuals: np.ndarray) -> tupl
     return residuals + scale * left @ solved if tall else solved, leverage
 
 
-def balancer(columns: np.ndarray, masses: np.ndarray, variances: np.ndarray) -> Balancer:
+def balancer(
+    columns: np.ndarray,
+    masses: np.ndarray,
+    variances: np.ndarray,
+    lottery: Lottery = PLAIN,
+    slope: np.ndarray | None = None,
+) -> Balancer:
     """For prior `variances` (k,) of the coefficients, over the variance of a row of mass 1."""
-    return Balancer(columns, masses, ridge_inverse((columns.T * masses) @ columns, variances))
+    drawn, slope = lottery(columns, masses), np.ones(len(masses)) if slope is None else slope
+    gram = (drawn.T * (masses * slope)) @ drawn
+    return Balancer(columns, masses, slope, lottery, drawn, gram, ridge_inverse(gram, variances))

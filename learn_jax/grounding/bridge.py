@@ -14,7 +14,7 @@ from learn_jax.grounding.features import SUBSAMPLE, principal_directions
 from learn_jax.grounding.gaps import ShortTerm
 from learn_jax.grounding.learners import Candidates, Choices, Given, choose_link, fit_candidates, mix
 from learn_jax.grounding.links import Link
-from learn_jax.grounding.premise import Nuisance, Premise
+from learn_jax.grounding.premise import Nuisance, Premise, unexplained_errors
 from learn_jax.grounding.regression import Target, in_blocks, solve
 from learn_jax.sample import Sample
 
@@ -39,6 +39,11 @@ class BridgeInputs(NamedTuple):
     known: tuple[np.ndarray, np.ndarray]  #: (n,) in each sample: the part of m that is not learned
     nuisances: list[Nuisance]
 
+    @property
+    def nuisance_effects(self) -> list[np.ndarray]:
+        """(n_o,) of each of the `nuisances` that has one on the history's rows."""
+        return [each.effect[0] for each in self.nuisances if each.effect[0] is not None]
+
     def short_term(self, sample: Sample) -> np.ndarray:
         """(n, steps), for rows of either sample."""
         return sample.covariates[:, 1 + self.covariate_count :][:, : len(self.steps)]
@@ -59,8 +64,10 @@ class Bridge(NamedTuple):
     imputed: np.ndarray  #: (n_e, K) at the experiment's rows, by each member
 
 
-def _nuisances(short_term: ShortTerm, premise: Premise, slopes: np.ndarray) -> list[Nuisance]:
+def _nuisances(history: Sample, short_term: ShortTerm, premise: Premise, slopes: np.ndarray) -> list[Nuisance]:
     (first, second), result = short_term.both, []
+    if history.outcome_errors is not None:
+        result += unexplained_errors(history.outcome_errors, 0, len(second))
     if premise.error:
         direction, influence = premise.error
         result.append(Nuisance((first @ direction, second @ direction), (influence, np.zeros(len(second)))))
@@ -131,7 +138,7 @@ def bridge_inputs(
         gap_scores=short_term.gap_scores @ slopes,
         slopes=slopes,
         known=known,
-        nuisances=_nuisances(short_term, premise, slopes),
+        nuisances=_nuisances(history, short_term, premise, slopes),
     )
 
 
@@ -142,7 +149,7 @@ def bridge_candidates(inputs: BridgeInputs, links: list[Link], fold: np.ndarray,
     last = np.arange(width - 1, inputs.covariate_count, -1)
     order = np.eye(width, dtype=np.float32)[:, np.r_[0, last[:2], 1 + np.arange(inputs.covariate_count), last[2:]]]
     link = choose_link(links, sample, order, fold)
-    target = Target(link, link.modelled(sample.outcome), sample.masses, fold)
+    target = Target(link, link.rescaled(sample.outcome), sample.masses, fold)
     return fit_candidates(sample, target, order, choices)
 
 

@@ -20,7 +20,7 @@ from learn_jax.grounding.learners import Choices
 from learn_jax.grounding.matching import carry_history, nuisance_shares
 from learn_jax.grounding.record import Record, Rows
 from learn_jax.grounding.regression import in_blocks
-from learn_jax.grounding.score import Estimate, Sum, score, weighted_sum
+from learn_jax.grounding.score import Estimate, Sum, score, units_of, weighted_sum
 from learn_jax.grounding.stacking import learners_shares, with_trees
 from learn_jax.grounding.surface import Surface, root_of
 from learn_jax.grounding.transport import Carried
@@ -46,9 +46,12 @@ class Combined(NamedTuple):
 def combine(fits: Fits, choices: Choices, kind: str, seed: int) -> Combined:
     """Fit f, and score the population's mean of it at every dose. `kind` is the setting `bridge_weights`."""
     rows, covariates = _regression(fits), _covariates(fits)
-    if "trees" in choices.names:
+    if "trees" in choices.names and not rows.lottery.offers:
         fits, rows = with_trees(fits, rows, choices.patience)
-    alpha, width = rows.masses[:, None] * np.hstack([rows.columns, covariates]), rows.columns.shape[1]
+    alpha, width = (
+        rows.lottery.instruments(np.hstack([rows.columns, covariates]), rows.masses),
+        rows.columns.shape[1],
+    )
     carried = carry_history(fits, alpha, kind, seed)
     further, gaps = nuisance_shares(fits, alpha, carried), rows.link.factor * fits.inputs.gap_scores
 
@@ -64,11 +67,19 @@ def combine(fits: Fits, choices: Choices, kind: str, seed: int) -> Combined:
     correction = fit_correction(
         rows._replace(imputed=imputed), lambda errors: score(*sums(errors, errors)).covariance[:width, :width]
     )
-    steps = _linearize(fits.design, rows, covariates, correction)
+    steps = _linearize(fits.design, rows, covariates, alpha, correction)
     errors, leverage = steps.left_out(imputed - correction.fitted)
-    surface = _surface(fits.design, rows, correction, steps, sums(rows.imputed - correction.fitted, errors))
+    own, of_history = sums(rows.imputed - correction.fitted, errors)
+    own = own._replace(shares=own.shares + _level_shares(rows, alpha, imputed - correction.fitted))
+    surface = _surface(fits.design, rows, correction, steps, [own, of_history])
     surface, shares = surface.with_typical_error(fits.population), learners_shares(rows, correction)
     return Combined(surface, carried, correction, shares, imputed, errors, leverage)
+
+
+def _level_shares(rows: Regression, alpha: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """What strata and controls explain cancels in an effect, but is a part of the error of the curve's level."""
+    explained = rows.masses * (residuals - rows.lottery.net(residuals, rows.masses))
+    return np.outer(np.bincount(units_of(rows.cluster, len(residuals))[0], explained), alpha.mean(axis=0))
 
 
 def _regression(fits: Fits) -> Regression:
@@ -80,10 +91,10 @@ def _regression(fits: Fits) -> Regression:
         parts = design(rows.covariates[block], rows.levels[block], doses, fits.folds[1][block])
         return np.hstack([parts.offset, parts.columns()])
 
-    values, masses = in_blocks(table, rows.size), rows.masses * design.precisions(rows.dose)
+    values, masses = in_blocks(table, rows.size), fits.lottery.masses(rows.masses, design.precisions(rows.dose))
     places = design(rows.covariates[:1], rows.levels[:1], design.anchors[None, :1]).places()
-    imputed, masses = link.rescaled(fits.bridge.imputed.mean(axis=1)), masses / masses.mean()
-    return Regression(link, design.basis, places, values[:, 0], values[:, 1:], masses, imputed, rows.cluster)
+    imputed, sampling = link.rescaled(fits.bridge.imputed.mean(axis=1)), (rows.cluster, fits.lottery)
+    return Regression(link, design.basis, places, values[:, 0], values[:, 1:], masses, imputed, *sampling)
 
 
 def _covariates(fits: Fits) -> np.ndarray:
@@ -109,22 +120,31 @@ class _Steps(NamedTuple):
     left_out: Callable[[np.ndarray], tuple[np.ndarray, float]]  # m − f into its errors, and the leverage
 
 
-def _linearize(design: Design, rows: Regression, covariates: np.ndarray, correction: Correction) -> _Steps:
-    """α_e balances the first columns of h, and the `covariates`, whose coefficients no curve needs."""
+def _linearize(
+    design: Design, rows: Regression, covariates: np.ndarray, alpha: np.ndarray, correction: Correction
+) -> _Steps:
+    """α_e balances the first columns of h, and the `covariates`, whose coefficients no curve needs.
+
+    It is a combination of the columns `alpha`.
+    """
     width, slope = rows.columns.shape[1], rows.link.slope(correction.fitted)
     balanced = sum(len(rows.places[term]) for term in design.balanced_terms)
     ridge = np.full(covariates.shape[1], 1 / (_COVARIATE_RIDGE * len(covariates)))
-    curve = balancer(rows.columns, rows.masses * slope, correction.variances)
+    curve = balancer(rows.columns, rows.masses, correction.variances, rows.lottery, slope)
     columns, variances = np.hstack([rows.columns, covariates]), np.r_[correction.variances * slope.mean(), ridge]
-    weights = balancer(columns, rows.masses, variances * np.r_[np.arange(width) < balanced, ridge > 0])
+    weights = balancer(
+        columns, rows.masses, variances * np.r_[np.arange(width) < balanced, ridge > 0], rows.lottery
+    )
     # d Σ w z f / dγ
-    jacobian = (columns.T * curve.masses) @ rows.columns
+    jacobian = (alpha.T * slope) @ rows.columns
     to_curve, to_added = np.pad(curve.inverse, ((0, len(ridge)), (0, 0))), weights.inverse[:, :width]
     to_both = np.hstack([to_curve, to_added - to_curve @ jacobian.T @ to_added])
     missed = to_both.T @ jacobian - np.eye(2 * width, width)
 
     def left_out(residuals: np.ndarray) -> tuple[np.ndarray, float]:
-        return balancer(columns, rows.masses, variances).left_out(weights.residuals(residuals), rows.cluster)
+        return balancer(columns, rows.masses, variances, rows.lottery).left_out(
+            weights.residuals(residuals), rows.cluster
+        )
 
     return _Steps(to_added, to_both, missed, left_out)
 
@@ -151,7 +171,7 @@ def _surface(design: Design, rows: Regression, correction: Correction, steps: _S
         design,
         coefficients=np.stack([correction.coefficients, sum(each.total for each in sums) @ steps.to_added]),
         root=root_of(scored(steps.to_both).covariance + missed @ missed.T).reshape(2, len(shrunk), -1),
-        freedom=scored(steps.to_added[:, : len(design.basis.freedom)]).freedom,
+        freedom=min(scored(steps.to_added[:, : len(design.basis.freedom)]).freedom, rows.lottery.freedom),
         covered=np.array([ends.min(), ends.max()]),
         unidentified=determined(design.imbalance.explained),
         typical=np.empty(0),
@@ -174,7 +194,9 @@ def keep_record(fits: Fits, combined: Combined, kept: np.ndarray, seed: int) -> 
     shares = combined.carried.sum.shares[:, :width] * part
     return Record(
         history=rows_of(0, kept, fits.bridge.held_out, combined.carried.residuals),
-        experiment=rows_of(1, some, fits.bridge.imputed.mean(axis=1), combined.imputed),
+        experiment=rows_of(1, some, fits.bridge.imputed.mean(axis=1), combined.imputed)._replace(
+            lottery=fits.lottery.take(some)
+        ),
         members=link.rescaled(fits.bridge.imputed[some]),
         steps=inputs.steps,
         history_covariance=shares.T @ shares,

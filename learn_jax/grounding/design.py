@@ -17,6 +17,7 @@ from learn_jax.grounding.doses import DoseColumns, fit_dose_columns
 from learn_jax.grounding.features import SUBSAMPLE, DoseBasis, interpolate, radial_basis
 from learn_jax.grounding.indices import Imbalance, determined, fit_imbalance
 from learn_jax.grounding.learners import Learned, Stack
+from learn_jax.grounding.lottery import Lottery
 from learn_jax.grounding.regression import at_levels, in_blocks, solve, variance_curve
 from learn_jax.grounding.terms import Features, Term, design, evaluate, places
 from learn_jax.grounding.trees import Trees
@@ -38,6 +39,8 @@ FURTHER: tuple[Term, ...] = (
     ("expected", "basis"),
     *[(unit, dose) for unit in ("level", "leading", "square", "pair") for dose in ("one", "slope")],
 )
+#: Those of the above that offers can decide. The offer times each one's `effect_modifiers` is its instrument.
+INSTRUMENTED: tuple[Term, ...] = (INTERACTION, ("expected", "basis"), ("level", "slope"))
 #: The prior deviation of a slope that no data show, in deviations of the outcome, or of η, for one of the dose.
 #: It is a large effect by the field's standards, and matters only for units or doses that the experiment lacks.
 UNSEEN = 0.5
@@ -203,6 +206,12 @@ class Design(NamedTuple):
         offset = self.centres.mean() + unit["level"] + (shapes.mean(axis=2) - dose["shape"][..., 0]) + unchecked
         return Parts(self.terms, offset, unit, dose, level, members)
 
+    def effect_modifiers(self, x: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """(n, ·): the values by which the balanced terms and those of `INSTRUMENTED` vary a unit's effect."""
+        parts = self(x, levels, self.anchors[None, [0, -1]])
+        own = [parts.unit[name] for name in ("propensity", "membership", "effects", "expected", "level")]
+        return np.hstack([*own, np.diff(parts.dose["interaction"][..., 0], axis=1)])
+
     def selection_columns(self, sample: Sample) -> np.ndarray:
         """(n, 3): the plainest shapes that selection can have: a constant, the dose residual, and a bend."""
         stack, x, levels, dose = self.stack, sample.covariates, sample.levels, sample.dose[:, None] * 1.0
@@ -224,7 +233,7 @@ def _selection_shapes(stack: Stack, unit: Features, dose: Features) -> np.ndarra
     return np.stack(np.broadcast_arrays(dose["residual"], stack.selection(unit, dose)), axis=-1)
 
 
-def _fit_selection(design: Design, experiment: Sample, imputed: np.ndarray) -> np.ndarray:
+def _fit_selection(design: Design, experiment: Sample, imputed: np.ndarray, lottery: Lottery) -> np.ndarray:
     """c₁ and c₂, by one step of Fisher scoring. At a size of 1, either takes off all that it can.
 
     That is their prior deviation, which matters only where the experiment's rows cannot tell.
@@ -234,9 +243,9 @@ def _fit_selection(design: Design, experiment: Sample, imputed: np.ndarray) -> n
     # Where the covariates fix the experiment's dose, its dose residuals are only the index's errors.
     seen = np.array([1 - determined(design.imbalance.explained), 1])
     uncorrected = stack.link.mean(stack.at_own_doses(experiment).mean(axis=1))
-    weights, slope = experiment.masses * design.precisions(dose[:, 0]), stack.link.slope(uncorrected)
-    shapes, errors = shapes.mean(axis=1) * seen, imputed - uncorrected
-    noise = weights @ errors**2 / slope.sum() + 1e-12
+    weights, slope = lottery.masses(experiment.masses, design.precisions(dose[:, 0])), stack.link.slope(uncorrected)
+    noise = weights @ (imputed - uncorrected) ** 2 / slope.sum() + 1e-12
+    shapes, errors = lottery(shapes.mean(axis=1) * seen, weights), lottery(imputed - uncorrected, weights)
     return seen**2 * solve((shapes.T * weights * slope) @ shapes + noise * np.eye(2), shapes.T @ (weights * errors))
 
 
@@ -256,7 +265,11 @@ def _inner_doses(low: float, high: float, dose: np.ndarray) -> np.ndarray:
 
 
 def fit_design(
-    samples: tuple[Sample, Sample], population: Sample, curve: Learned, bridge: tuple[np.ndarray, np.ndarray]
+    samples: tuple[Sample, Sample],
+    population: Sample,
+    curve: Learned,
+    bridge: tuple[np.ndarray, np.ndarray],
+    lottery: Lottery,
 ) -> Design:
     """The design for the history's `curve`. `bridge` is m (n,) in each sample, on the link's modelled scale."""
     (history, experiment), stack, none = samples, curve.stack, np.empty(0)
@@ -287,7 +300,7 @@ def fit_design(
         shapes=none,
         inner=inner,
     )
-    result = result._replace(selection=_fit_selection(result, experiment, bridge[1]))
+    result = result._replace(selection=_fit_selection(result, experiment, bridge[1], lottery))
     some = population.take(population.spaced(_SHAPE_UNITS))
     curves = result.initial(some.covariates, some.levels, np.r_[result.anchors, grid][None])
     means = np.average(curves, axis=0, weights=some.masses)

@@ -6,6 +6,7 @@ import numpy as np
 
 from learn_jax.grounding.bridge import Bridge, BridgeInputs
 from learn_jax.grounding.design import Design
+from learn_jax.grounding.lottery import Lottery
 from learn_jax.sample import Sample
 
 
@@ -19,3 +20,4 @@ class Fits(NamedTuple):
     inputs: BridgeInputs
     bridge: Bridge
     design: Design
+    lottery: Lottery

@@ -56,7 +56,14 @@ class HeldOut:
             member = member._replace(dose=member.dose | unseen)
             cluster = None if rows.cluster is None else rows.cluster[used]
             offset, columns = member.offset[used, 0], member.columns()[used]
-            values = offset, columns, self.scorer.masses[used], record.members[used, fold], cluster
+            values = (
+                offset,
+                columns,
+                self.scorer.masses[used],
+                record.members[used, fold],
+                cluster,
+                rows.lottery.take(used),
+            )
             own = Regression(design.stack.link, design.basis, parts.places(), *values)
             of_history = record.history_covariance * (1 - 1 / folds)
             return fit_correction(own, lambda errors: own_covariance(own, errors) + of_history).coefficients
@@ -123,15 +130,16 @@ class HeldOut:
         columns = np.c_[panel.balanced, times_basis(values, curves.surface.design.basis(rows.dose)), at_own]
         # The samples differ in how the dose goes with the bridge's index, so its error there would pass for τ.
         slopes = np.column_stack([values, panel.differences @ np.linspace(-1, 1, len(self.grid))])
-        return rows._replace(features=np.hstack([rows.features, slopes, slopes * rows.features[:, :1]])), columns
+        features = np.hstack([rows.features, slopes, slopes * rows.features[:, :1]])
+        return rows._replace(features=features, lottery=rows.lottery.varying(slopes)), columns
 
     def _score(self, modifiers: FoldModifiers, totals: np.ndarray) -> Estimate:
         (history, seen), (experiment, read) = (self._columns(panel, modifiers) for panel in self._panels)
         curves = self.scorer.curves
-        freedom = curves.surface.design.basis.freedom
-        variances = np.resize(freedom, len(totals)) * (UNSEEN * curves.link.factor) ** 2
-        variances[: len(freedom)] = curves.surface.design.basis.variances(len(read)) * np.var(experiment.values)
-        variances[-1] = FREE_VARIANCE * np.var(experiment.values) / (np.var(read[:, -1]) + 1e-12)
+        basis, noise = curves.surface.design.basis, float(np.var(experiment.values)) + 1e-12
+        variances = np.resize(basis.freedom, len(totals)) * (UNSEEN * curves.link.factor) ** 2
+        variances[: len(basis.freedom)] = experiment.lottery.dose_variances(basis, len(read), noise) * noise
+        variances[-1] = FREE_VARIANCE * noise / (np.var(read[:, -1]) + 1e-12)
         return balanced_score(history, experiment, (seen, read), variances, totals)
 
     def score(self, x: np.ndarray, curves: np.ndarray, asked: np.ndarray, modifiers: FoldModifiers) -> Estimate:

@@ -224,7 +224,7 @@ def choose_link(links: Sequence[Link], sample: Sample, projection: np.ndarray, f
     unit, dose = fit_unit_basis(z)(z), fit_dose_basis(some.dose)(some.dose)
     columns, predictions = design(_LINK_TERMS, unit, dose), []
     for link in links:
-        target = Target(link, link.modelled(some.outcome), some.masses, fold)
+        target = Target(link, link.rescaled(some.outcome), some.masses, fold)
         members = columns @ fit_members(_LINK_TERMS, rows_of(unit, dose), target)
         predictions.append(link.standardized(link.mean(target.held_out(members))))
     # A row counts by the variance that the last link gives it, so that a long tail does not decide alone.

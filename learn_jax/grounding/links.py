@@ -69,9 +69,18 @@ class Link(NamedTuple):
 IDENTITY = Link("identity")
 
 
-def allowed_links(setting: str, standardized: np.ndarray, mean: float, scale: float) -> list[Link]:
-    """The link that `setting` names or, for "auto", all that suit the outcome's range, the plainest first."""
-    values = mean + scale * standardized.astype(float)
+def allowed_links(
+    setting: str,
+    standardized: np.ndarray,
+    mean: float,
+    scale: float,
+    limits: tuple[float, float] = (-np.inf, np.inf),
+) -> list[Link]:
+    """The link that `setting` names or, for "auto", all that suit the outcome's range, the plainest first.
+
+    An outcome that makes up for censoring may pass the `limits` of the one that it stands for.
+    """
+    values = np.clip(mean + scale * standardized.astype(float), *limits)
     rounding = 1e-6 * (np.abs(values - mean) + abs(mean))  # What float32 may have put on.
     links = [IDENTITY]
     if (values >= -rounding).all():
@@ -79,7 +88,7 @@ def allowed_links(setting: str, standardized: np.ndarray, mean: float, scale: fl
         links += [Link("logit", mean, scale)] if (values <= 1 + rounding).all() else []
     if setting == "auto":
         # Only the logit keeps the chance of an event within 0 and 1. The linear learner is still in the stack.
-        binary = len(links) == 3 and (np.abs(values - np.round(values)) <= rounding).all()
+        binary = limits == (0, 1) or (len(links) == 3 and (np.abs(values - np.round(values)) <= rounding).all())
         return links[-1:] if binary else links
     if not (named := [link for link in links if link.name == setting]):
         raise InputError(

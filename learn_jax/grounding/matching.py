@@ -67,7 +67,7 @@ def sides(fits: Fits) -> tuple[Side, Side, np.ndarray]:
 
 def carry_history(fits: Fits, alpha: np.ndarray, kind: str, seed: int) -> Carried:
     """`carry` of the bridge's residuals, and of the effect on it of each number that an assumption estimated."""
-    values = np.column_stack([fits.bridge.residuals, *(each.effect[0] for each in fits.inputs.nuisances)])
+    values = np.column_stack([fits.bridge.residuals, *fits.inputs.nuisance_effects])
     judged = np.flatnonzero(fits.design.basis.freedom > 0.5) if kind == "transport" else None
     found = carry(*sides(fits), fits.design.stack.link.factor * values, alpha, judged=judged, seed=seed)
     if kind != "none":
@@ -80,9 +80,11 @@ def carry_history(fits: Fits, alpha: np.ndarray, kind: str, seed: int) -> Carrie
 def nuisance_shares(fits: Fits, alpha: np.ndarray, carried: Carried) -> list[np.ndarray | float]:
     """Each unit's share, in each sample, of the error that those numbers leave once the weights have acted."""
     factor, shares = fits.design.stack.link.factor, list[Any]([0.0, 0.0])
-    for nuisance, change in zip(fits.inputs.nuisances, carried.change.T[1:], strict=True):
+    units = [units_of(sample.cluster, sample.size)[0] for sample in (fits.history, fits.experiment)]
+    changes = iter(carried.change.T[1:])
+    for nuisance in fits.inputs.nuisances:
+        change = 0 if nuisance.effect[0] is None else next(changes)
         left = (factor * nuisance.effect[1] - change) @ alpha
-        for side, sample in enumerate((fits.history, fits.experiment)):
-            unit, _ = units_of(sample.cluster, sample.size)
+        for side, unit in enumerate(units):
             shares[side] += np.outer(np.bincount(unit, nuisance.influence[side]), left)
     return shares

@@ -27,5 +27,18 @@ class Premise(NamedTuple):
 class Nuisance(NamedTuple):
     """An estimated number that the bridge depends on. Both fields have an array (n,) for each sample."""
 
-    effect: tuple[np.ndarray, np.ndarray]  #: of a unit more of it on m, on the standardized outcome's scale
+    #: Of a unit more of it on m, on the standardized outcome's scale; None if it leaves the history's as it is.
+    effect: tuple[np.ndarray | None, np.ndarray]
     influence: tuple[np.ndarray, np.ndarray]  #: each row's share of its error
+
+
+def unexplained_errors(effects: np.ndarray, side: int, others: int) -> list[Nuisance]:
+    """Independent errors of deviation 1 that no residual shows, each booked on a row of its own.
+
+    They have these `effects` (n, j) in the sample with the number `side`, and none on the rows of the `others`.
+    """
+    result, none = [], np.zeros(others)
+    for row, effect in zip(np.linspace(0, len(effects) - 1, effects.shape[1]).astype(int), effects.T, strict=True):
+        own = (np.arange(len(effects)) == row) * 1.0
+        result.append(Nuisance((None, effect), (none, own)) if side else Nuisance((effect, none), (own, none)))
+    return result

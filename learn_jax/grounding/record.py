@@ -13,6 +13,7 @@ from learn_jax.grounding.curves import Average, GroundedCurves, Population
 from learn_jax.grounding.design import UNSEEN, Parts
 from learn_jax.grounding.features import SUBSAMPLE
 from learn_jax.grounding.indices import Index, membership_index, shrunk_index
+from learn_jax.grounding.lottery import PLAIN, Lottery
 from learn_jax.grounding.regression import in_blocks
 from learn_jax.grounding.score import Estimate, score, weighted_sum
 from learn_jax.sample import Sample
@@ -42,6 +43,7 @@ class Rows(NamedTuple):
     masses: np.ndarray
     fold: np.ndarray
     cluster: np.ndarray | None
+    lottery: Lottery = PLAIN
 
 
 class Record(NamedTuple):
@@ -66,10 +68,11 @@ def history_weights(history: Rows, experiment: Rows, columns: Pair, alpha: np.nd
 def _scored(history: Rows, experiment: Rows, weights: Pair, regression: Balancer) -> Estimate:
     """The score for `weights` α_o and α_e, where the experiment's `values` are m − f."""
     errors, _ = regression.left_out(regression.residuals(experiment.values), experiment.cluster)
-    return score(
+    found = score(
         weighted_sum(weights[1], experiment.values, errors, experiment.cluster),
         weighted_sum(weights[0], history.values, history.values, history.cluster),
     )
+    return found._replace(freedom=min(found.freedom, experiment.lottery.freedom))
 
 
 def _allowing_for(estimate: Estimate, imbalance: np.ndarray, variances: np.ndarray) -> Estimate:
@@ -84,7 +87,9 @@ def balanced_score(
 
     α_e gives the `columns` (n, k), whose coefficients have the prior `variances`, the `totals` (k, q) asked for.
     """
-    regression = balancer(columns[1], experiment.masses, variances / (np.var(experiment.values) + 1e-12))
+    regression = balancer(
+        columns[1], experiment.masses, variances / (np.var(experiment.values) + 1e-12), experiment.lottery
+    )
     alpha = regression.weights(totals)
     found = _scored(history, experiment, (history_weights(history, experiment, columns, alpha), alpha), regression)
     return _allowing_for(found, totals - columns[1].T @ alpha, variances)
@@ -124,12 +129,11 @@ class Scorer:
     def masses(self) -> np.ndarray:
         """(n_e,) w, of mean 1."""
         rows = self.record.experiment
-        masses = rows.masses * self.curves.surface.design.precisions(rows.dose)
-        return masses / masses.mean()
+        return rows.lottery.masses(rows.masses, self.curves.surface.design.precisions(rows.dose))
 
     @cached_property
-    def _linear(self) -> tuple[Balancer, np.ndarray, Rows]:
-        """The fit, linear in γ: its regression, V(f) (n_e, 1), and the rows with m less f at γ's prior mean."""
+    def _linear(self) -> tuple[Balancer, Rows]:
+        """The fit, linear in γ: its regression, and the rows with m less f at γ's prior mean."""
         rows, surface = self.record.experiment, self.curves.surface
 
         def block(some: slice) -> np.ndarray:
@@ -139,26 +143,27 @@ class Scorer:
         curve, columns = np.hsplit(in_blocks(block, len(rows.dose)), [1])
         slope, places = self.curves.link.slope(curve), self.parts(rows, slice(1)).places()
         values = rows.values - curve[:, 0] + (slope * columns) @ (surface.coefficients[0] - prior_mean(places))
-        regression = balancer(slope * columns, self.masses / slope[:, 0], self.record.variances)
-        return regression, slope, rows._replace(values=values)
+        regression = balancer(columns, self.masses, self.record.variances, rows.lottery, slope[:, 0])
+        return regression, rows._replace(values=values)
 
     def weights(self, average: Average) -> tuple[np.ndarray, np.ndarray]:
         """α_o (n_o, q) and α_e (n_e, q) of an average, without the transport plan."""
-        regression, _, rows = self._linear
+        regression, rows = self._linear
         alpha = regression.weights(average.gradient[:, : len(self.record.variances)].T)
         return history_weights(self.record.history, rows, self.balanced, alpha), alpha
 
     def _change(self, average: Average, seen: np.ndarray, read: np.ndarray) -> Estimate:
         """Of also balancing modifiers, which are `seen` (n_o, j) in the history, and `read` in the experiment."""
-        (plain, slope, rows), record, basis = self._linear, self.record, self.curves.surface.design.basis
+        (plain, rows), record, basis = self._linear, self.record, self.curves.surface.design.basis
+        lottery = rows.lottery.varying(read)
         seen, read = times_basis(seen, basis(record.history.dose)), times_basis(read, basis(rows.dose))
         variances = np.r_[record.variances, np.resize(basis.freedom, read.shape[1]) * UNSEEN**2 / record.noise]
-        wider = balancer(np.hstack([plain.columns, slope * read]), plain.masses, variances)
+        wider = balancer(np.hstack([plain.columns, read]), plain.masses, variances, lottery, plain.slope)
         before, alpha = self.weights(average), wider.weights(average.gradient.T)
         columns = np.hstack([self.balanced[0], seen]), np.hstack([self.balanced[1], read])
         change = history_weights(record.history, rows, columns, alpha) - before[0], alpha - before[1]
-        imbalance = average.gradient.T - wider.columns.T @ alpha
-        imbalance[: len(record.variances)] = -plain.columns.T @ change[1]
+        imbalance = average.gradient.T - wider.totals(alpha)
+        imbalance[: len(record.variances)] = -plain.totals(change[1])
         return _allowing_for(_scored(record.history, rows, change, wider), imbalance, record.noise * variances)
 
     def average(

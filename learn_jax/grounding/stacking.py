@@ -17,7 +17,7 @@ from learn_jax.grounding.regression import Target, in_blocks
 from learn_jax.grounding.trees import Patience, fit_trees
 
 # Columns that are the same for all units, and so for all learners.
-_OF_DOSE = ("basis", "fine", "shape")
+_OF_DOSE = ("basis", "fine", "shape", "edge")
 
 
 def with_trees(fits: Fits, rows: Regression, patience: Patience) -> tuple[Fits, Regression]:
@@ -29,7 +29,12 @@ def with_trees(fits: Fits, rows: Regression, patience: Patience) -> tuple[Fits, 
     )
     z, slope = sample.covariates @ design.stack.projection, rows.link.slope(fitted)
     weights = rows.masses * slope
-    target = Target(IDENTITY, (rows.imputed - fitted) / slope, weights / weights.mean(), fits.folds[1])
+    target = Target(
+        IDENTITY,
+        rows.lottery.net(rows.imputed - fitted, rows.masses) / slope,
+        weights / weights.mean(),
+        fits.folds[1],
+    )
     # These residuals are nearly all noise, which a small leaf would follow.
     trees = fit_trees(z, sample.dose, np.zeros((sample.size, target.members)), target, patience, sample.size**0.5)
     if trees is None:

@@ -70,8 +70,13 @@ def fit_trees(
         rows = fold != member
         if not rows.any() or rows.all() or np.ptp(values[rows]) == 0:
             return None
+        # LightGBM takes no outcome outside the link's range, where one that makes up for censoring may lie.
         data = lightgbm.Dataset(
-            table[rows], values[rows], weight=weights[rows], init_score=start[rows, member], params=parameters
+            table[rows],
+            link.clipped(values[rows]),
+            weight=weights[rows],
+            init_score=start[rows, member],
+            params=parameters,
         )
         boosters.append(lightgbm.Booster(parameters, data))
 

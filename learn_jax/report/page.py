@@ -78,7 +78,7 @@ def _answer(fitted: Fitted) -> dict[str, Any]:
         "metrics": fitted.summary,
         "grounded": curves.grounded,
         "has_uncorrected": fitted.has_uncorrected,
-        "binary": curves.encoder.binary,
+        "binary": curves.encoder.binary and not curves.encoder.roles.study.event,
         "ends": ends,
         "effect": effect,
         "uncorrected_effect": alone[1] - alone[0],
@@ -165,6 +165,7 @@ def render(fitted: Fitted, aim: Aim, comparison: pd.DataFrame | None = None) -> 
     if held:
         draw = partial(figures.draw_targeting, band=fitted.targeting_curve(fitted.compared_doses, _ALPHA))
         images["targeting"] = _image(draw, ylabel=f"Change in {roles.outcome}")
+    if held and "experiment_outcomes" not in summary:
         sensitivity = fitted.sensitivity(fitted.compared_doses, 0.0, 0.0, _ALPHA)
         images["sensitivity"] = _image(sensitivity.plot, (4.8, 3.9))
     return _fill(

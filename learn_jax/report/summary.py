@@ -30,6 +30,38 @@ def _of_the_assumption(metrics: dict[str, Any]) -> list[tuple[str, str]]:
     return lines
 
 
+def _of_offers(offer: dict[str, Any]) -> list[tuple[str, str]]:
+    if offer["full_take_up"]:
+        return [("Offer", f"{offer['column']} fixes the dose, so the effect is everyone's")]
+    shape = "the offers show only a slope; the bend is the history's, and the band allows for another"
+    return [
+        ("Offer", f"{offer['column']} moves the mean dose by {offer['moves_dose_by']:.3g}; F = {offer['f']:,.0f}"),
+        (
+            "Whose effect",
+            "that of people whose dose the offer changes; others with like covariates are given the same",
+        ),
+        *[("Shape of the curve", shape)] * (not offer["shows_shape"]),
+    ]
+
+
+def _of_the_study(metrics: dict[str, Any]) -> list[tuple[str, str]]:
+    lines = _of_offers(metrics["instrument"]) if "instrument" in metrics else []
+    if times := metrics.get("survival"):
+        asked = "mean time without {event} up to" if times["restricted_mean"] else "chance of no {event} by"
+        text = asked + " {time} {horizon:g}; {censored_share:.0%} of the history is censored before then"
+        lines.append(("Time to an event", text.format(**times)))
+    if strata := metrics.get("strata"):
+        lines.append(("Strata", f"{strata['count']:,}, by {', '.join(strata['columns'])}"))
+    if known := metrics.get("experiment_outcomes"):
+        used = f"{known['rows']:,} ({known['share']:.0%}); they stand in for the assumption"
+        test = "its effect from {:.3g} to {:.3g} is off by".format(*known["doses"])
+        lines.append(("Experiment's own outcomes", used))
+        lines.append(
+            ("Test of the assumption", f"{test} {known['forecast_error']:z.3g}, {p_value(known['p_value'])}")
+        )
+    return lines
+
+
 def describe(metrics: dict[str, Any]) -> list[tuple[str, str]]:
     """Pairs of a name and its figures."""
     weights, shared, correction = metrics["weights"], metrics["overlap"], metrics["correction"]
@@ -78,7 +110,7 @@ def describe(metrics: dict[str, Any]) -> list[tuple[str, str]]:
         lines.append(("Transport", f"fast path in {fast:.0%} of the weighted steps"))
     if metrics.get("assumption") == "surrogate":
         lines = [line for line in lines if line[0] != "Correction"]
-    lines += _of_the_assumption(metrics)
+    lines += _of_the_study(metrics) + _of_the_assumption(metrics)
     for key, name in (("dose_gaps", "Gaps in the doses"), ("history_only_doses", "Not in the experiment")):
         if metrics.get(key):
             lines.append((name, "; ".join(f"between {start:.4g} and {end:.4g}" for start, end in metrics[key])))
