@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from learn_jax import DataWarning, InputError, LongTermDoseResponse, load, plan, plan_experiment
+from learn_jax.datasets import generate
 from learn_jax.decisions import targeting
 from learn_jax.decisions.support import gaps_in
 from learn_jax.grounding import Estimate, Rows, balanced_score, largest_errors
@@ -201,3 +202,12 @@ def test_a_plan_foretells_the_fit(model, tables, tmp_path, capsys):
 def test_bad_plans_are_refused(tables, changes, message):
     with pytest.raises(InputError, match=message):
         plan_experiment(tables[0], **{"T0": 10, "T1": 40} | changes, **COLUMNS)
+
+
+def test_a_folds_fit_does_not_trust_trees_that_learned_its_rows(quick_compiler):
+    data = generate("rules", 102, observational_rows=3000, experimental_rows=300)
+    model = LongTermDoseResponse(seed=102, steps=20, learners="linear,splines,trees")
+    fitted = model.fit(data.observational, data.experimental, **data.columns).fitted
+    assert fitted.curves.surface.design.trees and fitted.held_out.calibration().value[0] == pytest.approx(
+        1, abs=0.4
+    )

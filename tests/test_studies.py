@@ -222,7 +222,7 @@ def test_a_ramp_is_no_effect(history):
     )
     model = fit(history, trial, strata=["week", "site"])
     assert holds(model, 6) and not holds(fit(history, trial), 6)
-    assert model.summary()["strata"]["count"] == 10 and not model.summary()["warnings"]
+    assert model.summary()["strata"]["count"] == 10 and model.summary()["drift"]["p_value"] > 0.01
 
 
 def test_outcomes_that_arrive_test_the_assumption_and_replace_it(history, trial):
@@ -273,10 +273,14 @@ def test_all_four_combine_with_clusters_and_weights_and_are_stored(history, tmp_
     assert (groups["upper"] - groups["lower"]).max() < 3 * np.ptp(model.ate_interval(**ENDS))
 
 
-def test_a_plan_takes_a_time_to_an_event_and_refuses_the_rest(history, trial):
-    history = timed(history, np.random.default_rng(0).uniform(6, 60, len(history)))
-    planned = plan_experiment(history, **ENDS, rows=[len(trial)], **COLUMNS | TIMED)["width"][0]
-    assert planned == pytest.approx(np.ptp(fit(history, timed(trial, 6.5), **TIMED).ate_interval(**ENDS)), rel=0.25)
+def test_a_plan_takes_a_time_to_an_event_and_refuses_the_rest(history):
+    whole, history = (
+        timed(history, np.inf, cut=False),
+        timed(history, np.resize([8, 16, 30], len(history)), cut=False),
+    )
+    plain = plan_experiment(whole.assign(income=whole["months"] > 24), **ENDS, **COLUMNS)
+    pd.testing.assert_frame_equal(plan_experiment(whole, **ENDS, **COLUMNS | TIMED), plain)
+    assert 1.1 < plan_experiment(history, **ENDS, **COLUMNS | TIMED)["floor"][0] / plain["floor"][0] < 3**0.5
     for name, value in {"instrument": "offer", "strata": "week", "experiment_outcomes": True}.items():
         with pytest.raises(InputError, match=f"Leave {name} out"):
             plan_experiment(history, **ENDS, **COLUMNS | TIMED, **{name: value})

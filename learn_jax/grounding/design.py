@@ -209,7 +209,7 @@ class Design(NamedTuple):
     def effect_modifiers(self, x: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """(n, ·): the values by which the balanced terms and those of `INSTRUMENTED` vary a unit's effect."""
         parts = self(x, levels, self.anchors[None, [0, -1]])
-        own = [parts.unit[name] for name in ("propensity", "membership", "effects", "expected", "level")]
+        own = [parts.unit[name] for name in ("membership", "effects", "expected", "level")]
         return np.hstack([*own, np.diff(parts.dose["interaction"][..., 0], axis=1)])
 
     def selection_columns(self, sample: Sample) -> np.ndarray:
@@ -282,8 +282,10 @@ def fit_design(
     inner = _inner_doses(even[0], even[-1], dose)
     grid = np.unique(np.r_[knots, even, inner, np.quantile(dose, np.linspace(0, 1, 17), method="nearest")])
     imbalance = fit_imbalance(population, experiment, stack.unit_features)
+    # Who takes up an offer is no matter of odds, and an effect that varies with it must show in the rows.
+    odds = imbalance.propensity.coefficients.any() and not lottery.offers
     # An index that was shrunk to 0 would only cost time.
-    used: tuple[Any, ...] = True, imbalance.propensity.coefficients.any(), imbalance.membership.coefficients.any()
+    used: tuple[Any, ...] = True, odds, imbalance.membership.coefficients.any()
     used += (stack.effects.any() or stack.level_slopes.any(),)
     result = Design(
         terms=(*itertools.compress(BALANCED, used), *FURTHER, *INITIAL, *[JOINT] * bool(stack.joint)),
