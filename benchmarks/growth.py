@@ -13,7 +13,9 @@ DEFAULT = "learn-grounded"
 # Every choice of design was made on seeds from 100 up.
 GROWING, ROWS, SEEDS = ("trial", "peak", "rules", "products"), (10_000, 100_000, 1_000_000), range(2)
 KERNEL_ROWS = 10_000  # Kernel ridge holds a square of the rows.
-ABLATED, ABLATION_ROWS, ABLATION_SEEDS = ("peak", "rules", "products", "daily-series"), 30_000, range(3)
+ABLATED, ABLATION_ROWS, ABLATION_SEEDS = ("peak", "rules", "products"), 20_000, range(4)
+# The GRU takes minutes on 28 steps, so this generator is fitted only with it and without.
+SERIES, SERIES_VARIANTS = "daily-series", ("learn-grounded", "no GRU")
 VARIANTS: dict[str, dict[str, Any]] = {
     DEFAULT: {},
     "no joint step": {"learners": "linear,splines,trees,network"},
@@ -47,7 +49,7 @@ def compute(part: str, results: Results) -> None:
     """The cells of one part."""
     if part == "ablation":
         for variant, settings in VARIANTS.items():
-            for name in ABLATED:
+            for name in ABLATED + (SERIES,) * (variant in SERIES_VARIANTS):
                 results.each(part, name, variant, ABLATION_SEEDS, partial(_ours, name, ABLATION_ROWS, settings))
         return
     for rows in ROWS:
@@ -79,7 +81,7 @@ def _growth(runs: pd.DataFrame) -> pd.DataFrame:
 def _ablation(runs: pd.DataFrame) -> pd.DataFrame:
     errors = runs.pivot_table("conditional_mise", ["data", "seed"], "method", sort=False)
     ratios = errors.div(errors[DEFAULT], axis=0).groupby("data", sort=False)
-    table = ratios.agg(lambda each: f"{each.mean():.2f} ± {each.sem():.2f}")
+    table = ratios.agg(lambda each: f"{each.mean():.2f} ± {each.sem():.2f}" if each.count() else "")
     table[DEFAULT] = errors[DEFAULT].groupby("data").mean().map(figure)
     return table.rename(columns={DEFAULT: "MISE of the default"}).T
 
