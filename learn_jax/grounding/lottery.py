@@ -18,7 +18,7 @@ from learn_jax.sample import Sample
 # A covariate is controlled for if there are this many rows for it.
 _ROWS_A_CONTROL = 20
 # The prior deviation of a bend that the offers cannot show, in deviations of the outcome. It is that of a parabola
-# which rises by two of those, and is level at the top.
+# which rises by two of those, and is level at the top. The band of any contrast that was not offered follows it.
 _UNSEEN_BEND = 0.15
 
 
