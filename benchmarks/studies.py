@@ -101,14 +101,16 @@ def _count(values: pd.Series) -> str:
     return f"{values.sum():.0f} of {values.count()}" if values.count() else ""
 
 
+def _over_truth(runs: pd.DataFrame) -> str:
+    errors = (runs["estimate"] - runs["truth"]) / runs["truth"].mean()
+    return f"{1 + errors.mean():.2f} ± {errors.sem():.2f}"
+
+
 def _simulated_table(runs: pd.DataFrame) -> pd.DataFrame:
     lines = {}
     for name in filter(set(runs["data"]).__contains__, STUDIES):
         own, naive = (runs[(runs["data"] == name) & (runs["method"] == how)] for how in (WITH, WITHOUT))
-        ratios = [
-            f"{(e := r['estimate'] / r['truth'].mean()).mean():.2f} ± {(e - r['truth'] / r['truth'].mean()).sem():.2f}"
-            for r in (own, naive)
-        ]
+        ratios = [*map(_over_truth, (own, naive))]
         lines[f"`{name}`"] = {
             "estimate over truth": ratios[0],
             "covered": _count(own["covered"]),

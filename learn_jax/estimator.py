@@ -1,10 +1,11 @@
 """The estimator: a thin, stateful shell over the package's functions."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
+from functools import wraps
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -25,10 +26,23 @@ from learn_jax.methods import settings_for
 from learn_jax.model_file import read_model, write_model
 from learn_jax.questions import Asking, aim_of, level, warn
 from learn_jax.report.summary import Summary
-from learn_jax.settings import FINITE, SEED, SHARE, require, whole
+from learn_jax.settings import FINITE, FLAG, SEED, SHARE, require, whole
 from learn_jax.storage import PathLike, write_atomically
 from learn_jax.studies.censoring import with_unbiased_outcomes
 from learn_jax.training.loop import Watch
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _needs_rows(method: _Method) -> _Method:
+    """A model that was saved without its rows refuses this method by name."""
+
+    @wraps(method)
+    def checked(self: "LongTermDoseResponse", *args: Any, **kwargs: Any) -> Any:
+        self.fitted.require_rows(method.__name__)
+        return method(self, *args, **kwargs)
+
+    return cast(_Method, checked)
 
 
 class LongTermDoseResponse:
@@ -77,7 +91,7 @@ class LongTermDoseResponse:
     def _repr_html_(self) -> str | None:
         from learn_jax.report.page import notebook_view
 
-        return notebook_view(self._fitted) if self._fitted else None
+        return notebook_view(self._fitted) if self._fitted and self._fitted.has_rows else None
 
     def fit(
         self,
@@ -171,6 +185,7 @@ class LongTermDoseResponse:
         band = self.fitted.curves.unit_band(x, self._ask.pairs(T0, T1, units, len(x)), level(alpha), contrast=True)
         return band.lower[:, 0], band.upper[:, 0]
 
+    @_needs_rows
     def ate(self, units: Any = None, *, T0: ArrayLike, T1: ArrayLike) -> float:
         """The average effect among `units`; by default, among all of the observational table's rows.
 
@@ -178,6 +193,7 @@ class LongTermDoseResponse:
         """
         return float(self._ask.average_effect(units, T0, T1, 0.05).estimate[0])
 
+    @_needs_rows
     def ate_interval(
         self, units: Any = None, *, T0: ArrayLike, T1: ArrayLike, alpha: float = 0.05
     ) -> tuple[float, float]:
@@ -185,6 +201,7 @@ class LongTermDoseResponse:
         band = self._ask.average_effect(units, T0, T1, alpha)
         return float(band.lower[0]), float(band.upper[0])
 
+    @_needs_rows
     def average_curve(
         self, doses: ArrayLike | None = None, units: Any = None, alpha: float = 0.05, *, simultaneous: bool = False
     ) -> pd.DataFrame:
@@ -197,6 +214,7 @@ class LongTermDoseResponse:
         band = self.fitted.average_band(None if units is None else x, grid, level(alpha), simultaneous=simultaneous)
         return pd.DataFrame({"dose": grid[0], **band._asdict()})
 
+    @_needs_rows
     def average_slope(self, doses: ArrayLike | None = None, units: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """A frame of dose, estimate, lower and upper: what one more unit of dose adds to `average_curve`.
 
@@ -204,6 +222,7 @@ class LongTermDoseResponse:
         """
         return self._ask.average_slope(doses, units, alpha)
 
+    @_needs_rows
     def targeting_curve(self, T0: float, T1: float, alpha: float = 0.05) -> pd.DataFrame:
         """A frame of share, estimate, lower and upper: the mean effect among the top share of the population.
 
@@ -213,6 +232,7 @@ class LongTermDoseResponse:
         band = self.fitted.targeting_curve(self._ask.ends(T0, T1), level(alpha))
         return pd.DataFrame({"share": SHARES, **band._asdict()})
 
+    @_needs_rows
     def group_effects(self, units: Any, by: str, *, T0: float, T1: float, alpha: float = 0.05) -> pd.DataFrame:
         """A frame of group, units, estimate, lower and upper: the mean effect for each value of the column `by`.
 
@@ -220,6 +240,7 @@ class LongTermDoseResponse:
         """
         return self._ask.group_effects(units, by, self._ask.ends(T0, T1), alpha)
 
+    @_needs_rows
     def best_dose(self, units: Any, cost: float = 0.0, *, maximize: bool = True) -> np.ndarray:
         """Each unit's best supported dose, net of `cost`, in outcome units, for each unit of dose.
 
@@ -233,6 +254,7 @@ class LongTermDoseResponse:
         warn(notes + fitted.warnings_about(doses))
         return doses
 
+    @_needs_rows
     def allocate(self, units: Any, budget: float, *, maximize: bool = True, alpha: float = 0.05) -> Allocation:
         """The supported doses that give the best mean outcome and sum to at most `budget`.
 
@@ -245,6 +267,7 @@ class LongTermDoseResponse:
         warn(notes + fitted.warnings_about(result.doses))
         return result
 
+    @_needs_rows
     def dose_rule(
         self, depth: int = 2, cost: float = 0.0, *, maximize: bool = True, alpha: float = 0.05
     ) -> DoseRule:
@@ -255,6 +278,7 @@ class LongTermDoseResponse:
         warn(self.fitted.warnings_about(rule.doses[rule.tree.places()]))
         return rule
 
+    @_needs_rows
     def sensitivity(
         self, T0: float, T1: float, outcome_share: float = 0.03, dose_share: float = 0.03, *, alpha: float = 0.05
     ) -> Sensitivity:
@@ -271,6 +295,7 @@ class LongTermDoseResponse:
         """Counts, diagnostics, tests and warnings: a dict that prints as text."""
         return Summary(copy.deepcopy(self.fitted.summary))
 
+    @_needs_rows
     def plot(self, ax: Any = None, *, simultaneous: bool = False, alpha: float = 0.05) -> Any:
         """Draw the average curve with its band and any gaps, on `ax` or a new figure. Returns the Axes."""
         from learn_jax.report.figures import draw_average, new_axes  # Matplotlib is slow to import.
@@ -279,6 +304,7 @@ class LongTermDoseResponse:
         draw_average(ax, self.fitted, level(alpha), simultaneous)
         return ax
 
+    @_needs_rows
     def report(
         self,
         path: PathLike = "report.html",
@@ -296,9 +322,14 @@ class LongTermDoseResponse:
         write_atomically(path, render(self.fitted, aim_of(cost, maximize), comparison))
         return Path(path)
 
-    def save(self, path: PathLike) -> None:
-        """Write the model to one file, atomically."""
-        write_model(path, self.fitted, self._fitted_with)
+    def save(self, path: PathLike, *, rows: bool = True) -> None:
+        """Write the model to one file, atomically.
+
+        With `rows=False`, it holds nobody's row. It then gives the same curves, effects, intervals and summary,
+        and refuses averages and decisions.
+        """
+        require("rows", rows, FLAG)
+        write_model(path, self.fitted if rows else self.fitted.without_rows(), self._fitted_with)
 
     @property
     def _ask(self) -> Asking:

@@ -1,6 +1,6 @@
 """What a fit leaves, and what follows from it on first use."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -34,6 +34,24 @@ class Fitted:
     record: Record | None = None  #: ungrounded models have none, nor have those of format versions 1 and 2
     plain_averages: bool = False  #: whether every average is the mean of the curves, as in format version 3
     _tailorings: dict[Aim, Tailoring] = field(default_factory=dict, repr=False, compare=False)
+
+    @property
+    def has_rows(self) -> bool:
+        """False for a model that was saved with rows=False."""
+        return len(self.reference) > 0
+
+    def without_rows(self) -> "Fitted":
+        """All that predicts, and the summary."""
+        rows: dict[str, Any] = {"reference": self.reference[:0], "weights": self.weights[:0], "record": None}
+        return replace(self, **rows, population=Population(), metrics=self.summary)
+
+    def require_rows(self, what: str) -> None:
+        """Refuse `what`, if the model lacks the rows that it needs."""
+        if not self.has_rows:
+            raise InputError(
+                f"{what} needs rows of the tables, and this model was saved with rows=False. It predicts curves "
+                "and effects for the units that you give. For the rest, load one that was saved with its rows."
+            )
 
     def candidate_doses(self, count: int = 101, including: float | None = None) -> np.ndarray:
         """About `count` supported doses, at most; with the dose `including`, if that is supported too."""

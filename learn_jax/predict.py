@@ -4,6 +4,7 @@ import argparse
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from learn_jax.cli import shell
 from learn_jax.errors import InputError
@@ -39,29 +40,14 @@ def _predict(flags: argparse.Namespace) -> None:
     if clash := set(flags.keep) & set(_RESULT_COLUMNS):
         raise InputError(f"The output has a column {clash.pop()!r} of its own. Rename yours to keep it.")
     shell.use_compilation_cache()
-    import numpy as np
-    import pandas as pd
-
-    from learn_jax.data.roles import find_columns
-    from learn_jax.data.writing import check_format, write_table
+    from learn_jax.cli.prediction import Prediction
     from learn_jax.estimator import load
     from learn_jax.storage import check_writable
 
     check_writable(flags.out.parent)
-    model = load(flags.model)
-    units = model.fitted.curves.encoder.units_frame(shell.named_file(vars(flags), "units"), *flags.keep)
-    kept = find_columns(units, flags.keep, "table of units")
-    check_format(flags.out, len(units) * len(flags.doses))
-    bands = model.predict_band(units, flags.doses, flags.alpha)
-    rows = np.repeat(np.arange(len(units)), len(flags.doses))
-    table = {"row": rows + 1}
-    for name, column in kept.items():
-        # Stata, SPSS and SAS store an identifier as a float.
-        whole = column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**63) | column.isna()).all()
-        table[name] = (column.astype("Int64") if whole else column).array.take(rows)
-    table |= zip(_RESULT_COLUMNS[1:], [np.tile(flags.doses, len(units)), *map(np.ravel, bands)], strict=True)
-    write_table(pd.DataFrame(table), flags.out)
-    print(f"Wrote {len(units):,} units at {len(flags.doses)} doses to {flags.out}.")
+    units: Any = shell.named_file(vars(flags), "units")
+    count = Prediction(load(flags.model), flags.doses, flags.alpha, flags.keep).write(units, flags.out)
+    print(f"Wrote {count:,} units at {len(flags.doses)} doses to {flags.out}.")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

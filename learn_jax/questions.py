@@ -1,5 +1,8 @@
 """Check what a user asks of a fitted model, and put it in the arrays that the model takes."""
 
+import inspect
+import itertools
+import traceback
 import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -31,6 +34,7 @@ class Asking(NamedTuple):
     def units(self, units: Any) -> np.ndarray:
         """Encoded; by default, those of the population."""
         if units is None:
+            self.fitted.require_rows("units=None")
             return self.fitted.reference
         x, notes = self.fitted.curves.encoder.encode_units(units)
         warn(notes)
@@ -157,6 +161,9 @@ def level(alpha: float) -> float:
 
 
 def warn(messages: Iterable[str]) -> None:
-    """Give each as a `DataWarning`."""
+    """Give each as a `DataWarning`, at the caller's line: the first that is outside this package."""
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    own = itertools.takewhile(lambda frame: frame.f_globals.get("__name__", "").startswith("learn_jax."), frames)
+    depth = 1 + sum(1 for _ in own)
     for message in messages:
-        warnings.warn(message, DataWarning, stacklevel=4)
+        warnings.warn(message, DataWarning, stacklevel=depth)

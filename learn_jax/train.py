@@ -62,6 +62,11 @@ def parser() -> argparse.ArgumentParser:
     add("--coordinator", metavar="HOST:PORT", help="the address of process 0")
     add("--processes", type=int, metavar="N", help="how many there are")
     add("--process", type=int, metavar="K", help="which one this is, from 0")
+    add(
+        "--bind",
+        metavar="ADDRESS",
+        help="where process 0 listens, if HOST is a loopback name there (default: HOST)",
+    )
     shell.add_reading_flags(result, FILES)
     return result
 
@@ -73,7 +78,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     def command() -> None:
         config = assemble(flags)
         shell.use_compilation_cache()
-        shell.join_processes(flags.coordinator, flags.processes, flags.process)
+        shell.join_processes(flags.coordinator, flags.processes, flags.process, flags.bind)
         from learn_jax.cli.job import carry_out
 
         carry_out(config, flags.out, flags.overwrite)

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import FLAGS, ROOT, finish, shared_file, start_python
+from conftest import FLAGS, ROOT, finish, people, shared_file, start_python
 
 from learn_jax import fit_many, load, predict, train
 from learn_jax.cli import job, shell
@@ -75,6 +75,7 @@ def test_a_killed_run_resumes_to_the_same_result(files, model, tmp_path):
 
 def test_of_two_processes_only_the_first_writes(files, model, tmp_path, free_address, quick_compiler):
     shared = "-m", "learn_jax.train", *files, "--coordinator", free_address, "--processes", 2
+    shared += "--bind", "127.0.0.1"
     started = [start_python(*shared, "--process", k, "--out", f"run{k}", cwd=tmp_path) for k in range(2)]
     assert ["Results are in" in finish(process) for process in started] == [True, False]
     assert names(tmp_path / "run0") == RESULTS and not (tmp_path / "run1").exists()
@@ -229,6 +230,36 @@ def test_predict_writes_the_named_format_and_keeps_every_unit_as_it_was(model, n
     assert [*map(str, found[0]["id"]), *map(str, found[1]["id"])] == ["-17", "", "9007199254740993", "1001"]
     assert [*map(int, found[0]["row"])] == [1, 2, 3] and found[0]["note"][0] == "'" * (name == "p.csv") + "=1+1"
     assert predict.main([*flags[:-1], "p.dta"]) == 2
+
+
+def test_parquet_streams_to_the_result_of_one_pass(model, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("learn_jax.cli.prediction._BLOCK_PAIRS", 1)
+    model.save("m", rows=False)
+    units = people(3000, 5).assign(ID=pd.array([None] * 2000 + [2**60 + k for k in range(1000)], "Int64"))
+    units.to_parquet("units", partition_cols=["city"], row_group_size=300)
+    arguments = ["--model", "m", "--units", "units", "--doses", "10", "40", "--keep", "id", "--out", "out.parquet"]
+    assert predict.main(arguments) == 0
+    found, units = (
+        pd.read_parquet("out.parquet", dtype_backend="numpy_nullable"),
+        units.sort_values("city", kind="stable"),
+    )
+    assert found["row"].tolist() == np.repeat(np.arange(1, 3001), 2).tolist()
+    assert found["id"][::2].tolist() == units["ID"].tolist()
+    expected = np.reshape(model.predict_band(units, [10, 40]), (3, -1)).T
+    np.testing.assert_allclose(found[["estimate", "lower", "upper"]].astype(float), expected, rtol=1e-6)
+
+    units.assign(age=np.where(np.arange(3000) == 2500, np.inf, 40)).to_parquet("bad.parquet")
+    assert predict.main([*arguments, "--units", "bad.parquet", "--overwrite"]) == 2
+    assert (
+        "row 453. Correct it, or leave the cell empty. Rows are counted from row 2,049" in capsys.readouterr().err
+    )
+    assert len(pd.read_parquet("out.parquet")) == 6000 and names(tmp_path) == {
+        "m",
+        "units",
+        "out.parquet",
+        "bad.parquet",
+    }
 
 
 def test_a_folder_that_cannot_be_written_is_refused_before_the_fit(tmp_path, monkeypatch, capsys):

@@ -243,6 +243,46 @@ def test_a_file_of_version_3_keeps_its_averages_and_answers_the_rest(tmp_path):
     assert bounds[0] < old.ate(T0=10, T1=40) < bounds[1] and "Zürich" in str(old.dose_rule(cost=0.75))
 
 
+def test_a_model_without_rows_predicts_the_same_and_refuses_the_rest_by_name(model, tmp_path):
+    model.save(tmp_path / "bare", rows=False)
+    load(tmp_path / "bare").save(tmp_path / "again")
+    bare, ends = load(tmp_path / "again"), {"T0": 10, "T1": 40}
+    np.testing.assert_array_equal(bare.predict_band(UNITS, DOSES), model.predict_band(UNITS, DOSES))
+    np.testing.assert_array_equal(bare.effect_interval(UNITS, **ends), model.effect_interval(UNITS, **ends))
+    assert str(bare.summary()) == str(model.summary())
+    for name in ("ate", "average_curve", "group_effects", "allocate", "dose_rule", "sensitivity", "plot", "report"):
+        with pytest.raises(InputError, match=f"^{name} needs rows .* rows=False"):
+            getattr(bare, name)()
+    with pytest.raises(InputError, match="units=None needs rows"):
+        bare.predict(None, DOSES)
+
+
+def test_a_model_without_rows_holds_none_and_does_not_grow(tmp_path):
+    sizes = []
+    for rows in (1009, 10_007):
+        history, trial = (
+            t.assign(age=t["age"] + t.index * 1e-5, w=1 + t.index % 3, family=t.index // 2)
+            for t in (people(rows, 0), people(rows // 3, 1, True))
+        )
+        model = LongTermDoseResponse(steps=20, learners="linear,splines")
+        model.fit(history, trial, **COLUMNS, sample_weight="w", cluster="family")
+        ages, held = model.fitted.reference[:, 0], []
+        for keep in (True, False):
+            model.save(tmp_path / "m", rows=keep)
+            arrays = safetensors.numpy.load_file(tmp_path / "m").values()
+            held.append(np.isin(ages, np.hstack([each.ravel() for each in arrays]).astype(np.float32)).sum())
+        assert held == [len(ages), 0] and not any({len(ages), len(trial)} & {*each.shape} for each in arrays)
+        sizes.append((tmp_path / "m").stat().st_size)
+    assert sizes[1] < 1.1 * sizes[0]
+
+
+def test_a_warning_points_at_the_callers_line(model):
+    for call in (lambda: model.predict(UNITS, [900]), lambda: model.ate(T0=0, T1=900)):
+        with pytest.warns(DataWarning, match="outside the data") as caught:
+            call()
+        assert caught[0].filename == __file__
+
+
 def test_damaged_foreign_and_newer_files_are_refused(model, tmp_path, monkeypatch):
     path = tmp_path / "m.safetensors"
     model.save(path)

@@ -3,6 +3,7 @@
 import argparse
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Mapping
@@ -50,15 +51,19 @@ def use_compilation_cache() -> None:
             jax.config.update(name, ours)
 
 
-def join_processes(coordinator: str | None, processes: int | None, process: int | None) -> None:
+def join_processes(
+    coordinator: str | None, processes: int | None, process: int | None, bind: str | None = None
+) -> None:
     """Join the other processes of a run over several hosts, if the flags name any."""
-    if coordinator is None and processes is None and process is None:
+    if coordinator is None and processes is None and process is None and bind is None:
         return
     if coordinator is None or processes is None or process is None or not 0 <= process < processes:
         raise InputError("Give --coordinator, --processes N and a --process from 0 to N - 1, all three together.")
+    if bind and re.search(r"^[^:]*:\d*$|\]:", bind):
+        raise InputError(f"Give --bind an address without a port, not {bind!r}. The port is that of --coordinator.")
     from learn_jax.training.devices import join
 
-    join(coordinator, processes, process)
+    join(coordinator, processes, process, bind)
 
 
 def run(command: Callable[[], None]) -> int:

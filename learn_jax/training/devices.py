@@ -97,8 +97,11 @@ def is_writer() -> bool:
     return (jax.process_index() if _Owner.number is None else _Owner.number) == 0
 
 
-def join(coordinator: str, processes: int, process: int) -> None:
-    """Join the other processes. On TPUs, JAX numbers them in its own way, so the user's number is kept."""
-    # Process 0 listens on the given address alone, where JAX would listen on all of the host's.
-    jax.distributed.initialize(coordinator, processes, process, coordinator_bind_address=coordinator)
+def join(coordinator: str, processes: int, process: int, bind: str | None = None) -> None:
+    """Join the other processes. On TPUs, JAX numbers them in its own way, so the user's number is kept.
+
+    Process 0 listens at the address `bind` alone, or else at the `coordinator`'s, where JAX would listen on all.
+    """
+    address = f"{bind}:{coordinator.rpartition(':')[2]}" if bind else coordinator
+    jax.distributed.initialize(coordinator, processes, process, coordinator_bind_address=address)
     _Owner.number = process

@@ -34,10 +34,12 @@ def _weigh(method: Method, params: Params, batch: Batch, hyper: Hyper) -> Array:
 @in_float32
 def predict(method: Method, members: list[Params], covariates: np.ndarray, doses: np.ndarray) -> np.ndarray:
     """(n, p), (n or 1, m) -> (n, m, members). Outside [0, 1] a network stays at its value on the edge."""
-    result = np.empty((len(covariates), doses.shape[1], len(members)), np.float32)
+    shape = len(covariates), doses.shape[1], len(members)
     # Small requests, which are all that a fit makes, take the program that validation has already compiled.
-    small = doses.shape[1] <= _CHUNK_DOSES or len(covariates) <= _CHUNK_ROWS // 2
-    width = 1 if small else _CHUNK_DOSES
+    if doses.shape[1] > 1 and (doses.shape[1] <= _CHUNK_DOSES or len(covariates) <= _CHUNK_ROWS // 2):
+        pairs = np.repeat(covariates, shape[1], axis=0), np.broadcast_to(doses, shape[:2]).reshape(-1, 1)
+        return predict(method, members, *pairs).reshape(shape)
+    result, width = np.empty(shape, np.float32), 1 if doses.shape[1] == 1 else _CHUNK_DOSES
     shared = len(doses) == 1 and width > 1
     for row in range(0, len(covariates), _CHUNK_ROWS):
         rows = slice(row, row + _CHUNK_ROWS)

@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from learn_jax.data.formats.request import File, Request
 from learn_jax.data.numerals import Readings, as_text
 from learn_jax.errors import DataWarning
 
+#: Reading ahead would hold the file's bytes, twice, beside the table.
+ONE_READ = pyarrow.dataset.ParquetFragmentScanOptions(pre_buffer=False)
 #: By suffix, the name of pyreadstat's function.
 READSTAT = {
     ".sav": "sav",
@@ -46,18 +49,13 @@ def _with_numbers(frame: pd.DataFrame, header: list[str], file: File, request: R
     return frame
 
 
-def read_parquet(file: File, request: Request) -> pd.DataFrame:
-    """A file, or a partitioned folder. An index that has a name is a column."""
-    data = pyarrow.dataset.dataset(file.path, format="parquet", partitioning="hive" if file.path.is_dir() else None)
-    stored = data.schema.pandas_metadata or {}
-    index = [name for name in stored.get("index_columns", []) if isinstance(name, str)]
-    whole = len(stored.get("column_indexes", [])) > 1 or not request.wanted or request.others
-    names = data.schema.names
-    table = data.to_table(
-        columns=None if whole else [n for n in names if request.reads(n) or n in index] or names[:1],
-        # Reading ahead would hold the file's bytes, twice, beside the table.
-        fragment_scan_options=pyarrow.dataset.ParquetFragmentScanOptions(pre_buffer=False),
-    )
+def open_parquet(path: Path) -> pyarrow.dataset.Dataset:
+    """A file, or a partitioned folder."""
+    return pyarrow.dataset.dataset(path, format="parquet", partitioning="hive" if path.is_dir() else None)
+
+
+def frame_of(table: pa.Table) -> pd.DataFrame:
+    """The table as a frame, with every digit of its whole numbers."""
     # Arrow's own pool keeps what is freed, which a large fit needs.
     frame = table.to_pandas(pa.system_memory_pool())
     for name in table.column_names:
@@ -65,7 +63,18 @@ def read_parquet(file: File, request: Request) -> pd.DataFrame:
         # Floats, which pandas takes for whole numbers with gaps, would lose the last digits of an identifier.
         if pa.types.is_integer(kind) and name in frame and (frame[name].abs() >= 2**53).any():
             frame[name] = pd.array(table[name].to_pylist(), "UInt64" if pa.types.is_uint64(kind) else "Int64")
-    del table
+    return frame
+
+
+def read_parquet(file: File, request: Request) -> pd.DataFrame:
+    """A file, or a partitioned folder. An index that has a name is a column."""
+    data = open_parquet(file.path)
+    stored = data.schema.pandas_metadata or {}
+    index = [name for name in stored.get("index_columns", []) if isinstance(name, str)]
+    whole = len(stored.get("column_indexes", [])) > 1 or not request.wanted or request.others
+    names = data.schema.names
+    columns = None if whole else [n for n in names if request.reads(n) or n in index] or names[:1]
+    frame = frame_of(data.to_table(columns=columns, fragment_scan_options=ONE_READ))
     pa.default_memory_pool().release_unused()
     if named := [name for name in frame.index.names if name is not None and name not in frame]:
         frame = frame.reset_index(named)

@@ -1,0 +1,65 @@
+"""Read a Parquet file or folder a block of rows at a time."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.dataset
+
+from learn_jax.data.cells import key
+from learn_jax.data.formats.request import File, Request
+from learn_jax.data.formats.typed import ONE_READ, frame_of, open_parquet
+from learn_jax.errors import InputError
+
+
+class Blocks(NamedTuple):
+    """Some columns of a table that is not in memory."""
+
+    data: pyarrow.dataset.Dataset
+    names: list[str]
+    rows: int
+
+    def _tables(self, size: int) -> Iterator[pa.Table]:
+        """Of `size` rows or a little more, in the order of the files. Many small files share a block."""
+        waiting, options = (
+            list[pa.RecordBatch](),
+            {"batch_readahead": 0, "fragment_readahead": 0, "use_threads": False},
+        )
+        try:
+            for batch in self.data.to_batches(
+                self.names, batch_size=size, fragment_scan_options=ONE_READ, **options
+            ):
+                waiting.append(batch)
+                if sum(map(len, waiting)) >= size:
+                    yield pa.Table.from_batches(waiting)
+                    waiting = []
+        except (OSError, pa.ArrowException) as error:
+            raise InputError(
+                f"Cannot read the Parquet data: {str(error)[:200].strip()}. Save them again."
+            ) from error
+        if sum(map(len, waiting)):
+            yield pa.Table.from_batches(waiting)
+
+    def __call__(self, size: int, kept: Sequence[str]) -> Iterator[tuple[pd.DataFrame, dict[str, pa.ChunkedArray]]]:
+        """Each block as a frame, and its `kept` columns with the types that they have in the file."""
+        names = {key(name): name for name in self.names}
+        for table in self._tables(size):
+            yield frame_of(table.replace_schema_metadata()), {name: table[names[key(name)]] for name in kept}
+
+
+def blocks_of(file: File, request: Request) -> Blocks | None:
+    """None unless the file is Parquet, has each wanted column once, and reads the same in blocks as whole.
+
+    Numbers that are stored as text do not: their decimal mark is settled by all rows.
+    """
+    try:
+        data = open_parquet(file.path)
+        rows = data.count_rows()
+    except (OSError, pa.ArrowException):
+        return None
+    fields = [field for field in data.schema if request.reads(field.name)]
+    plain = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean
+    typed = all(any(test(each.type) for test in plain) for each in fields if request.interprets(each.name))
+    found = sorted(key(field.name) for field in fields) == sorted(request.wanted)
+    return Blocks(data, [field.name for field in fields], rows) if rows and typed and found else None
