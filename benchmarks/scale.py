@@ -11,11 +11,12 @@ import pandas as pd
 
 from benchmarks.common import figure, in_new_process, interleaved, parser, peak_gib, show
 from learn_jax import LongTermDoseResponse, load, train
-from learn_jax.datasets import MISE_DOSES, generate
+from learn_jax.datasets import GENERATORS, MISE_DOSES, generate
 
 # Observational rows, experimental rows and covariates. Those past the generator's 15 are noise.
 CASES = [(10_000, 500, 15), (100_000, 2_000, 15), (1_000_000, 20_000, 15), (10_000, 500, 4_000)]
-LARGEST = 10_000_000, 100_000
+#: Files of the history, and rows of the experiment.
+LARGEST, FILE_ROWS = [(1, 10_000), (10, 100_000), (50, 200_000)], 1_000_000
 
 
 def measure(rows: int, experimental_rows: int, covariates: int) -> dict[str, str]:
@@ -51,14 +52,16 @@ def measure(rows: int, experimental_rows: int, covariates: int) -> dict[str, str
     }
 
 
-def write_tables(folder: Path) -> list[str]:
-    """Write the largest tables, a tenth of them, and some new units with their true curves. Returns the flags."""
-    data = generate("trial", 0, observational_rows=LARGEST[0], experimental_rows=LARGEST[1])
-    for share in (10, 1):
-        for name, table in (("history", data.observational), ("trial", data.experimental)):
-            table[: len(table) // share].to_parquet(folder / f"{name}-{share}.parquet")
-    data.test[:10_000].to_parquet(folder / "units.parquet")
-    np.save(folder / "truth.npy", data.true_curves()[:10_000])
+def write_tables(folder: Path, files: int, experimental_rows: int) -> list[str]:
+    """Write the history's files that `folder` lacks, the experiment, and units with their truth. Returns the flags."""
+    world = GENERATORS["trial"](0)
+    (folder / "history").mkdir(exist_ok=True)
+    for number in range(len([*(folder / "history").iterdir()]), files):
+        world.draw(number, FILE_ROWS, 1, 1).observational.to_parquet(folder / "history" / f"{number:03}.parquet")
+    data = world.draw(0, 1, experimental_rows, 2000)
+    data.experimental.to_parquet(folder / "trial.parquet")
+    data.test.to_parquet(folder / "units.parquet")
+    np.save(folder / "truth.npy", data.true_curves())
     columns = data.columns
     return [
         *("--dose", columns["dose"], "--outcome", columns["outcome"]),
@@ -66,32 +69,28 @@ def write_tables(folder: Path) -> list[str]:
     ]
 
 
-def run_command(folder: Path, share: int, flags: list[str]) -> tuple[float, float, float]:
+def run_command(folder: Path, flags: list[str]) -> tuple[float, float, float]:
     """Seconds, peak GiB and conditional MISE of the `train` command, from Parquet files to the report."""
     jax.config.update("jax_enable_compilation_cache", False)
-    history, trial = (str(folder / f"{name}-{share}.parquet") for name in ("history", "trial"))
-    out, start = folder / f"run-{share}", time.perf_counter()
-    if train.main(["--observational", history, "--experimental", trial, "--out", str(out), *flags]):
+    history, trial = (str(folder / name) for name in ("history", "trial.parquet"))
+    out, start = folder / "run", time.perf_counter()
+    if train.main(["--observational", history, "--experimental", trial, "--out", str(out), "--overwrite", *flags]):
         raise RuntimeError("The command failed.")
     seconds, peak = time.perf_counter() - start, peak_gib()
     curves = load(out / "model.safetensors").predict(folder / "units.parquet", MISE_DOSES)
     return seconds, peak, float(np.trapezoid((curves - np.load(folder / "truth.npy")) ** 2, MISE_DOSES).mean())
 
 
-def command_table() -> pd.DataFrame:
-    """The largest tables beside a tenth of them."""
+def command_table(most_files: int) -> pd.DataFrame:
+    """The largest tables, each in a new process."""
+    rows = {}
     with tempfile.TemporaryDirectory() as name:
-        flags = in_new_process(write_tables, folder := Path(name))
-        runs = {share: in_new_process(run_command, folder, share, flags) for share in (10, 1)}
-    rows = {
-        f"{LARGEST[0] // share:,} + {LARGEST[1] // share:,}": {
-            "seconds": figure(seconds),
-            "times as long": figure(seconds / runs[10][0]),
-            "peak GiB": f"{peak:.2f}",
-            "conditional MISE": figure(error),
-        }
-        for share, (seconds, peak, error) in runs.items()
-    }
+        for files, experimental_rows in (each for each in LARGEST if each[0] <= most_files):
+            flags = in_new_process(write_tables, folder := Path(name), files, experimental_rows)
+            seconds, peak, error = in_new_process(run_command, folder, flags)
+            line = {"seconds": figure(seconds), "peak GiB": f"{peak:.2f}", "conditional MISE": figure(error)}
+            rows[f"{files * FILE_ROWS:,} + {experimental_rows:,}"] = line
+            print(line, flush=True)
     return pd.DataFrame(rows).T
 
 
@@ -99,12 +98,13 @@ def main() -> None:
     """Print the chosen tables."""
     arguments = parser(__doc__)
     arguments.add_argument("--only", choices=["scale", "largest"])
+    arguments.add_argument("--millions", type=int, default=50, help="the most rows; fifty need 25 GB of disk")
     flags = arguments.parse_args()
     if flags.only != "largest":
         names = [f"{first:,} + {second:,}" for first, second, _ in CASES]
         show("scale", pd.DataFrame([in_new_process(measure, *case) for case in CASES], names), flags.publish)
     if flags.only != "scale":
-        show("largest", command_table(), flags.publish)
+        show("largest", command_table(flags.millions), flags.publish)
 
 
 if __name__ == "__main__":

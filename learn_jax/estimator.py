@@ -362,6 +362,7 @@ def fit_many(
         # A network on its own can tell levels apart only by a column for each.
         encoding = model.settings.dose_range, FEW_LEVELS if model.settings.grounding else MOST_LEVELS
         own = layout._replace(draws_doses=model.settings.assumption == "surrogate")
+        own = own._replace(streams=model.settings.grounding, progress=progress)
         key = id(first), id(second), encoding, own.draws_doses
         if key not in prepared:
             prepared[key] = with_unbiased_outcomes(prepare(first, second, roles, categorical, *encoding, own))

@@ -172,8 +172,8 @@ def _train_joint(tasks: dict[Any, Task], groundwork: dict[Any, _Groundwork], wat
         data = task.prepared.samples, inputs, case.short_term, premise, candidates
         if goal := joint_goal(*data, task.choices, task.settings, task.seed):
             goals[key] = goal
-    settled = train_until_settled([*goals.values()], watch, "Training the joint step")
-    return {key: heads_of(goal, own) for (key, goal), own in zip(goals.items(), settled, strict=True)}
+    settled = train_until_settled([goal for goal, _ in goals.values()], watch, "Training the joint step")
+    return {key: heads_of(*goal, own) for (key, goal), own in zip(goals.items(), settled, strict=True)}
 
 
 def _learn(
@@ -186,7 +186,7 @@ def _learn(
     if network := network if "network" in task.choices.names else None:
         of_curve = of_curve.with_networks({}, network=network).with_held_out(["network"])
     curve = mix(of_curve.with_networks(heads.curve, joint=heads.params))
-    bridge = fit_bridge(groundwork.inputs, of_bridge.with_networks(heads.bridges), heads.imputations)
+    bridge = fit_bridge(groundwork.inputs, of_bridge.with_networks(heads.bridges), heads.imputations, heads.impute)
     inputs, lottery, found = groundwork.inputs, groundwork.case.lottery, findings.NONE
     if experiment.arrived is not None:
         doses = overlap.dose_ranges(prepared)["common_doses"]
@@ -232,7 +232,7 @@ def _describe(task: Task, networks: Networks, heads: Heads, fits: Fits, combined
         "method": task.method,
         "seed": task.seed,
         "rows": prepared.counts,
-        "population_rows": prepared.population.size,
+        "population_rows": prepared.population_rows,
         **ranges,
         **dose_support(prepared, ranges["supported_doses"]),
         "link": stack.link.name,

@@ -19,7 +19,7 @@ LAYERS = (
     "train predict plan inference | cli | comparing | estimator | questions report | model_file | fitting | fitted"
 )
 BASE = "decisions diagnostics | studies | assumptions | grounding | training | methods | nn ot data datasets"
-SHARED = "storage settings | sample errors threads"
+SHARED = "storage settings shards | sample errors threads"
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,10 @@ class Case(NamedTuple):
 
     def inputs(self, premise: Premise) -> BridgeInputs:
         """What the bridge sees under a `premise`."""
-        return bridge_inputs(self.prepared.samples, self.projection, self.short_term, premise)
+        prepared, rest = self.prepared, self.prepared.rest
+        if prepared.history_dose is not None:
+            rest = rest.map(lambda own: own._replace(dose=np.resize(prepared.observational.dose, own.size)))
+        return bridge_inputs(prepared.samples, self.projection, self.short_term, premise, rest)
 
     def links(self, premise: Premise) -> list[Link]:
         """Those that the settings, the outcome and the `premise` allow."""

@@ -8,8 +8,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
-from rich.console import Console
-from rich.progress import Progress
 
 from learn_jax.data.formats.parquet_blocks import Blocks, blocks_of
 from learn_jax.data.formats.request import File
@@ -17,6 +15,7 @@ from learn_jax.data.roles import find_columns
 from learn_jax.data.writing import check_format, write_table
 from learn_jax.errors import InputError
 from learn_jax.estimator import LongTermDoseResponse
+from learn_jax.shards import tracked
 from learn_jax.storage import replacing
 
 # A block has about this many pairs of a unit and a dose.
@@ -51,18 +50,14 @@ class Prediction(NamedTuple):
         return len(units)
 
     def _streamed(self, blocks: Blocks, out: Path) -> int:
-        done, writer, console = 0, None, Console(stderr=True)
-        with (
-            replacing(out) as file,
-            Progress(console=console, transient=True, disable=not console.is_terminal) as bar,
-        ):
-            task = bar.add_task("Predicting", total=blocks.rows)
+        done, writer, size = 0, None, max(1024, _BLOCK_PAIRS // len(self.doses))
+        with replacing(out) as file:
             try:
-                for units, kept in blocks(max(1024, _BLOCK_PAIRS // len(self.doses)), self.keep):
+                for units, kept in tracked(blocks(size, self.keep), -(-blocks.rows // size), "Predicting", None):
                     table = pa.table(self._lines(units, kept, done))
                     writer = writer or pyarrow.parquet.ParquetWriter(file, table.schema)
                     writer.write_table(table)
-                    bar.update(task, completed=(done := done + len(units)))
+                    done += len(units)
             except InputError as error:
                 raise InputError(f"{error}" + f" Rows are counted from row {done + 1:,}." * (done > 0)) from error
             finally:
@@ -72,6 +67,6 @@ class Prediction(NamedTuple):
 
     def write(self, file: File, out: Path) -> int:
         """Write the result whole or not at all, and return the number of units."""
-        streams = out.suffix.lower() in (".parquet", ".pq")
-        blocks = blocks_of(file, self.model.fitted.curves.encoder.request(*self.keep)) if streams else None
-        return self._streamed(blocks, out) if blocks else self._whole(file, out)
+        request = self.model.fitted.curves.encoder.request(*self.keep)
+        blocks = blocks_of(file, request) if out.suffix.lower() in (".parquet", ".pq") else None
+        return self._streamed(blocks, out) if blocks and blocks.typed(request) else self._whole(file, out)

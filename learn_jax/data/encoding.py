@@ -18,6 +18,7 @@ from learn_jax.data.tables import Table, check_size, gather
 from learn_jax.data.wild import without_wild_cells
 from learn_jax.errors import InputError, unknown
 from learn_jax.sample import Sample
+from learn_jax.shards import NO_SHARDS, Shards, Spool
 
 _UNITS = "table of units"
 
@@ -135,6 +136,8 @@ class Prepared(NamedTuple):
     short_term_scale: np.ndarray  #: the deviation of each short-term column, in the user's units
     history_dose: np.ndarray | None  #: if the observational doses are drawn: the true ones, encoded, or NaN
     population: Sample  #: all of the history's units, also those without an outcome, or a dose, which is then NaN
+    population_rows: int
+    rest: Shards[Sample]  #: of a large history, beyond `observational`. Their doses are never drawn
 
     @property
     def samples(self) -> tuple[Sample, Sample]:
@@ -155,7 +158,9 @@ def prepare(
     labelled = {cells.key(name) for name in ([categorical] if isinstance(categorical, str) else categorical)}
     for name in labelled - {cells.key(name) for name in roles.covariates}:
         raise unknown("covariate", name, roles.covariates, " under categorical")
-    tables, roles, missing, notes = gather(observational, experimental, roles, [*labelled], layout or Layout())
+    tables, roles, missing, notes, rest = gather(
+        observational, experimental, roles, [*labelled], layout or Layout()
+    )
     (first, second), true_dose = tables, None
     if layout and layout.draws_doses:
         # The history then shows what the covariates do, and nothing of the dose.
@@ -206,13 +211,7 @@ def prepare(
     parts, samples = [first, second, *filter(None, [first.population])], []
     encoded = {t.name: _encode_covariates(covariates, t.covariates, len(t.kept), t.name) for t in tables}
     for table, cluster in zip(parts, sampling.cluster_codes([table.cluster for table in parts]), strict=True):
-        x = encoded[table.name][0]
-        x, levels = encoder.split(x if table.kept.all() else x[table.kept])
-        short_term = _by_step((table.short_term - centre) / spread, roles)
-        outcome = (table.outcome - encoder.outcome_mean) / encoder.outcome_scale
-        dose, observed = encoder.encode_dose(table.dose).astype(np.float32), ~np.isnan(short_term)
-        values = np.nan_to_num(short_term, copy=False), observed, np.nan_to_num(outcome).astype(np.float32)
-        samples.append(Sample(x, dose, *values, table.weight, cluster, levels, **table.further))
+        samples.append(_sample(table, encoded[table.name][0], encoder, (centre, spread))._replace(cluster=cluster))
     for table, sample in zip(tables, samples, strict=False):
         _, gaps, found = encoded[table.name]
         table.counts["imputed_covariate_cells"] = int(gaps[table.kept].sum())
@@ -223,7 +222,58 @@ def prepare(
     true_dose = None if true_dose is None else encoder.encode_dose(true_dose)
     fitted = sampling.with_shared_clusters(samples[0], samples[1])
     population = samples[2] if first.population else fitted[0]
-    return Prepared(encoder, *fitted, counts, list(dict.fromkeys(notes)), spread, true_dose, population)
+    result = Prepared(
+        encoder, *fitted, counts, [*dict.fromkeys(notes)], spread, true_dose, population, population.size, NO_SHARDS
+    )
+    return _with_rest(result, rest, centre, [table.cluster for table in tables]) if rest else result
+
+
+def _sample(table: Table, x: np.ndarray, encoder: Encoder, scale: tuple[np.ndarray, np.ndarray]) -> Sample:
+    """Without clusters. `x` is all rows' encoded units, and `scale` the steps' means and deviations."""
+    x, levels = encoder.split(x if table.kept.all() else x[table.kept])
+    short_term = _by_step((table.short_term - scale[0]) / scale[1], encoder.roles)
+    outcome = (table.outcome - encoder.outcome_mean) / encoder.outcome_scale
+    dose, observed = encoder.encode_dose(table.dose).astype(np.float32), ~np.isnan(short_term)
+    values = np.nan_to_num(short_term, copy=False), observed, np.nan_to_num(outcome).astype(np.float32)
+    return Sample(x, dose, *values, table.weight, None, levels, **table.further)
+
+
+def _with_rest(prepared: Prepared, rest: Shards[Table], centre: np.ndarray, clusters: list[Any]) -> Prepared:
+    """Check and encode every further shard once, as the first was, and keep the result in a temporary file."""
+    encoder, spool, code = prepared.encoder, Spool(), sampling.cluster_coder(clusters)
+
+    def encoded(table: Table) -> tuple[int, dict[str, int], int, list[str]]:
+        notes = [*table.warnings]
+        for each in encoder.covariates:
+            notes += _take_out_wild_cells(table, each.name) if each.kind == "number" else []
+        x, gaps, _ = _encode_covariates(encoder.covariates, table.covariates, len(table.kept), table.name)
+        sample = _sample(table, x, encoder, (centre, prepared.short_term_scale))
+        number = spool.put(sample._replace(dose=np.nan_to_num(sample.dose), cluster=code(table.cluster)))
+        counts = table.counts | {"imputed_covariate_cells": int(gaps[table.kept].sum())}
+        return number, counts, len((table.population or table).dose), notes
+
+    numbers, counts, everyone, found = zip(*rest.map(encoded).each("Checking the history"), strict=True)
+    first = prepared.counts["observational"]
+    totals = {name: count + sum(each.get(name, 0) for each in counts) for name, count in first.items()}
+    # Every shard is likely to have a fault that one has, so each column's is told once.
+    notes = {note.partition(" has ")[0]: note for notes in (*found[::-1], prepared.warnings) for note in notes}
+    return prepared._replace(
+        counts=prepared.counts | {"observational": totals},
+        warnings=[*dict.fromkeys([*prepared.warnings, *notes.values()])],
+        population_rows=prepared.population_rows + sum(everyone),
+        rest=Shards(
+            lambda n: spool.get(numbers[n]), len(rest), totals["rows_used"] - first["rows_used"], rest.progress
+        ),
+    )
+
+
+def _take_out_wild_cells(table: Table, name: str) -> list[str]:
+    """Of a covariate that is a number. Returns the warning, if there were any."""
+    column, where = table.covariates[name], f"Column {name!r} of the {table.name}"
+    values, found = without_wild_cells(column, cells.to_numbers(column, where), where)
+    if found:
+        table.covariates[name] = column.mask(np.isnan(values))
+    return found
 
 
 def _describe(
@@ -236,10 +286,7 @@ def _describe(
 
     (covariate, notes), slips = described(), list[str]()
     for table in tables if covariate and covariate.kind == "number" else ():
-        column, where = table.covariates[name], f"Column {name!r} of the {table.name}"
-        values, found = without_wild_cells(column, cells.to_numbers(column, where), where)
-        if found:
-            table.covariates[name], slips = column.mask(np.isnan(values)), slips + found
+        slips += _take_out_wild_cells(table, name)
     if slips:
         covariate, notes = described()
     return covariate, slips + notes

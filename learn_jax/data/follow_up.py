@@ -24,6 +24,13 @@ class FollowUp(NamedTuple):
     event: np.ndarray  #: 1 if it was seen at that time, and 0 if the row is censored there
 
 
+class Timing(NamedTuple):
+    """Of the d short-term columns."""
+
+    when: np.ndarray  #: (d,) each was measured; −∞ if an earlier event leaves it filled
+    fill: np.ndarray  #: (d,) the one value that stands in a cell which an event cut off
+
+
 def _read(columns: Columns, time: str, event: str, table: str) -> FollowUp:
     """A table without the columns has only unknown rows."""
     if time not in columns or event not in columns:
@@ -73,13 +80,13 @@ def _step_time(time: np.ndarray, blank: np.ndarray) -> float:
 
 
 def _mark_steps(
-    columns: Columns, follow_up: FollowUp, values: np.ndarray, when: np.ndarray, roles: Roles, fill: np.ndarray
+    columns: Columns, follow_up: FollowUp, values: np.ndarray, timing: Timing, roles: Roles
 ) -> tuple[Columns, int]:
-    """Columns that `fill` the cells which an event cut off, and say who was still there at each step.
+    """The measures `values` (n, d), filled where an event cut them off; and who was still there at each step.
 
-    `values` (n, d) were measured at the times `when` (d,). Without its follow-up, a row whose steps end early is
-    taken to have had the event; the second result counts those.
+    Without its follow-up, a row whose steps end early is taken to have had the event; those are counted.
     """
+    when, fill = timing
     blank, index, timed = np.isnan(values), columns[roles.measures[0]].index, when > -np.inf
     time, event = follow_up.time[:, None], follow_up.event[:, None]
     step = np.repeat(np.arange(len(roles.short_term)), [*map(len, roles.short_term)])
@@ -115,29 +122,30 @@ def _outcome(follow_up: FollowUp, horizon: float, restricted_mean: bool, last_st
     return np.where(lost, np.nan, np.where(had, time, horizon) if restricted_mean else ~had)
 
 
-def with_follow_up(tables: list[Columns], names: list[str], roles: Roles) -> tuple[list[Columns], Roles, list[str]]:
-    """The tables, which have these `names`, with the outcome that the horizon asks for; its roles; and warnings."""
-    study, time, notes = roles.study, roles.outcome, list[str]()
+def _measures(columns: Columns, roles: Roles, table: str) -> np.ndarray:
+    return np.column_stack([cells.to_numbers(columns[m], f"Column {m!r} of the {table}") for m in roles.measures])
+
+
+def step_timing(history: Columns, roles: Roles, table: str) -> Timing:
+    """From the `history`, whose name is `table`."""
+    time, values = (
+        _read(history, roles.outcome, str(roles.study.event), table).time,
+        _measures(history, roles, table),
+    )
+    when = np.array([_step_time(time, blank) for blank in np.isnan(values).T])
+    return Timing(when, pd.DataFrame(values).median().to_numpy())
+
+
+def with_follow_up(columns: Columns, roles: Roles, table: str, timing: Timing) -> tuple[Columns, Roles, int]:
+    """A table with the outcome that the horizon asks for; its roles; and how many events were guessed from gaps."""
+    study, time, index = roles.study, roles.outcome, columns[roles.measures[0]].index
     event, horizon = str(study.event), float(study.horizon or 0)
     label = f"chance of no {event} by {time} {horizon:g}"
     label = f"mean {time} without {event} up to {horizon:g}" if study.restricted_mean else label
-    follow_ups = [_read(own, time, event, name) for own, name in zip(tables, names, strict=False)]
-    values = [
-        np.column_stack([cells.to_numbers(own[m], f"Column {m!r} of the {name}") for m in roles.measures])
-        for own, name in zip(tables, names, strict=False)
-    ]
-    when = np.array([_step_time(follow_ups[0].time, blank) for blank in np.isnan(values[0]).T])
-    fill, result = pd.DataFrame(values[0]).median().to_numpy(), []
-    for columns, follow_up, own, name in zip(tables, follow_ups, values, names, strict=False):
-        marked, guessed = _mark_steps(columns, follow_up, own, when, roles, fill)
-        further = {time: follow_up.time, event: follow_up.event}
-        further[label] = _outcome(follow_up, horizon, study.restricted_mean, when.max())
-        index = columns[roles.measures[0]].index
-        result.append(columns | marked | {key: pd.Series(each, index, name=key) for key, each in further.items()})
-        if guessed and columns is not tables[0]:
-            notes.append(
-                f"In the {name}, the steps of {guessed:,} rows end early, and each is taken to have had the event "
-                f"by then. If some were lost for another reason, give that table {time!r} and {event!r} so far."
-            )
-    steps = [[*step, *{_still_there(step)} & result[0].keys()] for step in roles.short_term]
-    return result, replace(roles, outcome=label, short_term=steps, study=replace(study, time=time)), notes
+    follow_up = _read(columns, time, event, table)
+    marked, guessed = _mark_steps(columns, follow_up, _measures(columns, roles, table), timing, roles)
+    further = {time: follow_up.time, event: follow_up.event}
+    further[label] = _outcome(follow_up, horizon, study.restricted_mean, timing.when.max())
+    columns = columns | marked | {key: pd.Series(each, index, name=key) for key, each in further.items()}
+    steps = [[*step, *{_still_there(step)} & marked.keys()] for step in roles.short_term]
+    return columns, replace(roles, outcome=label, short_term=steps, study=replace(study, time=time)), guessed

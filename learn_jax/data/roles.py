@@ -51,7 +51,7 @@ class Roles:
 
 
 class Layout(NamedTuple):
-    """How the tables are shaped and coded. The fields are the arguments of `fit`, but for the last three."""
+    """How the tables are shaped and coded. The fields are the arguments of `fit`, up to `period`."""
 
     missing: Any = None
     sample: str | None = None
@@ -61,6 +61,8 @@ class Layout(NamedTuple):
     final: str | None = None  #: in a long table, the measure whose last value is the outcome
     draws_doses: bool = False  #: whether the history needs no dose, and is given some from the experiment
     planned_doses: tuple[float, ...] = ()  #: those of an experiment that has not been run
+    streams: bool = False  #: whether the fit can take a large history in shards
+    progress: bool | None = None  #: as in `fit`
 
     @property
     def columns(self) -> list[str]:
@@ -140,7 +142,7 @@ def assign_roles(
 
 def read_arguments(**arguments: Any) -> tuple[Roles, Layout]:
     """Check all the arguments of `fit` that describe the tables, but for `categorical`."""
-    given = {name: arguments.pop(name, None) for name in Layout._fields[:-3]}
+    given = {name: arguments.pop(name, None) for name in Layout._fields[: Layout._fields.index("final")]}
     given |= {role: _optional(role, given[role]) for role in ("sample", "unit", "period")}
     layout = Layout(**given)
     if (layout.unit is None) != (layout.period is None):

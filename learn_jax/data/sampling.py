@@ -1,12 +1,13 @@
 """How the rows were sampled: their weights, their clusters, and signs that they are not independent."""
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from learn_jax.data import cells
-from learn_jax.data.labels import pooled
+from learn_jax.data.labels import labels_of, pooled
 from learn_jax.errors import InputError
 from learn_jax.sample import Sample
 
@@ -46,6 +47,24 @@ def cluster_codes(columns: list[pd.Series | None]) -> list[np.ndarray | None]:
     codes = np.where(codes < 0, codes.max(initial=0) + np.cumsum(codes < 0), codes)
     parts = iter(np.split(codes, np.cumsum([len(column) for column in given], dtype=int)))
     return [None if column is None else next(parts) for column in columns]
+
+
+def cluster_coder(columns: list[pd.Series | None]) -> Callable[[pd.Series | None], np.ndarray | None]:
+    """For further rows of the first table: the `cluster_codes` of these `columns`, and a hash of any other label.
+
+    Two clusters that share a code count as one, which leaves a standard error right.
+    """
+    known = pd.Index([] if columns[0] is None else pooled([c for c in columns if c is not None], True).keys, object)
+
+    def codes(column: pd.Series | None) -> np.ndarray | None:
+        if column is None:
+            return None
+        own = labels_of(column)
+        places = known.get_indexer(keys := np.array(own.keys, object))
+        return np.where(places < 0, (pd.util.hash_array(keys) % len(known)).astype(int), places)[own.codes]
+
+    known.get_indexer(known[:1])  # Threads must not race to build its table.
+    return codes
 
 
 def with_shared_clusters(first: Sample, second: Sample) -> tuple[Sample, Sample]:

@@ -3,6 +3,7 @@
 import contextlib
 import filecmp
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ import pandas as pd
 
 from learn_jax.data import cells, sampling, shapes
 from learn_jax.data.arrivals import arrivals
-from learn_jax.data.follow_up import check_horizon, with_follow_up
+from learn_jax.data.dealing import Hand, deal
+from learn_jax.data.follow_up import check_horizon, step_timing, with_follow_up
 from learn_jax.data.formats.request import request_for
 from learn_jax.data.missing import Codes, codes_by_column, suspects, without_codes
 from learn_jax.data.reading import as_file, as_frame
@@ -19,6 +21,7 @@ from learn_jax.data.study import assignment
 from learn_jax.data.totals import refuse_totals
 from learn_jax.data.wild import without_wild_cells
 from learn_jax.errors import InputError, unknown
+from learn_jax.shards import NO_SHARDS, Shards
 
 OBSERVATIONAL, EXPERIMENTAL = "observational table", "experimental table"
 FEWEST_ROWS = {OBSERVATIONAL: 50, EXPERIMENTAL: 20}
@@ -52,6 +55,7 @@ class Tables(NamedTuple):
     roles: Roles  #: of the tables with a row for each unit
     missing: dict[str, Codes]
     warnings: list[str]
+    rest: Shards[Table]  #: of a large history, beyond the first of `both`
 
 
 def check_size(rows: int, columns: int) -> None:
@@ -59,39 +63,67 @@ def check_size(rows: int, columns: int) -> None:
     if rows > MOST_ROWS or rows * columns > MOST_CELLS:
         raise InputError(
             f"{rows:,} rows by {columns:,} columns are past the limit of {MOST_ROWS:,} rows and "
-            f"{MOST_CELLS:,} cells. Take a random sample of the rows."
+            f"{MOST_CELLS:,} cells. Take a random sample of the rows. The default method takes a larger history "
+            "if that is a table of its own, with a row for each unit."
         )
 
 
 def _used_columns(
     given: Sequence[Any], roles: Roles, labels: Sequence[str], layout: Layout
-) -> list[shapes.Columns]:
-    """The columns that have a role, from each of the `given` tables. Only those are read from a file."""
+) -> tuple[list[shapes.Columns], Shards[shapes.Columns]]:
+    """The columns that have a role, from each of the `given` tables, and from the history's further shards."""
     result, sheet, files, seen = [], None, [as_file(table) for table in given], dict[str, Any]()
     study, labels = roles.study, [*labels, *layout.columns, *filter(None, [roles.cluster]), *roles.study.strata]
-    outcomes = [roles.outcome] * (layout.final is None) + [*filter(None, [study.event])]
+    outcomes, rest = [roles.outcome] * (layout.final is None) + [*filter(None, [study.event])], NO_SHARDS
     for table, name in zip(given, (OBSERVATIONAL, EXPERIMENTAL), strict=False):
         needed = outcomes if name == OBSERVATIONAL or study.experiment_outcomes else []
         names = [roles.dose, *needed, *roles.measures, *roles.covariates, *layout.columns]
         names += study.of_experiment * (name == EXPERIMENTAL or bool(layout.sample))
         as_typed = labels + outcomes * (not needed and not study.event)
-        frame = as_frame(table, name, request_for(names + outcomes + roles.optional, as_typed, taken_sheet=sheet))
+        optional = frozenset(map(cells.key, roles.optional + [roles.dose] * layout.draws_doses))
+        request = request_for(names + outcomes + roles.optional, as_typed, taken_sheet=sheet, optional=optional)
+        if name == OBSERVATIONAL and layout.streams and not layout.columns:
+            hand, rest = deal(table, name, request, layout.progress)
+        else:
+            hand = Hand(as_frame(table, name, request))
         if all(files) and files[0].path.resolve() == files[-1].path.resolve():  # type: ignore[union-attr]
-            sheet = frame.attrs.get("sheet")
-        present = {cells.key(each): each for each in column_names(frame)}
+            sheet = hand.frame.attrs.get("sheet")
+        present = {cells.key(each): each for each in column_names(hand.frame)}
         names, seen = names + [each for each in roles.optional if cells.key(each) in present], seen | present
         if name == OBSERVATIONAL and not layout.sample and cells.key(roles.dose) not in present:
             if not layout.draws_doses:
-                raise InputError(f"{absent(frame, roles.dose, name)} {_NO_DOSE}")
+                raise InputError(f"{absent(hand.frame, roles.dose, name)} {_NO_DOSE}")
             names.remove(roles.dose)
-        check_size(len(frame), len(names))
-        result.append(find_columns(frame, names, name))
+        check_size(len(hand.frame), len(names))
+        result.append(_columns(hand, names, name))
         with contextlib.suppress(InputError):
-            result[-1] |= find_columns(frame, outcomes, name)
+            result[-1] |= _columns(hand, outcomes, name)
     for name in roles.optional:
         if not any(name in columns for columns in result):
             raise unknown("column", name, seen.values(), " in either table")
-    return result
+    return result, rest.map(partial(_columns, names=[*result[0]], table=OBSERVATIONAL))
+
+
+def _columns(hand: Hand, names: Sequence[str], table: str) -> shapes.Columns:
+    """Indexed by each row's place in its table."""
+    found = find_columns(hand.frame, names, table)
+    return found if hand.places is None else {name: own.set_axis(hand.places) for name, own in found.items()}
+
+
+def _with_times(
+    tables: list[shapes.Columns], rest: Shards[shapes.Columns], roles: Roles
+) -> tuple[list[shapes.Columns], Shards[shapes.Columns], Roles, list[str]]:
+    """`with_follow_up` of each table and shard, and warnings."""
+    marked = partial(with_follow_up, roles=roles, timing=step_timing(tables[0], roles, OBSERVATIONAL))
+    found = [marked(own, table=name) for own, name in zip(tables, (OBSERVATIONAL, EXPERIMENTAL), strict=False)]
+    notes = [
+        f"In the {EXPERIMENTAL}, the steps of {guessed:,} rows end early, and each is taken to have had the event "
+        f"by then. If some were lost for another reason, give that table {roles.outcome!r} and "
+        f"{roles.study.event!r} so far."
+        for *_, guessed in found[1:]
+        if guessed
+    ]
+    return [own for own, *_ in found], rest.map(lambda own: marked(own, table=OBSERVATIONAL)[0]), found[0][1], notes
 
 
 def gather(observational: Any, experimental: Any, roles: Roles, labels: Sequence[str], layout: Layout) -> Tables:
@@ -101,21 +133,25 @@ def gather(observational: Any, experimental: Any, roles: Roles, labels: Sequence
     given = [observational] if experimental is None or layout.sample else [observational, experimental]
     numbers = [*filter(None, [roles.sample_weight, roles.study.event, roles.study.instrument])]
     missing, notes = codes_by_column(layout.missing, roles.columns + numbers), list[str]()
-    tables = [
-        {name: without_codes(column, missing.get(name, [])) for name, column in columns.items()}
-        for columns in _used_columns(given, roles, labels, layout)
-    ]
+
+    def with_gaps(columns: shapes.Columns) -> shapes.Columns:
+        return {name: without_codes(column, missing.get(name, [])) for name, column in columns.items()}
+
+    tables, rest = _used_columns(given, roles, labels, layout)
+    tables, rest = [*map(with_gaps, tables)], rest.map(with_gaps)
     if layout.sample:
         tables = shapes.split_samples(tables[0], layout.sample, layout.experiment, layout.final or roles.outcome)
     if layout.unit and layout.period:
         tables, roles, notes = shapes.widen(tables, roles, layout.unit, layout.period, layout.final)
     if roles.study.event:
-        tables, roles, found = with_follow_up(tables, [OBSERVATIONAL, EXPERIMENTAL], roles)
+        tables, rest, roles, found = _with_times(tables, rest, roles)
         notes += found
     checked = [
         _checked(own, roles, name, layout.draws_doses)
         for own, name in zip(tables, (OBSERVATIONAL, EXPERIMENTAL), strict=False)
     ]
+    if roles.study.event:
+        check_horizon(checked[0].further["follow_up"], roles.study)
     if len(checked) == 2 and checked[0].fingerprint == checked[1].fingerprint:
         same = (
             "The observational and the experimental table are the same table, so neither can check the other. Give "
@@ -130,7 +166,9 @@ def gather(observational: Any, experimental: Any, roles: Roles, labels: Sequence
         ):
             raise InputError(same)
         notes.append(same.replace("are the same table", "have the same doses and short-term outcomes"))
-    return Tables((checked[0], checked[-1]), roles, missing, notes + [n for own in checked for n in own.warnings])
+    further = rest.map(partial(_checked, roles=roles, name=OBSERVATIONAL, draws_doses=layout.draws_doses))
+    notes += [note for own in checked for note in own.warnings]
+    return Tables((checked[0], checked[-1]), roles, missing, notes, further)
 
 
 def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool) -> Table:
@@ -198,8 +236,6 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool
     if name == EXPERIMENTAL:
         arrived, found = arrivals(columns, roles, kept, dose, outcome)
         further, notes = further | arrived | assignment(columns, study, kept, dose[kept]), notes + found
-    elif study.time:
-        check_horizon(further["follow_up"], study)
 
     def table(rows: np.ndarray) -> Table:
         values = dose[rows], outcome[rows], short_term if rows.all() else short_term[rows]

@@ -3,23 +3,39 @@
 m(x, a, s) = E_o[Y | x, a, s],    μ(x, a) = E_e[m(x, a, S) | x, a]    (Athey, Chetty and Imbens 2020)
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from learn_jax.grounding.features import SUBSAMPLE, principal_directions
-from learn_jax.grounding.gaps import ShortTerm
+from learn_jax.grounding.features import LEADING, SUBSAMPLE, principal_directions
+from learn_jax.grounding.gaps import ShortTerm, complete_short_term
 from learn_jax.grounding.learners import Candidates, Choices, Given, choose_link, fit_candidates, mix
 from learn_jax.grounding.links import Link
 from learn_jax.grounding.premise import Nuisance, Premise, unexplained_errors
 from learn_jax.grounding.regression import Target, in_blocks, solve
 from learn_jax.sample import Sample
+from learn_jax.settings import LEARNERS
+from learn_jax.shards import NO_SHARDS, Shards
 
 # Of more short-term columns, the bridge takes this many principal components, which bounds its time.
 _MOST_SHORT_TERM = 64
+
+
+class Seen(NamedTuple):
+    """Rows of one sample, beside what the bridge has of them."""
+
+    own: Sample
+    seen: Sample  #: as in `BridgeInputs`
+    known: np.ndarray  #: (n,) the part of m that is not learned
+    short_term: np.ndarray  #: (n, d) with the gaps filled
+    measured: np.ndarray  #: (n, d) which cells were no gaps
+
+
+#: The networks among a bridge's learners at some rows, by the member with this number.
+Impute = Callable[[Seen, int], Given]
 
 
 class BridgeInputs(NamedTuple):
@@ -38,6 +54,8 @@ class BridgeInputs(NamedTuple):
     slopes: np.ndarray  #: (d,) of a straight bridge on each short-term column, the known ones included
     known: tuple[np.ndarray, np.ndarray]  #: (n,) in each sample: the part of m that is not learned
     nuisances: list[Nuisance]
+    read: Callable[[Sample], Seen]  #: further rows of the history
+    rest: Shards[Seen]  #: of a large one
 
     @property
     def nuisance_effects(self) -> list[np.ndarray]:
@@ -62,6 +80,7 @@ class Bridge(NamedTuple):
     held_out: np.ndarray  #: (n_o,) at the history's rows, by the member that never saw each
     residuals: np.ndarray  #: (n_o,) Y − m
     imputed: np.ndarray  #: (n_e, K) at the experiment's rows, by each member
+    learned: Callable[[Seen], np.ndarray]  #: (n,) m less its known part, at rows that no member has seen
 
 
 def _nuisances(history: Sample, short_term: ShortTerm, premise: Premise, slopes: np.ndarray) -> list[Nuisance]:
@@ -85,30 +104,37 @@ def _straight_bridge(sample: Sample, x: np.ndarray, short_term: np.ndarray) -> l
     return np.split(slopes[:-1], [x.shape[1]])
 
 
-def _tables(
-    samples: Sequence[Sample], short_term: Sequence[np.ndarray], projection: np.ndarray, index: np.ndarray
-) -> list[np.ndarray]:
-    """The covariates of `BridgeInputs`, in each sample."""
+def _tabulator(
+    history: Sample, steps: np.ndarray, projection: np.ndarray, index: np.ndarray
+) -> tuple[np.ndarray, Callable[[Sample, np.ndarray], np.ndarray]]:
+    """The covariates of `BridgeInputs` in the `history`, which has these `steps`; and a maker of others'."""
     # A long tail, as of earnings, says little on its own scale about the many rows that are not in it.
-    some = short_term[0][samples[0].spaced(SUBSAMPLE)]
+    some = steps[history.spaced(SUBSAMPLE)]
     tailed = [j for j, s in enumerate(some.T) if len(np.unique(s)) > 2 and stats.skew(s) > 1]
-    lowest = short_term[0][:, tailed].min(axis=0)
-    typical = (short_term[0][:, tailed] - lowest).mean(axis=0)
+    lowest = steps[:, tailed].min(axis=0)
+    typical = (steps[:, tailed] - lowest).mean(axis=0)
 
     def block(sample: Sample, s: np.ndarray, rows: slice) -> np.ndarray:
         logarithms = np.log1p(np.maximum(s[rows][:, tailed] - lowest, 0) / typical * 10)
         return np.c_[s[rows] @ index, sample.covariates[rows] @ projection, s[rows], logarithms].astype(np.float32)
 
-    tables = [in_blocks(partial(block, own, s), own.size) for own, s in zip(samples, short_term, strict=True)]
-    added = np.r_[0, tables[0].shape[1] - len(tailed) + np.arange(len(tailed))].astype(int)
-    centre, spread = tables[0][:, added].mean(0, float), tables[0][:, added].std(0, float) + 1e-9
-    for each in tables:
-        each[:, added] = (each[:, added] - centre) / spread
-    return tables
+    first = in_blocks(partial(block, history, steps), history.size)
+    added = np.r_[0, first.shape[1] - len(tailed) + np.arange(len(tailed))].astype(int)
+    centre, spread = first[:, added].mean(0, float), first[:, added].std(0, float) + 1e-9
+
+    def standardized(table: np.ndarray) -> np.ndarray:
+        table[:, added] = (table[:, added] - centre) / spread
+        return table
+
+    return standardized(first), lambda sample, s: standardized(in_blocks(partial(block, sample, s), sample.size))
 
 
 def bridge_inputs(
-    samples: tuple[Sample, Sample], projection: np.ndarray, short_term: ShortTerm, premise: Premise
+    samples: tuple[Sample, Sample],
+    projection: np.ndarray,
+    short_term: ShortTerm,
+    premise: Premise,
+    rest: Shards[Sample] = NO_SHARDS,
 ) -> BridgeInputs:
     """Take off what the `premise` knows, hide what it rules out, reduce wide inputs, and add the index."""
     count, rng = len(short_term.step), np.random.default_rng(0)
@@ -127,11 +153,21 @@ def bridge_inputs(
         components /= np.maximum((steps[0][rows] @ components).std(axis=0), 1.0)
         steps, directions = [each @ components for each in steps], directions @ components
     prognosis, index = _straight_bridge(history.take(rows), history.covariates[rows] @ projection, steps[0][rows])
-    first, second = _tables((history, experiment), steps, projection, index)
-    slopes = slopes + directions @ index
+    first, table = _tabulator(history, steps[0], projection, index)
+    given, used, slopes = np.float32(slopes), samples[0].observed.any(axis=0), slopes + directions @ index
+
+    def read(sample: Sample) -> Seen:
+        """A shard is a fair sample of the history, so its gaps are filled from its own rows."""
+        s = complete_short_term(sample, sample.covariates @ projection[:, :LEADING], used.ravel())[0]
+        dose = sample.dose if premise.sees_dose else np.resize(history.dose, sample.size)
+        seen = sample._replace(
+            covariates=table(sample, s @ directions), dose=dose, outcome=sample.outcome - s @ given
+        )
+        return Seen(sample, seen, s @ given, s, sample.observed[:, used])
+
     return BridgeInputs(
         history._replace(covariates=first),
-        experiment._replace(covariates=second),
+        experiment._replace(covariates=table(experiment, steps[1])),
         covariate_count=projection.shape[1],
         steps=names,
         prognosis=prognosis,
@@ -139,6 +175,8 @@ def bridge_inputs(
         slopes=slopes,
         known=known,
         nuisances=_nuisances(history, short_term, premise, slopes),
+        read=read,
+        rest=rest.map(read),
     )
 
 
@@ -153,10 +191,23 @@ def bridge_candidates(inputs: BridgeInputs, links: list[Link], fold: np.ndarray,
     return fit_candidates(sample, target, order, choices)
 
 
-def fit_bridge(inputs: BridgeInputs, candidates: Candidates, imputations: Given | None = None) -> Bridge:
+def fit_bridge(
+    inputs: BridgeInputs, candidates: Candidates, imputations: Given | None = None, impute: Impute | None = None
+) -> Bridge:
     """Stack the `candidates`. Those that are networks have their `imputations` at the experiment's rows."""
     (stack, eta, errors), link = mix(candidates, whole_levels=True), candidates.target.link
     held_out = link.standardized(link.mean(eta))
     imputed = link.standardized(link.mean(stack.at_own_doses(inputs.experimental, imputations)))
     residuals, known = inputs.observational.outcome - held_out, inputs.known
-    return Bridge(link, stack.shares, errors, held_out + known[0], residuals, imputed + known[1][:, None])
+    networks = any(stack.shares[LEARNERS.index(name)] for name in imputations or ())
+
+    def learned(rows: Seen) -> np.ndarray:
+        """Each member takes its part of the rows, which costs no more than one member does."""
+        parts, result = np.array_split(np.arange(rows.seen.size), imputed.shape[1]), []
+        for member, part in enumerate(slice(each[0], each[-1] + 1) for each in parts):
+            own = Seen(rows.own.take(part), rows.seen.take(part), *(each[part] for each in rows[2:]))
+            given = impute(own, member) if impute and networks else None
+            result.append(stack.member(member).at_own_doses(own.seen, given)[:, 0])
+        return link.standardized(link.mean(np.concatenate(result)))
+
+    return Bridge(link, stack.shares, errors, held_out + known[0], residuals, imputed + known[1][:, None], learned)

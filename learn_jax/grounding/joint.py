@@ -1,19 +1,22 @@
 """The joint step as a learner: the job that trains it, and what the stacks take from it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, cast
 
+import jax
 import numpy as np
 
-from learn_jax.grounding.bridge import BridgeInputs
+from learn_jax.grounding.bridge import BridgeInputs, Impute, Seen
 from learn_jax.grounding.gaps import ShortTerm
 from learn_jax.grounding.learners import Candidates, Choices, Given
 from learn_jax.grounding.premise import Premise
 from learn_jax.methods.joint import Joint
 from learn_jax.sample import Sample
 from learn_jax.settings import Settings
+from learn_jax.training.ensemble import heads
 from learn_jax.training.replication import Job
 from learn_jax.training.restarts import Goal, Settled
 
@@ -31,19 +34,27 @@ _CYCLE_GAIN = 10
 # The strength of the IPM, where it is asked for: the middle of the paper's grid.
 _BALANCE = 0.1
 
+#: From rows to the form in which the step takes them.
+Table = Callable[[Seen], Sample]
 
-def _series(short_term: ShortTerm, learned: Any, side: int) -> tuple[np.ndarray, np.ndarray]:
-    """The `learned` columns of one sample as (n, steps, measures), and which of them the GRU may read.
 
-    The experiment's gaps are read as they were filled: the history's relations would carry its confounding over.
-    """
-    step = np.unique(short_term.step[learned], return_inverse=True)[1]
-    measure, values = np.arange(len(step)) - np.searchsorted(step, step), short_term.both[side][:, learned]
+def _series(rows: Seen, steps: np.ndarray, learned: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The `learned` columns, which belong to these `steps`, as (n, steps, measures); and which the GRU may read."""
+    step = np.unique(steps[learned], return_inverse=True)[1]
+    measure, values = np.arange(len(step)) - np.searchsorted(step, step), rows.short_term[:, learned]
     series = np.zeros((len(values), step.max(initial=0) + 1, measure.max(initial=0) + 1), np.float32)
     present = np.zeros(series.shape, bool)
-    series[:, step, measure] = values
-    present[:, step, measure] = short_term.measured[side][:, learned] | bool(side)
+    series[:, step, measure], present[:, step, measure] = values, rows.measured[:, learned]
     return series, present
+
+
+def _table(inputs: BridgeInputs, steps: np.ndarray, learned: Any, sequence: bool, rows: Seen) -> Sample:
+    """The rows as `Joint` takes them."""
+    seen = rows.seen
+    further = [] if sequence else [seen.covariates[:, :1], seen.covariates[:, 1 + inputs.covariate_count :]]
+    covariates = np.column_stack([inputs.screened(seen), *further, seen.dose, rows.known])
+    series, present = _series(rows, steps, learned if sequence else slice(0))
+    return seen._replace(covariates=np.float32(covariates), dose=rows.own.dose, short_term=series, observed=present)
 
 
 def joint_goal(
@@ -55,30 +66,33 @@ def joint_goal(
     choices: Choices,
     settings: Settings,
     seed: int,
-) -> Goal | None:
-    """The training of those of the chosen learners that the joint step holds, if there are any.
+) -> tuple[Goal, Table] | None:
+    """The training of those of the chosen learners that the joint step holds, if there are any, and its `Table`.
 
     Its `rivals` are the other learners of the curve and of the bridge.
     """
     names = choices.names
-    learned, tables = premise.columns, []
+    learned = premise.columns
     # One step is no sequence.
     sequence = "sequence" in names and len(np.unique(short_term.step[learned])) > 1
     if not (sequence or "network" in names or "joint" in names):
         return None
-    for side, (own, seen) in enumerate(zip(samples, inputs[:2], strict=True)):
-        further = [] if sequence else [seen.covariates[:, :1], seen.covariates[:, 1 + inputs.covariate_count :]]
-        covariates = np.column_stack([inputs.screened(seen), *further, seen.dose, inputs.known[side]])
-        series, present = _series(short_term, learned if sequence else slice(0), side)
-        tables.append(
-            seen._replace(covariates=np.float32(covariates), dose=own.dose, short_term=series, observed=present)
-        )
-    history, experiment = (each.size * (1 - 1 / settings.folds) for each in samples)
+    table = partial(_table, inputs, short_term.step, learned, sequence)
+    # The experiment's gaps are read as they were filled: the history's relations would carry its confounding over.
+    measured = short_term.measured[0], np.ones_like(short_term.measured[1])
+    tables = [
+        table(Seen(*each))
+        for each in zip(samples, inputs[:2], inputs.known, short_term.both, measured, strict=True)
+    ]
+    first, further, experiment = np.array([samples[0].size, inputs.rest.rows, samples[1].size]) * (
+        1 - 1 / settings.folds
+    )
+    history = float(first + further)
     own_settings = replace(
         SETTINGS,
-        steps=round(max(_FIRST_STEPS * math.sqrt(history), _FIRST_PASSES * history / SETTINGS.batch_size)),
+        steps=round(max(_FIRST_STEPS * math.sqrt(history), _FIRST_PASSES * first / SETTINGS.batch_size)),
         weight_decay=_PRIOR / history,
-        observational_share=history / (history + experiment),
+        observational_share=history / float(history + experiment),
         transport="outcomes" if "transport" in settings.joint_terms else "none",
         balance=_BALANCE * ("ipm" in settings.joint_terms),
         recurrent=sequence,
@@ -91,7 +105,8 @@ def joint_goal(
     curve, bridge = (min(each.errors.values(), default=1.0) for each in rivals)
     errors = np.array([bridge] + [curve] * ("joint" in names))
     gain = _CYCLE_GAIN * choices.patience.gain * curve
-    return Goal(Job(kind, own_settings, seed, tables[0], tables[1]), errors, gain, choices.patience.most_steps)
+    job = Job(kind, own_settings, seed, tables[0], tables[1], rest=inputs.rest.map(table))
+    return Goal(job, errors, gain, choices.patience.most_steps), table
 
 
 class Heads(NamedTuple):
@@ -103,12 +118,13 @@ class Heads(NamedTuple):
     params: Any = None  #: the members' parameters of the curves' network
     attention: np.ndarray | None = None  #: (learned steps,) its mean over the history's rows
     steps: int = 0
+    impute: Impute | None = None
 
 
 NO_HEADS = Heads({}, {}, {})
 
 
-def heads_of(goal: Goal, settled: Settled | None) -> Heads:
+def heads_of(goal: Goal, table: Table, settled: Settled | None) -> Heads:
     """Read the heads of a trained step."""
     if settled is None:
         return NO_HEADS
@@ -122,4 +138,5 @@ def heads_of(goal: Goal, settled: Settled | None) -> Heads:
         params=method.unpacked(ensemble.params).get("curve"),
         attention=settled.attention if method.recurrent else None,
         steps=settled.steps,
+        impute=lambda rows, k: {name: heads(method, [jax.device_put(ensemble.members[k])], table(rows))[0][..., 0]},
     )

@@ -22,6 +22,7 @@ from learn_jax.grounding.regression import blocks, cluster_sums
 from learn_jax.grounding.score import Sum, units_of
 from learn_jax.grounding.shrinkage import Evidence, Group, by_column, choose_variances
 from learn_jax.ot import euclidean, semi_relaxed
+from learn_jax.shards import NO_SHARDS, Shards
 from learn_jax.training.devices import in_float32, padded
 
 # Plans are solved on blocks of this one shape, so that time and memory are linear in the rows.
@@ -97,7 +98,7 @@ def _with_polynomials(side: Side) -> tuple[Side, list[int]]:
 
 
 def _regress(history: Side, values: np.ndarray, fixed: np.ndarray, counts: list[int]) -> tuple[np.ndarray, ...]:
-    """(Φᵀ Q Φ + Λ⁻¹)⁻¹, and β for `values` (n_o, ·). The last features, in groups of `counts`, are shrunk."""
+    """Φᵀ Q Φ, Λ, and β for `values` (n_o, ·). The last features, in groups of `counts`, are shrunk."""
     fixed = np.r_[fixed, np.zeros(sum(counts))]
     gram, robust, moments = *np.zeros((2, len(fixed), len(fixed))), np.zeros((len(fixed), values.shape[1]))
     for rows in blocks(len(values)):
@@ -111,8 +112,20 @@ def _regress(history: Side, values: np.ndarray, fixed: np.ndarray, counts: list[
     groups = [Group(np.arange(end - count, end), 1 / 8, 1.0) for end, count in zip(ends, counts, strict=True)]
     evidence = Evidence(gram, moments[:, 0], robust, float(np.mean(history.masses * values[:, 0] ** 2)) + 1e-12)
     chosen = choose_variances(evidence, groups, fixed, np.zeros(len(groups)))[0]
-    inverse = ridge_inverse(gram, by_column(groups, chosen, fixed))
-    return inverse, inverse @ moments
+    variances = by_column(groups, chosen, fixed)
+    return gram, variances, ridge_inverse(gram, variances) @ moments
+
+
+def _sums(side: Side, residuals: np.ndarray, slopes: np.ndarray, units: int) -> tuple[np.ndarray, np.ndarray]:
+    """Φᵀ Q Φ of a shard, and the shares (`units`, p) of Φᵀ Q (r − Φ β), for the `slopes` β of the first sample."""
+    gram, shares = np.zeros((len(slopes), len(slopes))), np.zeros((units, len(slopes)))
+    unit = units_of(side.cluster, len(residuals))[0] % units
+    for rows in blocks(len(residuals)):
+        weighted = (features := side.features(rows)) * side.masses[rows, None]
+        present, place = np.unique(unit[rows], return_inverse=True)
+        gram += weighted.T @ features
+        shares[present] += cluster_sums(weighted * (residuals[rows] - features @ slopes)[:, None], place)
+    return gram, shares
 
 
 def _plan_share(change: np.ndarray, shares: np.ndarray) -> float:
@@ -135,19 +148,26 @@ def carry(
     *,
     judged: np.ndarray | None,
     seed: int,
+    rest: Shards[tuple[Side, np.ndarray]] = NO_SHARDS,
 ) -> Carried:
     """Carry `values` (n_o, ·), of which r is the first, for each column of `alpha` (n_e, q).
 
     `variances` (p,) is Λ. The plan's share is chosen on the columns `judged`; without any, there is no plan.
+    The `rest` of a large history, with its r, takes part in the balancing. The plan is on the first sample's rows.
     """
     counts: list[int] = []
     if judged is not None:
         (history, counts), (experiment, _) = _with_polynomials(history), _with_polynomials(experiment)
-    inverse, slopes = _regress(history, values, variances, counts)
+        rest = rest.map(lambda own: (_with_polynomials(own[0])[0], own[1]))
+    gram, variances, slopes = _regress(history, values, variances, counts)
     unit, clusters = units_of(history.cluster, len(values))
+    by_features, by_plan = (np.zeros((unit.max() + 1, width)) for width in (len(gram), alpha.shape[1]))
+    for more, shares in rest.map(lambda own: _sums(*own, slopes[:, 0], len(by_plan))).each("Scoring the history"):
+        gram, by_features = gram + more, by_features + shares
+    inverse = ridge_inverse(gram, variances)
+    slopes[:, 0] += inverse @ by_features.sum(axis=0)
     features, moved = experiment.features(slice(None)), np.zeros((len(alpha), values.shape[1]))
     residuals, plan_weights = np.empty(len(values)), np.zeros(len(values))
-    by_features, by_plan = (np.zeros((unit.max() + 1, width)) for width in (len(inverse), alpha.shape[1]))
     epsilon, met = entropy(len(values)), np.zeros((len(inverse), alpha.shape[1]))  # Φ_oᵀ P α_e
     for _, group in itertools.groupby(block_pairs((len(values), len(alpha)), seed), lambda pair: pair[0][0]):
         pairs = list(group)

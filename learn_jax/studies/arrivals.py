@@ -21,6 +21,7 @@ from learn_jax.grounding.lottery import Lottery
 from learn_jax.grounding.premise import Nuisance, unexplained_errors
 from learn_jax.grounding.regression import in_blocks
 from learn_jax.sample import Sample
+from learn_jax.shards import NO_SHARDS
 from learn_jax.studies.chances import FOLDS, LOGIT, assigned, fit_chances, predictors
 
 # No row stands for more than this many times the usual number. Where fewer have arrived, g makes up the rest.
@@ -66,7 +67,7 @@ def matured(experiment: Sample, inputs: BridgeInputs, bridge: Bridge) -> tuple[B
     nuisances += unexplained_errors(np.hstack(further), 1, len(none))
     # The members' own differences cancel, like the rest of m, in the rows whose outcome is in.
     members = (imputed + change)[:, None] + (1 - weights)[:, None] * (bridge.imputed - imputed[:, None])
-    inputs = inputs._replace(nuisances=nuisances, gap_scores=0 * inputs.gap_scores)
+    inputs = inputs._replace(nuisances=nuisances, gap_scores=0 * inputs.gap_scores, rest=NO_SHARDS)
     return inputs, bridge._replace(imputed=members, residuals=none)
 
 

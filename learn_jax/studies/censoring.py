@@ -156,5 +156,13 @@ def with_unbiased_outcomes(prepared: Prepared) -> Prepared:
         )
         for each, outcome in zip(samples, outcomes, strict=True)
     )
-    encoder = replace(encoder, outcome_mean=mean, outcome_scale=scale)
-    return prepared._replace(encoder=encoder, observational=history, experimental=experiment)
+
+    def of_shard(own: Sample) -> Sample:
+        found = _uncensored(own, predictors(own, seen.read(own).seen), study)
+        return own._replace(outcome=((found.outcome - mean) / scale).astype(np.float32))
+
+    encoder, rest = (
+        replace(encoder, outcome_mean=mean, outcome_scale=scale),
+        prepared.rest.map(of_shard).kept("Censoring"),
+    )
+    return prepared._replace(encoder=encoder, observational=history, experimental=experiment, rest=rest)

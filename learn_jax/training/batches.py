@@ -1,5 +1,6 @@
 """An epoch's batches, gathered on the host in one fixed shape, so that a new number of rows compiles nothing."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from learn_jax.methods import Batch, Hyper
 from learn_jax.sample import Sample
 from learn_jax.settings import Settings
+from learn_jax.shards import NO_SHARDS, Shards
 from learn_jax.training.step import Stretch
 
 # The device takes up to this many steps in one call, and is handed about this many cells of covariates.
@@ -30,6 +32,7 @@ class Run(NamedTuple):
     experiment_rows: np.ndarray
     validation: Sample
     start: Any = None  #: parameters to go on from
+    rest: Shards[Sample] = NO_SHARDS  #: further rows of a large history
 
 
 class Schedule(NamedTuple):
@@ -76,19 +79,40 @@ def _draw(rng: np.random.Generator, sample: Sample, rows: np.ndarray, count: int
     return rng.permutation(order[np.searchsorted(edges, (np.arange(count) + rng.uniform()) / count * edges[-1])])
 
 
+def _draws(
+    rng: np.random.Generator, run: Run, count: int, epoch: int, multiple: int
+) -> Iterator[tuple[Sample, np.ndarray]]:
+    """Samples of the history, each with a draw of its rows: `count` in all, and a `multiple` in all but the last.
+
+    Shards come in a random order, which a job's runs share. Each run takes as large a part of them as of the first.
+    """
+    order = np.random.default_rng([run.seed[0], epoch, count]).permutation(len(run.rest) + 1)
+    for number in itertools.cycle(order):
+        sample, rows = run.observational, run.train_rows
+        if number:
+            sample, rows = (own := run.rest.get(number - 1)), rows[rows < own.size]
+        size = min(count, max(len(rows) // multiple, 1) * multiple) if run.rest else count
+        yield sample, _draw(rng, sample, rows, size)
+        if (count := count - size) == 0:
+            return
+
+
 def stretches(run: Run, schedule: Schedule, epoch: int) -> Iterator[tuple[Stretch, int]]:
     """An epoch of a run, with the number of real steps in each stretch."""
     rng, steps = np.random.default_rng([*run.seed, epoch]), schedule.steps
-    order = _draw(rng, run.observational, run.train_rows, schedule.rows)
-    pool = _draw(rng, run.experimental, run.experiment_rows, len(run.experiment_rows))
     size, part = schedule.batch_size, schedule.experiment_batch_size
     length = int(np.clip(_CELLS // ((size + part) * run.observational.covariates.shape[1]), 1, _MOST_STEPS))
+    draws, before = _draws(rng, run, schedule.rows, epoch, size * length), 0
+    sample, order = next(draws)
+    pool = _draw(rng, run.experimental, run.experiment_rows, len(run.experiment_rows))
     for start in range(0, steps, length):
+        if start * size == before + len(order):
+            before, (sample, order) = start * size, next(draws)
         index, count = start + np.arange(length), min(length, steps - start)
         places, others = (index[:, None] * each + np.arange(each) for each in (size, part))
         fields: Any = (
-            _gathered(run.observational, order[places[:count] % len(order)], length),
-            (places < len(order)).astype(np.float32),
+            _gathered(sample, order[(places[:count] - before) % len(order)], length),
+            (places < schedule.rows).astype(np.float32),
             _gathered(run.experimental, pool[others[:count] % len(pool)], length),
             np.full(length, epoch < schedule.pretrain),
         )

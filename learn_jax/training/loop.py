@@ -35,7 +35,7 @@ def train(
     history = np.empty((len(runs), 0, len(Record._fields)), np.float32)
     checkpoint = None
     if watch.checkpoints:
-        checkpoint = checkpoints.Checkpoint(watch.checkpoints, f"{method} {schedule}", runs)
+        checkpoint = checkpoints.Checkpoint(watch.checkpoints, f"{method} {schedule}", [run[:-1] for run in runs])
         states, history = checkpoint.restore((states, history))
 
     def running() -> bool:

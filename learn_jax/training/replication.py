@@ -10,6 +10,7 @@ from learn_jax.errors import DivergedError
 from learn_jax.methods import Method, build, hyper_of
 from learn_jax.sample import Sample
 from learn_jax.settings import Settings
+from learn_jax.shards import NO_SHARDS, Shards
 from learn_jax.training.batches import Run, Schedule, make_schedule
 from learn_jax.training.ensemble import Ensemble
 from learn_jax.training.lanes import State, stack, validation_error
@@ -31,6 +32,7 @@ class Job(NamedTuple):
     experimental: Sample
     schedule: Schedule | None = None  #: by default, that of the settings
     start: Ensemble | None = None  #: networks to go on from
+    rest: Shards[Sample] = NO_SHARDS  #: further rows of a large history
 
 
 class Networks(NamedTuple):
@@ -100,5 +102,5 @@ def runs_of(job: Job) -> list[Run]:
         rows = np.flatnonzero(first != fold), np.flatnonzero((second != fold) | (not cross_fit))
         validation = job.observational.take(held[:_MOST_VALIDATION_ROWS])
         start = job.start and job.start.members[fold]
-        runs.append(Run((job.seed, fold), hyper_of(job.settings), *samples, *rows, validation, start))
+        runs.append(Run((job.seed, fold), hyper_of(job.settings), *samples, *rows, validation, start, job.rest))
     return runs

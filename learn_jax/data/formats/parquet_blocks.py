@@ -20,7 +20,7 @@ class Blocks(NamedTuple):
     names: list[str]
     rows: int
 
-    def _tables(self, size: int) -> Iterator[pa.Table]:
+    def tables(self, size: int) -> Iterator[pa.Table]:
         """Of `size` rows or a little more, in the order of the files. Many small files share a block."""
         waiting, options = (
             list[pa.RecordBatch](),
@@ -41,25 +41,28 @@ class Blocks(NamedTuple):
         if sum(map(len, waiting)):
             yield pa.Table.from_batches(waiting)
 
+    def typed(self, request: Request) -> bool:
+        """Whether no number is stored as text, whose decimal mark only all rows can settle."""
+        kinds = [self.data.schema.field(name).type for name in self.names if request.interprets(name)]
+        return all(pa.types.is_integer(k) or pa.types.is_floating(k) or pa.types.is_boolean(k) for k in kinds)
+
     def __call__(self, size: int, kept: Sequence[str]) -> Iterator[tuple[pd.DataFrame, dict[str, pa.ChunkedArray]]]:
         """Each block as a frame, and its `kept` columns with the types that they have in the file."""
         names = {key(name): name for name in self.names}
-        for table in self._tables(size):
+        for table in self.tables(size):
             yield frame_of(table.replace_schema_metadata()), {name: table[names[key(name)]] for name in kept}
 
 
 def blocks_of(file: File, request: Request) -> Blocks | None:
-    """None unless the file is Parquet, has each wanted column once, and reads the same in blocks as whole.
+    """None unless the file is Parquet, and has rows, and each column that is needed once.
 
-    Numbers that are stored as text do not: their decimal mark is settled by all rows.
+    Anything else is left to the reader of whole tables, which knows what to say.
     """
     try:
         data = open_parquet(file.path)
         rows = data.count_rows()
     except (OSError, pa.ArrowException):
         return None
-    fields = [field for field in data.schema if request.reads(field.name)]
-    plain = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean
-    typed = all(any(test(each.type) for test in plain) for each in fields if request.interprets(each.name))
-    found = sorted(key(field.name) for field in fields) == sorted(request.wanted)
-    return Blocks(data, [field.name for field in fields], rows) if rows and typed and found else None
+    names = [name for name in data.schema.names if request.reads(name)]
+    found = sorted(key(name) for name in names if key(name) not in request.optional)
+    return Blocks(data, names, rows) if rows and found == sorted(request.wanted - request.optional) else None

@@ -24,6 +24,7 @@ class Request(NamedTuple):
     others: bool = False  #: whether columns that are not wanted come too, as they were typed
     blank_rows: bool = False  #: whether a row of empty cells is a unit
     taken_sheet: str | None = None  #: the sheet that holds the other sample
+    optional: frozenset[str] = frozenset()  #: those of the wanted that the table may lack
 
     def reads(self, name: Any) -> bool:
         """Whether the column comes at all."""

@@ -30,7 +30,7 @@ READSTAT = {
 }
 
 
-def _with_numbers(frame: pd.DataFrame, header: list[str], file: File, request: Request) -> pd.DataFrame:
+def with_numbers(frame: pd.DataFrame, header: list[str], file: File, request: Request) -> pd.DataFrame:
     """Numbers that were stored as text are read if a decimal mark is given, and otherwise left to their role."""
     used = [name for name in frame if request.interprets(name)] if request.wanted or file.decimal else []
     textual = [name for name in used if pd.api.types.infer_dtype(frame[name]) == "string"]
@@ -78,7 +78,7 @@ def read_parquet(file: File, request: Request) -> pd.DataFrame:
     pa.default_memory_pool().release_unused()
     if named := [name for name in frame.index.names if name is not None and name not in frame]:
         frame = frame.reset_index(named)
-    return _with_numbers(frame, names, file, request)
+    return with_numbers(frame, names, file, request)
 
 
 def _labelled(frame: pd.DataFrame, value_labels: Mapping[str, Mapping[Any, str]]) -> pd.DataFrame:
@@ -110,4 +110,4 @@ def read_statistical(file: File, request: Request, kind: str) -> pd.DataFrame:
     else:
         frame, labelled = reader(str(file.path), usecols=names, **options)
         about.variable_value_labels = labelled.variable_value_labels
-    return _with_numbers(_labelled(frame, about.variable_value_labels), about.column_names, file, request)
+    return with_numbers(_labelled(frame, about.variable_value_labels), about.column_names, file, request)

@@ -1,0 +1,87 @@
+"""The rows of a large history that are not in memory: random samples of it, which are read one at a time."""
+
+import pickle
+import tempfile
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from rich.console import Console
+from rich.progress import track
+
+from learn_jax.errors import InputError
+from learn_jax.threads import ahead
+
+_T = TypeVar("_T")
+_R = TypeVar("_R")
+
+
+def tracked(items: Iterable[_T], count: int, label: str, progress: bool | None) -> Iterable[_T]:
+    """The `items`, with a bar if `progress` asks for one; by default, on a terminal."""
+    console = Console(stderr=True)
+    shown = count > 0 and (console.is_terminal if progress is None else progress)
+    return track(items, label, count, console=console, transient=console.is_terminal) if shown else items
+
+
+@dataclass(frozen=True)
+class Shards(Generic[_T]):
+    """`get` gives the shard with a number below `count`, in any thread."""
+
+    get: Callable[[int], _T]
+    count: int
+    rows: int  #: in all of them
+    progress: bool | None = None
+
+    def __len__(self) -> int:
+        return self.count
+
+    def map(self, function: Callable[[_T], _R]) -> "Shards[_R]":
+        """With `function` applied to each, whenever it is read."""
+        return Shards(lambda number: function(self.get(number)), self.count, self.rows, self.progress)
+
+    def each(self, label: str) -> Iterator[_T]:
+        """One pass, in order. The cores work a few shards ahead."""
+        yield from tracked(ahead(self.get, range(self.count)), self.count, label, self.progress)
+
+    def kept(self, label: str) -> "Shards[_T]":
+        """The same shards, worked out once, and then read from a temporary file."""
+        spool = Spool()
+        numbers = [*self.map(spool.put).each(label)]
+        return Shards(lambda number: spool.get(numbers[number]), self.count, self.rows, self.progress)
+
+
+NO_SHARDS: Shards[Any] = Shards(().__getitem__, 0, 0)
+
+
+class Spool:
+    """Objects in a temporary file that has no name, so that it is gone with the process, however that ends."""
+
+    def __init__(self) -> None:
+        self._file, self._lock, self._ends = tempfile.TemporaryFile(), threading.Lock(), [0]  # noqa: SIM115
+
+    def put(self, value: Any) -> int:
+        """Store a value, and return its number."""
+        content = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        with self._lock:
+            try:
+                self._file.seek(self._ends[-1])
+                self._file.write(content)
+                self._file.flush()
+            except OSError as error:
+                raise InputError(
+                    f"Cannot keep the history's rows in {tempfile.gettempdir()}: {error.strerror}. Set the "
+                    "environment variable TMPDIR to a folder with room for twice the table."
+                ) from error
+            self._ends.append(self._ends[-1] + len(content))
+            return len(self._ends) - 2
+
+    def get(self, number: int) -> Any:
+        """The value with this number. Only this process can have written it."""
+        with self._lock:
+            self._file.seek(self._ends[number])
+            content = self._file.read(self._ends[number + 1] - self._ends[number])
+        return pickle.loads(content)
+
+    def __del__(self) -> None:
+        self._file.close()

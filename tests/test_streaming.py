@@ -1,0 +1,109 @@
+"""A history that is larger than the first sample. Here, that sample and the shards are made small."""
+
+import numpy as np
+import pytest
+from conftest import COLUMNS, people
+from test_studies import TIMED, by_choice, by_lot, timed, two_arms
+
+from learn_jax import InputError, LongTermDoseResponse
+from learn_jax.data import dealing
+from learn_jax.sample import Sample
+from learn_jax.shards import Shards
+from learn_jax.training.batches import Run, Schedule, stretches
+
+pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
+QUICK, ENDS = {"steps": 20, "learners": "linear,splines", "bridge_weights": "linear"}, {"T0": 0, "T1": 60}
+TRIAL = people(3000, 1, experiment=True)
+
+
+@pytest.fixture
+def small(monkeypatch):
+    def shrink():
+        monkeypatch.setattr(dealing, "FIRST_ROWS", 2000)
+        monkeypatch.setattr(dealing, "SHARD_ROWS", 2500)
+
+    return shrink
+
+
+def noisy(rows):
+    """The history's noise is most of the error, so that every row of it counts."""
+    table = people(rows, 0)
+    return table.assign(income=table["income"] + np.random.default_rng(7).normal(0, 40, rows))
+
+
+def effect(history, trial=TRIAL, settings=QUICK, **columns):
+    model = LongTermDoseResponse(**settings).fit(history, trial, **COLUMNS | columns)
+    return model.ate(**ENDS), np.ptp(model.ate_interval(**ENDS)) / 3.92, model
+
+
+def test_sorted_files_give_the_frames_answer_and_that_of_all_rows_at_once(small, tmp_path, capsys, monkeypatch):
+    history = noisy(12_000).sort_values("hours", ignore_index=True)
+    history = history.assign(q1=history["q1"].mask(history.index % 10 == 0), w=1 + history.index % 3)
+    history.loc[::50, "income"] = np.nan
+    for number, part in enumerate(np.array_split(history.index, 3)):
+        history.loc[part].to_parquet(tmp_path / f"{number}.parquet", row_group_size=700)
+    settings = QUICK | {"learners": "linear"}
+    whole, error, all_at_once = effect(history, settings=settings, sample_weight="w")
+    small()
+    monkeypatch.setattr("learn_jax.data.formats.typed.read_parquet", lambda *_: pytest.fail("it was read whole"))
+    streamed, own_error, model = effect(tmp_path, settings=settings, sample_weight="w", progress=True)
+    assert "Scoring the history" in capsys.readouterr().err
+    assert (streamed, own_error) == effect(history, settings=settings, sample_weight="w")[:2]
+    assert streamed == pytest.approx(whole, abs=0.3 * error) and own_error == pytest.approx(error, rel=0.1)
+    for key in ("rows", "population_rows"):
+        assert model.summary()[key] == all_at_once.summary()[key]
+
+
+def test_a_cluster_that_spans_the_shards_counts_once(small):
+    history = noisy(400)
+    history = history.loc[history.index.repeat(30)].assign(person=lambda t: t.index).reset_index(drop=True)
+    error = effect(history, cluster="person")[1]
+    small()
+    assert effect(history, cluster="person")[1] == pytest.approx(error, rel=0.15)
+
+
+@pytest.mark.parametrize("assumption", ["surrogate", "equal-bias"])
+def test_other_assumptions_and_censoring_take_every_shard(small, assumption):
+    history, trial = two_arms(12_000, 0, by_choice), timed(two_arms(6000, 1, by_lot), 6.5)
+    history, settings = (
+        timed(history, np.random.default_rng(0).uniform(4, 60, 12_000)),
+        QUICK | {"assumption": assumption},
+    )
+    whole, error, _ = effect(history, trial, settings, **TIMED)
+    small()
+    streamed, own_error, _ = effect(history, trial, settings, **TIMED)
+    assert streamed == pytest.approx(whole, abs=0.7 * error) and own_error == pytest.approx(error, rel=0.15)
+
+
+def test_the_default_learners_score_the_shards(small):
+    history, settings = noisy(12_000), {"steps": 200}
+    whole, error, _ = effect(history, settings=settings)
+    small()
+    assert effect(history, settings=settings)[:2] == pytest.approx((whole, error), abs=0.5 * error)
+
+
+def test_an_epoch_draws_from_every_shard_and_leaves_a_part_of_each_out():
+    def sample(start, size):
+        own = np.arange(start, start + size, dtype=np.float32)
+        return Sample(own[:, None], own, own[:, None, None], own[:, None, None] > 0, own)
+
+    first, rest = sample(0, 256), Shards(lambda number: sample(256 + 128 * number, 128), 5, 640)
+    run = Run((0, 0), (0.0,) * 6, first, first, np.flatnonzero(np.arange(256) % 4), np.arange(8), first, None, rest)
+    drawn = [
+        each[1].observational.dose[:count] for each, count in stretches(run, Schedule(672, 2, 2, 0, 1, 1, False), 0)
+    ]
+    assert sorted(np.concatenate(drawn).ravel()) == [row for row in range(896) if row % 4]
+
+
+def test_a_fault_in_any_shard_is_named_by_its_row_before_training(small, tmp_path, monkeypatch):
+    small()
+    history, row = people(12_000, 0), int(np.flatnonzero(dealing.shard_of(np.arange(12_000), 12_000) == 3)[-1])
+    history.assign(age=history["age"].mask(history.index == row, 52_000)).to_parquet(path := tmp_path / "h.parquet")
+    assert f"52000 in data row {row + 1}," in effect(path)[2].summary()["warnings"][0]
+    monkeypatch.setattr("learn_jax.estimator.fit_tasks", lambda *_: pytest.fail("training began"))
+    history.assign(q2=history["q2"].mask(history.index == row, np.inf)).to_parquet(path)
+    with pytest.raises(InputError, match=f"'q2' .* infinite .* data row {row + 1}"):
+        effect(path)
+    monkeypatch.setattr(dealing, "MOST_STREAMED_ROWS", 11_999)
+    with pytest.raises(InputError, match="12,000 rows, which is past the limit of 11,999"):
+        effect(path)
