@@ -5,7 +5,8 @@ BIN := $(VENV)/bin
 .PHONY: run test test-torch lint wheel benchmark-setup
 
 run: $(VENV)/.core
-	$(BIN)/python -m learn_jax.train $(ARGS)
+	$(BIN)/learn-jax example runs/example
+	$(BIN)/learn-jax train --config runs/example/config.toml $(ARGS)
 
 test: $(VENV)/.lifelines
 	$(BIN)/python -m pytest -n 2 --dist worksteal --ignore tests/test_against_torch.py $(ARGS)

@@ -53,7 +53,7 @@ def measure(rows: int, experimental_rows: int, covariates: int) -> dict[str, str
 
 
 def write_tables(folder: Path, files: int, experimental_rows: int) -> list[str]:
-    """Write the history's files that `folder` lacks, the experiment, and units with their truth. Returns the flags."""
+    """Write the history's further files, the experiment, and units with their truth. Returns the flags."""
     world = GENERATORS["trial"](0)
     (folder / "history").mkdir(exist_ok=True)
     for number in range(len([*(folder / "history").iterdir()]), files):

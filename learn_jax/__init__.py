@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from learn_jax import warnings as warnings
 from learn_jax.errors import DataWarning, DivergedError, InputError, NotFittedError
 from learn_jax.settings import Settings
 
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from learn_jax.decisions.planning import plan_experiment
     from learn_jax.estimator import LongTermDoseResponse, fit_many, load
 
+__version__ = "0.4.0"
 __all__ = [
     "DataWarning",
     "DivergedError",

@@ -11,6 +11,7 @@ import pandas as pd
 from learn_jax.errors import DataWarning, InputError
 from learn_jax.estimator import LongTermDoseResponse
 from learn_jax.settings import ASSUMPTIONS, FINITE, OPEN_SHARE, Settings, one_of, require
+from learn_jax.warnings import warn
 
 _OF_THE_MODEL = {"method", "seed", "random_state", *(each.name for each in fields(Settings))} - {"assumption"}
 
@@ -60,8 +61,7 @@ def compare_assumptions(
         rows.append([name, model.ate(T0=T0, T1=T1), *model.ate_interval(T0=T0, T1=T1, alpha=alpha), _note(metrics)])
     if len(errors) == len(names):
         raise errors[0]
-    for message in general:
-        warnings.warn(message, DataWarning, stacklevel=2)
+    warn(general)
     result = pd.DataFrame(rows, columns=["assumption", "estimate", "lower", "upper", "note"])
     result.attrs = {"T0": float(T0), "T1": float(T1), "alpha": float(alpha)}
     return result

@@ -24,12 +24,13 @@ from learn_jax.fitting import Task, fit_tasks
 from learn_jax.grounding import Band
 from learn_jax.methods import settings_for
 from learn_jax.model_file import read_model, write_model
-from learn_jax.questions import Asking, aim_of, level, warn
+from learn_jax.questions import Asking, aim_of, level
 from learn_jax.report.summary import Summary
 from learn_jax.settings import FINITE, FLAG, SEED, SHARE, require, whole
 from learn_jax.storage import PathLike, write_atomically
 from learn_jax.studies.censoring import with_unbiased_outcomes
 from learn_jax.training.loop import Watch
+from learn_jax.warnings import GainWarning, warn
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -251,7 +252,7 @@ class LongTermDoseResponse:
         doses, notes = best_doses(fitted.curves, x, fitted.candidate_doses(), aim), []
         if fitted.held_out and (doses != (found := fitted.tailoring(aim)).uniform_dose).any():
             notes = not_shown(found.gain, found.uniform_dose)
-        warn(notes + fitted.warnings_about(doses))
+        warn(notes + fitted.warnings_about(doses), GainWarning)
         return doses
 
     @_needs_rows
@@ -264,7 +265,7 @@ class LongTermDoseResponse:
         fitted, x = self.fitted, self._ask.some_units(units)
         grid, sign = fitted.candidate_doses(including=budget / len(x)), 1 if maximize else -1
         result, notes = allocate(fitted.curves, fitted.held_out, x, grid, budget, sign, level(alpha))
-        warn(notes + fitted.warnings_about(result.doses))
+        warn(notes + fitted.warnings_about(result.doses), GainWarning)
         return result
 
     @_needs_rows

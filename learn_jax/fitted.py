@@ -13,6 +13,7 @@ from learn_jax.decisions.gains import JUDGED_UNITS, Aim
 from learn_jax.diagnostics.sensitivity import Sensitivity, benchmarks, bias_scale, strength
 from learn_jax.errors import InputError
 from learn_jax.grounding import Band, Curves, GroundedCurves, HeldOut, Population, Record, Scorer
+from learn_jax.warnings import ExtrapolationWarning, GainWarning, of_kind
 
 # An average's covariance is formed for this many doses at a time.
 MOST_JOINT_DOSES = 1000
@@ -166,14 +167,15 @@ class Fitted:
             unchecked = (
                 "This model has no held-out rows, so it is its own judge, and may see gains that are not there."
             )
-            return [f"{unchecked} {self._remedy}"]
+            return of_kind(GainWarning, [f"{unchecked} {self._remedy}"])
         margin = 0.02 * np.ptp(self.metrics["supported_doses"])
-        return [
+        messages = [
             f"Some of this advice lies between {start:g} and {end:g}, where the experiment has no doses. "
             "The curve's shape there rests on the observational sample alone."
             for start, end in self.metrics["history_only_doses"]
             if support.inside(doses, [[start, end]], margin).any()
         ]
+        return of_kind(ExtrapolationWarning, messages)
 
     def sensitivity(self, ends: np.ndarray, outcome_share: float, dose_share: float, alpha: float) -> Sensitivity:
         """Of the population's average effect between the doses `ends` (2,)."""

@@ -2,7 +2,6 @@
 
 import math
 import operator
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ from learn_jax.data.encoding import Prepared
 from learn_jax.decisions.support import dose_support
 from learn_jax.diagnostics import confounding, overlap, sensitivity, slips
 from learn_jax.diagnostics.warnings import warnings_for
-from learn_jax.errors import DataWarning, DivergedError, InputError
+from learn_jax.errors import DivergedError, InputError
 from learn_jax.fitted import Fitted
 from learn_jax.grounding import GroundedCurves, Population, Scorer
 from learn_jax.grounding.bridge import BridgeInputs, bridge_candidates, fit_bridge
@@ -42,6 +41,7 @@ from learn_jax.training.loop import Watch
 from learn_jax.training.replication import Job, Networks, train_jobs
 from learn_jax.training.restarts import train_until_settled
 from learn_jax.training.step import Record
+from learn_jax.warnings import AssumptionWarning, DriftWarning, TrainingWarning, of_kind, warn
 
 # A model keeps this many observational units, within this many cells, to average over.
 _REFERENCE_ROWS, _REFERENCE_CELLS = 10_000, 4_000_000
@@ -89,8 +89,7 @@ def fit_tasks(tasks: Sequence[Task], watch: Watch) -> list[Fitted]:
             key += own.learners, own.most_steps, own.joint_terms, own.data_parallel
             keys.append(key)
             groundwork[key] = groundwork.get(key) or _lay_ground(task)
-    for message in outdated(watch.checkpoints):
-        warnings.warn(message, DataWarning, stacklevel=4)
+    warn(outdated(watch.checkpoints), TrainingWarning)
     networks = train_jobs([task.job for task in tasks], watch, "Training the curve")
     heads = _train_joint(dict(zip(keys, tasks, strict=True)), groundwork, watch)
     # The matrices are small, and the cores do more on whole learners than on parts of a product.
@@ -143,7 +142,14 @@ def _lay_ground(task: Task) -> _Groundwork:
         "backtest": backtest(case, ends, premise.sees_dose),
     }
     candidates = _candidates(task, case, premise, inputs)
-    return _Groundwork(case, premise, inputs, candidates, metrics, [*premise.warnings, *notes, *doubts])
+    return _Groundwork(
+        case,
+        premise,
+        inputs,
+        candidates,
+        metrics,
+        of_kind(AssumptionWarning, premise.warnings) + of_kind(DriftWarning, notes) + doubts,
+    )
 
 
 def _candidates(task: Task, case: Case, premise: Premise, inputs: BridgeInputs) -> tuple[Candidates, Candidates]:

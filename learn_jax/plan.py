@@ -7,13 +7,15 @@ from pathlib import Path
 
 from learn_jax.cli import config, shell
 
+_NAME = "python -m learn_jax.plan"
 
-def parser() -> argparse.ArgumentParser:
+
+def parser(name: str = _NAME) -> argparse.ArgumentParser:
     """The command's flags."""
     result = argparse.ArgumentParser(
-        prog="python -m learn_jax.plan",
+        prog=name,
         description=__doc__,
-        epilog="example: python -m learn_jax.plan --observational history.csv --dose hours --outcome income "
+        epilog="example: learn-jax plan --observational history.csv --dose hours --outcome income "
         "--short-term q1 q2 --covariates age city --T0 10 --T1 40 --rows 200 500 2000",
     )
     add = result.add_argument
@@ -58,9 +60,9 @@ def _plan(flags: argparse.Namespace) -> None:
     )
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit code."""
-    flags = parser().parse_args(arguments)
+def main(arguments: Sequence[str] | None = None, name: str = _NAME) -> int:
+    """Run the command, which is called by this `name`, and return its exit code."""
+    flags = parser(name).parse_args(arguments)
     return shell.run(lambda: _plan(flags))
 
 

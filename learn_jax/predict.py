@@ -10,14 +10,15 @@ from learn_jax.cli import shell
 from learn_jax.errors import InputError
 
 _RESULT_COLUMNS = ("row", "dose", "estimate", "lower", "upper")
+_NAME = "python -m learn_jax.predict"
 
 
-def parser() -> argparse.ArgumentParser:
+def parser(name: str = _NAME) -> argparse.ArgumentParser:
     """The command's flags."""
     result = argparse.ArgumentParser(
-        prog="python -m learn_jax.predict",
+        prog=name,
         description=f"{__doc__} The file has a line for each unit and dose: {', '.join(_RESULT_COLUMNS)}.",
-        epilog="example: python -m learn_jax.predict --model runs/1/model.safetensors --units new.csv "
+        epilog="example: learn-jax predict --model runs/1/model.safetensors --units new.csv "
         "--doses 10 20 --keep id --out predicted.csv",
     )
     add = result.add_argument
@@ -50,9 +51,9 @@ def _predict(flags: argparse.Namespace) -> None:
     print(f"Wrote {count:,} units at {len(flags.doses)} doses to {flags.out}.")
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit code."""
-    flags = parser().parse_args(arguments)
+def main(arguments: Sequence[str] | None = None, name: str = _NAME) -> int:
+    """Run the command, which is called by this `name`, and return its exit code."""
+    flags = parser(name).parse_args(arguments)
     return shell.run(lambda: _predict(flags))
 
 

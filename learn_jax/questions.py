@@ -1,10 +1,5 @@
 """Check what a user asks of a fitted model, and put it in the arrays that the model takes."""
 
-import inspect
-import itertools
-import traceback
-import warnings
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +11,11 @@ from learn_jax.data.roles import find_columns
 from learn_jax.decisions import bands, groups
 from learn_jax.decisions.gains import Aim
 from learn_jax.decisions.support import inside
-from learn_jax.errors import DataWarning, InputError, brief, unknown
+from learn_jax.errors import InputError, brief, unknown
 from learn_jax.fitted import MOST_JOINT_DOSES, Fitted
 from learn_jax.grounding import Band
 from learn_jax.settings import FINITE, OPEN_SHARE, require
+from learn_jax.warnings import ColumnWarning, ExtrapolationWarning, warn
 
 _MOST_PREDICTIONS = 1_000_000_000
 # A slope is the rise over this share of the supported doses. Trees have no slope at a point.
@@ -37,7 +33,7 @@ class Asking(NamedTuple):
             self.fitted.require_rows("units=None")
             return self.fitted.reference
         x, notes = self.fitted.curves.encoder.encode_units(units)
-        warn(notes)
+        warn(notes, ColumnWarning)
         return x
 
     def some_units(self, units: Any) -> np.ndarray:
@@ -59,11 +55,17 @@ class Asking(NamedTuple):
         outside = values[np.abs(values - np.clip(values, low, high)) > 0.02 * (high - low)]
         if len(outside):
             covered = f"both samples cover only {low:.4g} to {high:.4g}"
-            warn([f"Dose {outside[0]:g} is outside the data: {covered}. The curve there is a guess."])
+            warn(
+                [f"Dose {outside[0]:g} is outside the data: {covered}. The curve there is a guess."],
+                ExtrapolationWarning,
+            )
         for start, end in gaps:
             if len(within := values[inside(values, [[start, end]], 0.02 * (high - low))]):
                 untried = f"the observational sample has next to no doses between {start:g} and {end:g}"
-                warn([f"Dose {within[0]:g} lies in a gap: {untried}. The curve there is a guess."])
+                warn(
+                    [f"Dose {within[0]:g} lies in a gap: {untried}. The curve there is a guess."],
+                    ExtrapolationWarning,
+                )
         return values
 
     def ends(self, first: float, second: float) -> np.ndarray:
@@ -129,7 +131,10 @@ class Asking(NamedTuple):
         frame, thin = groups.group_effects(scorer, x, sampled, found, ends, level(alpha))
         if thin:
             names = ", ".join(map(repr, thin[:5])) + ", ..." * (len(thin) > 5)
-            warn([f"{cause} to check the effect in {names}. It rests on units with like covariates."])
+            warn(
+                [f"{cause} to check the effect in {names}. It rests on units with like covariates."],
+                ExtrapolationWarning,
+            )
         return frame
 
 
@@ -158,12 +163,3 @@ def level(alpha: float) -> float:
     """`alpha`, checked."""
     require("alpha", alpha, OPEN_SHARE)
     return alpha
-
-
-def warn(messages: Iterable[str]) -> None:
-    """Give each as a `DataWarning`, at the caller's line: the first that is outside this package."""
-    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    own = itertools.takewhile(lambda frame: frame.f_globals.get("__name__", "").startswith("learn_jax."), frames)
-    depth = 1 + sum(1 for _ in own)
-    for message in messages:
-        warnings.warn(message, DataWarning, stacklevel=depth)

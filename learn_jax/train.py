@@ -11,20 +11,21 @@ from learn_jax.cli.config import FILES, add_column_flags, assemble
 from learn_jax.settings import Settings
 
 _EXAMPLES = """examples:
-  python -m learn_jax.train
-  python -m learn_jax.train --config configs/paper.toml --seeds 5 --out runs/paper
-  python -m learn_jax.train --observational history.csv --experimental trial.xlsx \\
+  learn-jax train
+  learn-jax train --config configs/paper.toml --seeds 5 --out runs/paper
+  learn-jax train --observational history.csv --experimental trial.xlsx \\
       --dose hours --outcome income --short-term q1 q2 --covariates age city --out runs/hours
 
 settings, for --set:
 """
+_NAME = "python -m learn_jax.train"
 
 
-def parser() -> argparse.ArgumentParser:
+def parser(name: str = _NAME) -> argparse.ArgumentParser:
     """The command's flags."""
     settings = "\n".join(f"  {each.name:<23}{each.metadata['help']}" for each in fields(Settings))
     result = argparse.ArgumentParser(
-        prog="python -m learn_jax.train",
+        prog=name,
         description=f"{__doc__}\nWith no arguments it runs on simulated data. Flags win over the config file.",
         epilog=_EXAMPLES + settings,
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -71,9 +72,9 @@ def parser() -> argparse.ArgumentParser:
     return result
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit code."""
-    flags = parser().parse_args(arguments)
+def main(arguments: Sequence[str] | None = None, name: str = _NAME) -> int:
+    """Run the command, which is called by this `name`, and return its exit code."""
+    flags = parser(name).parse_args(arguments)
 
     def command() -> None:
         config = assemble(flags)

@@ -15,11 +15,10 @@ from learn_jax import InputError, LongTermDoseResponse, Settings
 from learn_jax.methods import METHODS, settings_for
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = (
-    "train predict plan inference | cli | comparing | estimator | questions report | model_file | fitting | fitted"
-)
+LAYERS = "__main__ train predict plan example inference | cli | comparing | estimator | questions report"
+LAYERS += " | model_file | fitting | fitted"
 BASE = "decisions diagnostics | studies | assumptions | grounding | training | methods | nn ot data datasets"
-SHARED = "storage settings shards | sample errors threads"
+SHARED = "storage settings shards warnings | sample errors threads"
 
 
 @pytest.mark.parametrize(
@@ -82,7 +81,7 @@ def test_the_study_on_the_papers_schedule_is_a_valid_config(tmp_path):
 
 
 def test_imports_run_one_way_and_the_core_is_pure():
-    depth = {
+    depth = {"": 99} | {
         name: level
         for level, names in enumerate(f"{LAYERS} | {BASE} | {SHARED}".split("|"))
         for name in names.split()

@@ -19,6 +19,7 @@ from learn_jax.data.wild import without_wild_cells
 from learn_jax.errors import InputError, unknown
 from learn_jax.sample import Sample
 from learn_jax.shards import NO_SHARDS, Shards, Spool
+from learn_jax.warnings import ClusterWarning, ColumnWarning, of_kind
 
 _UNITS = "table of units"
 
@@ -217,13 +218,23 @@ def prepare(
         table.counts["imputed_covariate_cells"] = int(gaps[table.kept].sum())
         if sample.cluster is not None:
             table.counts["clusters"] = sample.independent_units
-        notes += found + sampling.check_independence(sample, [each.width for each in covariates], table.name)
+        notes += found + of_kind(
+            ClusterWarning, sampling.check_independence(sample, [each.width for each in covariates], table.name)
+        )
     counts = {"observational": first.counts, "experimental": second.counts}
     true_dose = None if true_dose is None else encoder.encode_dose(true_dose)
     fitted = sampling.with_shared_clusters(samples[0], samples[1])
     population = samples[2] if first.population else fitted[0]
     result = Prepared(
-        encoder, *fitted, counts, [*dict.fromkeys(notes)], spread, true_dose, population, population.size, NO_SHARDS
+        encoder,
+        *fitted,
+        counts,
+        of_kind(ColumnWarning, dict.fromkeys(notes)),
+        spread,
+        true_dose,
+        population,
+        population.size,
+        NO_SHARDS,
     )
     return _with_rest(result, rest, centre, [table.cluster for table in tables]) if rest else result
 
@@ -259,7 +270,7 @@ def _with_rest(prepared: Prepared, rest: Shards[Table], centre: np.ndarray, clus
     notes = {note.partition(" has ")[0]: note for notes in (*found[::-1], prepared.warnings) for note in notes}
     return prepared._replace(
         counts=prepared.counts | {"observational": totals},
-        warnings=[*dict.fromkeys([*prepared.warnings, *notes.values()])],
+        warnings=of_kind(ColumnWarning, dict.fromkeys([*prepared.warnings, *notes.values()])),
         population_rows=prepared.population_rows + sum(everyone),
         rest=Shards(
             lambda n: spool.get(numbers[n]), len(rest), totals["rows_used"] - first["rows_used"], rest.progress

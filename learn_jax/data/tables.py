@@ -22,6 +22,7 @@ from learn_jax.data.totals import refuse_totals
 from learn_jax.data.wild import without_wild_cells
 from learn_jax.errors import InputError, unknown
 from learn_jax.shards import NO_SHARDS, Shards
+from learn_jax.warnings import FileWarning, FollowUpWarning, UnusedOutcomesWarning, of_kind
 
 OBSERVATIONAL, EXPERIMENTAL = "observational table", "experimental table"
 FEWEST_ROWS = {OBSERVATIONAL: 50, EXPERIMENTAL: 20}
@@ -79,9 +80,9 @@ def _used_columns(
         needed = outcomes if name == OBSERVATIONAL or study.experiment_outcomes else []
         names = [roles.dose, *needed, *roles.measures, *roles.covariates, *layout.columns]
         names += study.of_experiment * (name == EXPERIMENTAL or bool(layout.sample))
-        as_typed = labels + outcomes * (not needed and not study.event)
         optional = frozenset(map(cells.key, roles.optional + [roles.dose] * layout.draws_doses))
-        request = request_for(names + outcomes + roles.optional, as_typed, taken_sheet=sheet, optional=optional)
+        request = request_for(names + roles.optional, labels, taken_sheet=sheet, optional=optional)
+        request = request._replace(also=frozenset(map(cells.key, outcomes)))
         if name == OBSERVATIONAL and layout.streams and not layout.columns:
             hand, rest = deal(table, name, request, layout.progress)
         else:
@@ -145,7 +146,7 @@ def gather(observational: Any, experimental: Any, roles: Roles, labels: Sequence
         tables, roles, notes = shapes.widen(tables, roles, layout.unit, layout.period, layout.final)
     if roles.study.event:
         tables, rest, roles, found = _with_times(tables, rest, roles)
-        notes += found
+        notes += of_kind(FollowUpWarning, found)
     checked = [
         _checked(own, roles, name, layout.draws_doses)
         for own, name in zip(tables, (OBSERVATIONAL, EXPERIMENTAL), strict=False)
@@ -165,7 +166,9 @@ def gather(observational: Any, experimental: Any, roles: Roles, labels: Sequence
             or filecmp.cmp(first.path, second.path, shallow=False)
         ):
             raise InputError(same)
-        notes.append(same.replace("are the same table", "have the same doses and short-term outcomes"))
+        notes += of_kind(
+            FileWarning, [same.replace("are the same table", "have the same doses and short-term outcomes")]
+        )
     further = rest.map(partial(_checked, roles=roles, name=OBSERVATIONAL, draws_doses=layout.draws_doses))
     notes += [note for own in checked for note in own.warnings]
     return Tables((checked[0], checked[-1]), roles, missing, notes, further)
@@ -235,7 +238,10 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool
     further = {"follow_up": np.c_[columns[study.time], columns[str(study.event)]][kept]} if study.time else {}
     if name == EXPERIMENTAL:
         arrived, found = arrivals(columns, roles, kept, dose, outcome)
-        further, notes = further | arrived | assignment(columns, study, kept, dose[kept]), notes + found
+        further, notes = (
+            further | arrived | assignment(columns, study, kept, dose[kept]),
+            notes + of_kind(UnusedOutcomesWarning, found),
+        )
 
     def table(rows: np.ndarray) -> Table:
         values = dose[rows], outcome[rows], short_term if rows.all() else short_term[rows]

@@ -7,7 +7,6 @@ Both depend on how much of the short-term outcomes' rise with the dose is select
 so all shares count alike.
 """
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -20,10 +19,11 @@ from threadpoolctl import threadpool_limits
 from learn_jax.assumptions import ASSUMPTIONS, Case
 from learn_jax.data.encoding import Prepared, prepare
 from learn_jax.data.roles import read_arguments
-from learn_jax.errors import DataWarning, InputError
+from learn_jax.errors import InputError
 from learn_jax.grounding import SUBSAMPLE, cluster_sums, fit_dose_columns
 from learn_jax.settings import FINITE, OPEN_SHARE, Settings, is_number, require, whole
 from learn_jax.studies.censoring import with_unbiased_outcomes
+from learn_jax.warnings import ExtrapolationWarning, warn
 
 # These bound the time: covariates that are balanced, and numbers of steps that are tried.
 _MOST_COVARIATES, _MOST_STEPS = 24, 6
@@ -171,7 +171,6 @@ def plan_experiment(
     (low, high), notes = prepared.encoder.dose_range, prepared.warnings
     if design.doses[0] < low - 0.02 * (high - low) or design.doses[-1] > high + 0.02 * (high - low):
         notes = [*notes, f"The history has doses from {low:g} to {high:g} only. Beyond them, the plan is a guess."]
-    for message in notes:
-        warnings.warn(message, DataWarning, stacklevel=2)
+    warn(notes, ExtrapolationWarning)
     with threadpool_limits(1, "blas"):
         return _plan(prepared, settings, design, np.array(sizes), alpha)

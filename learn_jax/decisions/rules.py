@@ -1,6 +1,5 @@
 """A tree of a few plain conditions that gives each unit a dose."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -11,8 +10,8 @@ from learn_jax.data.covariates import Covariate
 from learn_jax.data.encoding import Encoder
 from learn_jax.decisions.doses import not_shown
 from learn_jax.decisions.gains import Aim, Policy, judge
-from learn_jax.errors import DataWarning
 from learn_jax.grounding import HeldOut
+from learn_jax.warnings import ColumnWarning, warn
 
 # These bound the search: covariates that are tried, and conditions on each.
 _COVARIATES, _CONDITIONS = 8, 24
@@ -128,8 +127,7 @@ class DoseRule:
     def predict(self, units: Any) -> np.ndarray:
         """Each unit's dose. The table needs only the columns that the rule names."""
         x, notes = self.encoder.encode_units(units)
-        for message in notes:
-            warnings.warn(message, DataWarning, stacklevel=2)
+        warn(notes, ColumnWarning)
         return self.doses[self.tree(self.encoder.decode_units(x), len(x))]
 
     def _lines(self, node: Node) -> Iterator[str]:

@@ -9,6 +9,7 @@ from learn_jax.data.covariates import Covariate
 from learn_jax.data.encoding import Prepared
 from learn_jax.grounding import SUBSAMPLE, Lottery, cluster_sums
 from learn_jax.sample import Sample
+from learn_jax.warnings import CovariateWarning, OverlapWarning, SmallSampleWarning, of_kind
 
 _MOST_NAMED = 5
 # A warning comes by chance in this share of tables, over all of their covariates.
@@ -123,4 +124,8 @@ def slips(prepared: Prepared, lottery: Lottery, balancing: tuple[np.ndarray, np.
         absent += _absent_kinds(covariate, [each[covariate.name] for each in decoded], samples, level)
         columns, start = samples[1].covariates[:, start : start + covariate.width], start + covariate.width
         predicted += _predicted_by_dose(covariate, columns, samples[1], level) if covariate.kind != "levels" else []
-    return [*absent[:_MOST_NAMED], *predicted[:_MOST_NAMED], *_uneven_weights(prepared, balancing)]
+    return [
+        *of_kind(OverlapWarning, absent[:_MOST_NAMED]),
+        *of_kind(CovariateWarning, predicted[:_MOST_NAMED]),
+        *of_kind(SmallSampleWarning, _uneven_weights(prepared, balancing)),
+    ]

@@ -3,6 +3,14 @@
 from typing import Any
 
 from learn_jax.grounding import MOST_LEVERAGE, MOSTLY_EXPLAINED
+from learn_jax.warnings import (
+    AssumptionWarning,
+    BacktestWarning,
+    OverlapWarning,
+    SmallSampleWarning,
+    TrainingWarning,
+    of_kind,
+)
 
 SMALL_EXPERIMENT = 100
 # A warning starts at this. No answer turns on it.
@@ -15,35 +23,42 @@ def warnings_for(metrics: dict[str, Any], network_failure: str, leverage: float)
     low, high = metrics["supported_doses"]
     checks = [
         (
+            SmallSampleWarning,
             rows < SMALL_EXPERIMENT,
             f"The experiment is too small to correct much: {rows} rows, where {SMALL_EXPERIMENT} is a minimum. "
             "Expect wide and rough intervals.",
         ),
         (
+            SmallSampleWarning,
             leverage > MOST_LEVERAGE,
             "A single row or cluster of the experiment decides part of the curve, as when it is alone at its dose. "
             "Its noise cannot be measured, so intervals near that dose are too narrow.",
         ),
         (
+            TrainingWarning,
             bool(network_failure),
             f"The network was left out, and the other learners give the curve. {network_failure}",
         ),
         (
+            OverlapWarning,
             shared["doses"] < 0.35 or shared["observational_doses_in_experimental_range"] < 0.6,
             f"The doses of the two samples overlap poorly. Trust the curve only from {low:.4g} to {high:.4g}, "
             "and only near doses that both samples hold.",
         ),
         (
+            OverlapWarning,
             shared["covariates"] < _LEAST_OVERLAP,
             "The covariates of the two samples overlap poorly: the experiment holds other kinds of units. "
             "Its correction may not carry over to the observational sample.",
         ),
         (
+            OverlapWarning,
             shared["experimental_dose_explained"] > MOSTLY_EXPLAINED,
             "The experiment's dose is nearly a function of the covariates. It cannot show what another dose "
             "would do to the same unit, so the curves rest on the model's form, and their bands are wide.",
         ),
         (
+            AssumptionWarning,
             not metrics["correction"]["applied"] and metrics["hidden_confounding_p_value"] < 0.01,
             "The experiment shows hidden confounding, and this method does not remove it. "
             "Use learn-grounded, or set grounding to true.",
@@ -59,5 +74,5 @@ def warnings_for(metrics: dict[str, Any], network_failure: str, leverage: float)
             f"{test['estimated']:.3g}, and the experiment measured {test['measured']:.3g}. The assumption "
             f"{test['assumption']!r} may fail for the outcome too: see compare_assumptions and sensitivity."
         )
-        checks.append((test["failed"], message))
-    return [message for failed, message in checks if failed]
+        checks.append((BacktestWarning, test["failed"], message))
+    return [note for kind, failed, message in checks if failed for note in of_kind(kind, [message])]

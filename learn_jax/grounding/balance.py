@@ -6,12 +6,12 @@ A column with a large prior variance in Λ is balanced exactly, and one with a s
 cheap (Hirshberg and Wager 2021). Σ α v is then c times the ridge regression of v on H (Bruns-Smith et al. 2023).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from learn_jax.grounding.lottery import PLAIN, Lottery
-from learn_jax.grounding.regression import solve
+from learn_jax.grounding.regression import in_blocks, solve, weighted_product
 
 #: A row or cluster that alone fixes a coefficient leaves no residual to tell its noise by.
 MOST_LEVERAGE = 0.95
@@ -52,16 +52,22 @@ class Balancer(NamedTuple):
 
     def left_out(self, residuals: np.ndarray, cluster: np.ndarray | None) -> tuple[np.ndarray, float]:
         """The `residuals` as a fit without the row's cluster would leave them, and the largest leverage."""
-        residuals, scaled = self.lottery.net(residuals, self.masses), self.drawn * self.masses[:, None]
-        spread = self.slope[:, None] * (self.drawn @ self.inverse)
-        leverage = (spread * scaled).sum(axis=1)
+
+        def factors(rows: Any) -> tuple[np.ndarray, np.ndarray]:
+            """The hat matrix is the first times the second's transpose."""
+            own = self.drawn[rows]
+            return self.slope[rows, None] * (own @ self.inverse), own * self.masses[rows, None]
+
+        residuals = self.lottery.net(residuals, self.masses)
+        leverage = in_blocks(lambda rows: np.einsum("nk,nk->n", *factors(rows)), len(residuals))
         result = residuals / (1 - np.minimum(leverage, MOST_LEVERAGE))
         if cluster is None:
             return result, float(leverage.max())
         order, largest = np.argsort(cluster, kind="stable"), leverage.max()
         for rows in np.split(order, np.flatnonzero(np.diff(cluster[order])) + 1):
             if len(rows) > 1:
-                result[rows], own = _without(spread[rows], scaled[rows].T, residuals[rows])
+                left, right = factors(rows)
+                result[rows], own = _without(left, right.T, residuals[rows])
                 largest = max(largest, own)
         return result, float(largest)
 
@@ -86,5 +92,5 @@ def balancer(
 ) -> Balancer:
     """For prior `variances` (k,) of the coefficients, over the variance of a row of mass 1."""
     drawn, slope = lottery(columns, masses), np.ones(len(masses)) if slope is None else slope
-    gram = (drawn.T * (masses * slope)) @ drawn
+    gram = weighted_product(drawn, masses * slope, drawn)
     return Balancer(columns, masses, slope, lottery, drawn, gram, ridge_inverse(gram, variances))

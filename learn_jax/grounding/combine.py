@@ -19,7 +19,7 @@ from learn_jax.grounding.indices import determined
 from learn_jax.grounding.learners import Choices
 from learn_jax.grounding.matching import carry_history, nuisance_shares
 from learn_jax.grounding.record import Record, Rows
-from learn_jax.grounding.regression import in_blocks
+from learn_jax.grounding.regression import in_blocks, weighted_product
 from learn_jax.grounding.score import Estimate, Sum, score, units_of, weighted_sum
 from learn_jax.grounding.stacking import learners_shares, with_trees
 from learn_jax.grounding.surface import Surface, root_of
@@ -48,10 +48,10 @@ def combine(fits: Fits, choices: Choices, kind: str, seed: int) -> Combined:
     rows, covariates = _regression(fits), _covariates(fits)
     if "trees" in choices.names and not rows.lottery.offers:
         fits, rows = with_trees(fits, rows, choices.patience)
-    alpha, width = (
-        rows.lottery.instruments(np.hstack([rows.columns, covariates]), rows.masses),
-        rows.columns.shape[1],
-    )
+    # The two share their memory.
+    width, columns = rows.columns.shape[1], np.hstack([rows.columns, covariates])
+    rows = rows._replace(columns=columns[:, :width])
+    alpha = rows.lottery.instruments(columns, rows.masses)
     carried = carry_history(fits, alpha, kind, seed)
     further, gaps = nuisance_shares(fits, alpha, carried), rows.link.factor * fits.inputs.gap_scores
 
@@ -67,7 +67,7 @@ def combine(fits: Fits, choices: Choices, kind: str, seed: int) -> Combined:
     correction = fit_correction(
         rows._replace(imputed=imputed), lambda errors: score(*sums(errors, errors)).covariance[:width, :width]
     )
-    steps = _linearize(fits.design, rows, covariates, alpha, correction)
+    steps = _linearize(fits.design, rows, columns, alpha, correction)
     errors, leverage = steps.left_out(imputed - correction.fitted)
     own, of_history = sums(rows.imputed - correction.fitted, errors)
     own = own._replace(shares=own.shares + _level_shares(rows, alpha, imputed - correction.fitted))
@@ -121,22 +121,22 @@ class _Steps(NamedTuple):
 
 
 def _linearize(
-    design: Design, rows: Regression, covariates: np.ndarray, alpha: np.ndarray, correction: Correction
+    design: Design, rows: Regression, columns: np.ndarray, alpha: np.ndarray, correction: Correction
 ) -> _Steps:
-    """α_e balances the first columns of h, and the `covariates`, whose coefficients no curve needs.
+    """α_e balances the first of the `columns` z = (h, x), and x, whose coefficients no curve needs.
 
     It is a combination of the columns `alpha`.
     """
     width, slope = rows.columns.shape[1], rows.link.slope(correction.fitted)
     balanced = sum(len(rows.places[term]) for term in design.balanced_terms)
-    ridge = np.full(covariates.shape[1], 1 / (_COVARIATE_RIDGE * len(covariates)))
+    ridge = np.full(columns.shape[1] - width, 1 / (_COVARIATE_RIDGE * len(columns)))
     curve = balancer(rows.columns, rows.masses, correction.variances, rows.lottery, slope)
-    columns, variances = np.hstack([rows.columns, covariates]), np.r_[correction.variances * slope.mean(), ridge]
+    variances = np.r_[correction.variances * slope.mean(), ridge]
     weights = balancer(
         columns, rows.masses, variances * np.r_[np.arange(width) < balanced, ridge > 0], rows.lottery
     )
     # d Σ w z f / dγ
-    jacobian = (alpha.T * slope) @ rows.columns
+    jacobian = weighted_product(alpha, slope, rows.columns)
     to_curve, to_added = np.pad(curve.inverse, ((0, len(ridge)), (0, 0))), weights.inverse[:, :width]
     to_both = np.hstack([to_curve, to_added - to_curve @ jacobian.T @ to_added])
     missed = to_both.T @ jacobian - np.eye(2 * width, width)

@@ -13,7 +13,7 @@ from learn_jax.grounding.design import FURTHER, INITIAL, INSTRUMENTED, INTERACTI
 from learn_jax.grounding.doses import DoseColumns
 from learn_jax.grounding.links import Link
 from learn_jax.grounding.lottery import PLAIN, Lottery
-from learn_jax.grounding.regression import cluster_sums
+from learn_jax.grounding.regression import cluster_sums, weighted_product
 from learn_jax.grounding.shrinkage import Evidence, Group, by_column, choose_variances
 from learn_jax.grounding.terms import Term
 
@@ -102,7 +102,10 @@ def _solve(rows: Regression, variances: np.ndarray, coefficients: np.ndarray) ->
 
 def own_covariance(rows: Regression, errors: np.ndarray) -> np.ndarray:
     """(k, k): the experiment's part in the covariance of Σ w h (m − f), from its left-out residuals."""
-    shares = cluster_sums(rows.lottery.instruments(rows.columns, rows.masses) * errors[:, None], rows.cluster)
+    drawn, errors = rows.lottery(rows.lottery(rows.columns, rows.masses), rows.masses), rows.masses * errors
+    if rows.cluster is None:
+        return weighted_product(drawn, errors**2, drawn)
+    shares = cluster_sums(drawn, rows.cluster, times=errors)
     return shares.T @ shares
 
 

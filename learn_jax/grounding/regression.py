@@ -50,13 +50,20 @@ def in_blocks(function: Callable[[slice], np.ndarray], count: int) -> np.ndarray
     return result
 
 
-def cluster_sums(scores: np.ndarray, cluster: np.ndarray | None, count: int = 0) -> np.ndarray:
-    """(clusters, k): `scores` (n, k) summed within clusters, which are numbered from 0 to `count` at least."""
+def weighted_product(left: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """leftᵀ diag(`weights`) right, without a copy of either."""
+    return np.asarray(sum((left[rows].T * weights[rows]) @ right[rows] for rows in blocks(len(weights))))
+
+
+def cluster_sums(
+    scores: np.ndarray, cluster: np.ndarray | None, count: int = 0, times: np.ndarray | None = None
+) -> np.ndarray:
+    """(clusters, k): `scores` (n, k), each `times` (n,), summed within clusters. Those are `count` at least."""
     if cluster is None:
-        return scores
-    shape = max(count, cluster.max() + 1), len(cluster)
-    ones, rows = np.ones(len(cluster), scores.dtype), np.arange(len(cluster))
-    return sparse.csr_array((ones, (cluster, rows)), shape) @ scores
+        return scores if times is None else scores * times[:, None]
+    shape, rows = (max(count, cluster.max() + 1), len(cluster)), np.arange(len(cluster))
+    factors = np.ones(len(cluster), scores.dtype) if times is None else times
+    return sparse.csr_array((factors, (cluster, rows)), shape) @ scores
 
 
 def inverse_root(precision: np.ndarray) -> np.ndarray:

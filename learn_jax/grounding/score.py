@@ -67,7 +67,7 @@ def units_of(cluster: np.ndarray | None, rows: int) -> tuple[np.ndarray, int]:
 def weighted_sum(weights: np.ndarray, residuals: np.ndarray, errors: np.ndarray, cluster: np.ndarray | None) -> Sum:
     """Σ α r, for `weights` (n, q). `errors` (n,) are the `residuals` of fits without each row's cluster."""
     unit, clusters = units_of(cluster, len(residuals))
-    return Sum(residuals @ weights, cluster_sums(weights * errors[:, None], unit), clusters)
+    return Sum(residuals @ weights, cluster_sums(weights, unit, times=errors), clusters)
 
 
 def population_mean(answers: np.ndarray, shares: np.ndarray, cluster: np.ndarray | None) -> Estimate:

@@ -10,6 +10,7 @@ from learn_jax.grounding.lottery import Lottery
 from learn_jax.grounding.offers import WEAKEST
 from learn_jax.settings import Settings
 from learn_jax.studies.censoring import LEAST_WATCHED, censored_rows
+from learn_jax.warnings import AssumptionWarning, FollowUpWarning, WeakInstrumentWarning, of_kind
 
 Findings = tuple[dict[str, Any], list[str]]
 NONE: Findings = ({}, [])
@@ -50,7 +51,9 @@ def _survival(prepared: Prepared) -> Findings:
                 "horizon rests on less."
             )
     figures = {key: getattr(study, key) for key in ("time", "event", "horizon", "restricted_mean")}
-    return {"survival": figures | {"censored_share": float(censored_rows(history, study).mean())}}, notes
+    return {"survival": figures | {"censored_share": float(censored_rows(history, study).mean())}}, of_kind(
+        FollowUpWarning, notes
+    )
 
 
 def _instrument(prepared: Prepared, lottery: Lottery) -> Findings:
@@ -66,7 +69,7 @@ def _instrument(prepared: Prepared, lottery: Lottery) -> Findings:
     weak = (
         f"The instrument {name!r} is weak (F = {strength:.3g}), so the intervals are widened. More rows would help."
     )
-    return {"instrument": figures}, [weak] * (strength < _WEAK)
+    return {"instrument": figures}, of_kind(WeakInstrumentWarning, [weak] * (strength < _WEAK))
 
 
 def of_design(prepared: Prepared, lottery: Lottery) -> Findings:
@@ -97,4 +100,4 @@ def of_arrivals(prepared: Prepared, test: dict[str, Any], doses: list[float]) ->
         "fit does not rest on it. Do not trust a fit on these tables without experiment_outcomes."
     )
     figures |= {"forecast_error": error, "p_value": test["p_value"]}
-    return {"experiment_outcomes": figures}, [message] * (test["p_value"] < _LEVEL)
+    return {"experiment_outcomes": figures}, of_kind(AssumptionWarning, [message] * (test["p_value"] < _LEVEL))

@@ -4,7 +4,6 @@ import codecs
 import gzip
 import io
 import itertools
-import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -13,7 +12,8 @@ from typing import Any, BinaryIO
 import charset_normalizer
 import numpy as np
 
-from learn_jax.errors import DataWarning, InputError
+from learn_jax.errors import InputError
+from learn_jax.warnings import FileWarning, warn
 
 BLOCK = 2**22
 _MARKS = {
@@ -39,10 +39,9 @@ def _guess(content: bytes, path: Path) -> str:
     western = (high[2:] & high[1:-1] & high[:-2]).sum() < 0.1 * high.sum()
     match = None if western else charset_normalizer.from_bytes(foreign).best()
     guess = match.encoding if match else "cp1252"
-    warnings.warn(
-        f"{path} is not Unicode, and was read as {guess}. If names look wrong, give --encoding or encoding=.",
-        DataWarning,
-        stacklevel=2,
+    warn(
+        [f"{path} is not Unicode, and was read as {guess}. If names look wrong, give --encoding or encoding=."],
+        FileWarning,
     )
     return guess
 

@@ -16,6 +16,7 @@ from learn_jax.data import cells
 from learn_jax.data.formats.columns import frame_of, settle, tidy
 from learn_jax.data.formats.grid import HEAD, filled, find_header, matches, named_width, refuse_named_totals
 from learn_jax.data.formats.request import File, Request
+from learn_jax.data.formats.sheet_marks import Marks, marks_of
 from learn_jax.data.numerals import Readings, as_text
 from learn_jax.errors import InputError, unknown
 
@@ -42,10 +43,13 @@ def _choose_sheet(book: CalamineWorkbook, file: File, request: Request) -> Calam
     return sheets[best[0]] if best else book.get_sheet_by_index(0)
 
 
-def _filled_in(sheet: CalamineSheet) -> tuple[list[list[Any]], set[int]]:
-    """The cells, with merged ones filled; and the rows that a merge ties to the next."""
+def _filled_in(sheet: CalamineSheet, marks: Marks) -> tuple[list[list[Any]], set[int]]:
+    """The cells, with errors as their text and merged ones filled; and the rows that a merge ties to the next."""
     rows, tied = sheet.to_python(skip_empty_area=False), set()
-    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+    for (top, left), text in marks.errors.items():
+        if top < len(rows) and left < len(rows[top]):
+            rows[top][left] = text
+    for (top, left), (bottom, right) in sheet.merged_cell_ranges or marks.merged:
         if top < len(rows) and left < len(rows[top]):
             value = rows[top][left]
             tied |= {top} if bottom == top + 1 else set()
@@ -93,7 +97,7 @@ def read(file: File, request: Request, most_bytes: int) -> pd.DataFrame:
             doubtful = any(_UNSAVED.search(archive.read(name)) for name in parts)
     with CalamineWorkbook.from_path(path) as book:
         sheet = _choose_sheet(book, file, request)
-        rows, tied = _filled_in(sheet)
+        rows, tied = _filled_in(sheet, marks_of(path, sheet.name))
     head = list(itertools.islice((index for index, row in enumerate(rows) if filled(row)), HEAD))
     ties = [place for place, index in enumerate(head) if index in tied and index + 1 in head]
     last, names = find_header([rows[index] for index in head], request.wanted, path, ties)

@@ -1,13 +1,17 @@
 """Find the header in rows of cells, as a text file or a spreadsheet has them."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from learn_jax.data import cells
-from learn_jax.errors import InputError
+from learn_jax.data.numerals import GAPS, MARKS, as_text, parse
+from learn_jax.errors import InputError, brief
+from learn_jax.warnings import FileWarning, warn
 
 HEAD = 50  # rows that are searched for the delimiter and the header
+_COMPARED = 50  # columns that are searched for a row of units
 
 
 def matches(row: Sequence[Any], wanted: frozenset[str]) -> int:
@@ -30,8 +34,40 @@ def _joined(upper: Sequence[Any], lower: Sequence[Any], wanted: frozenset[str]) 
     ]
 
 
+def _kind(cell: Any) -> str:
+    text = cells.key(cell)
+    number = any(not parse(as_text([text]), mark)[1][0] for mark in MARKS)
+    return "gap" if text in GAPS else "number" if number else "word"
+
+
+def _holds_units(row: Sequence[Any], below: Sequence[Sequence[Any]]) -> bool:
+    """Whether the `row` has no number, two words over columns of numbers, and no label that the rows `below` have."""
+    kinds = [*map(_kind, row[:_COMPARED])]
+    if "number" in kinds or len(below) < 3:
+        return False
+    columns = [own for kind, *own in zip(kinds, row, *below, strict=False) if kind == "word"]
+    numeric = sum({*map(_kind, own)} - {"gap"} == {"number"} for _, *own in columns)
+    return numeric >= 2 and not any(cells.key(first) in map(cells.key, own) for first, *own in columns)
+
+
 def find_header(
     head: Sequence[Sequence[Any]], wanted: frozenset[str], path: Path, tied: Sequence[int] = ()
+) -> tuple[int, list[str]]:
+    """As `_names`. Rows of dashes or of units under the names count to the header."""
+    last, names = _names(head, wanted, path, tied)
+    for row in head[last + 1 : last + 3]:
+        if not re.fullmatch(r"[-–—=_:+|\s]+", "".join(map(str, row))):
+            if not _holds_units(row, head[last + 3 :]):
+                break
+            shown = brief(", ".join(cells.label(cell) for cell in row if cells.label(cell)))
+            message = f"In {path}, the row {shown} under the header is taken for units of measure, and skipped."
+            warn([f"{message} If it is someone's row, leave its cells empty where it has no number."], FileWarning)
+        last += 1
+    return last, names
+
+
+def _names(
+    head: Sequence[Sequence[Any]], wanted: frozenset[str], path: Path, tied: Sequence[int]
 ) -> tuple[int, list[str]]:
     """The place of the header's last row among the filled rows `head`, and the names.
 

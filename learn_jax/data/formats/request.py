@@ -25,10 +25,11 @@ class Request(NamedTuple):
     blank_rows: bool = False  #: whether a row of empty cells is a unit
     taken_sheet: str | None = None  #: the sheet that holds the other sample
     optional: frozenset[str] = frozenset()  #: those of the wanted that the table may lack
+    also: frozenset[str] = frozenset()  #: further ones that come as they were typed, and help to find nothing
 
     def reads(self, name: Any) -> bool:
         """Whether the column comes at all."""
-        return self.others or not self.wanted or key(name) in self.wanted
+        return self.others or not self.wanted or key(name) in self.wanted or key(name) in self.also
 
     def interprets(self, name: Any) -> bool:
         """Whether the column may be taken for numbers."""

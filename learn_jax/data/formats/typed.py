@@ -1,10 +1,12 @@
 """Formats whose columns have types: Parquet, Stata, SPSS and SAS."""
 
-import warnings
+import os
+import re
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -15,7 +17,7 @@ from learn_jax.data import cells
 from learn_jax.data.formats.columns import settle
 from learn_jax.data.formats.request import File, Request
 from learn_jax.data.numerals import Readings, as_text
-from learn_jax.errors import DataWarning
+from learn_jax.warnings import FileWarning, warn
 
 #: Reading ahead would hold the file's bytes, twice, beside the table.
 ONE_READ = pyarrow.dataset.ParquetFragmentScanOptions(pre_buffer=False)
@@ -42,16 +44,38 @@ def with_numbers(frame: pd.DataFrame, header: list[str], file: File, request: Re
             frame[name] = own.values(decimal, where)
         elif len(own.parts) == 2 and own.doubt and "," not in own.doubt and not decimal:
             doubt = f"{where} holds text such as {own.doubt!r}. If its point marks thousands, give --decimal ','"
-            warnings.warn(f"{doubt} or read_table(path, decimal=',').", DataWarning, stacklevel=2)
+            warn([f"{doubt} or read_table(path, decimal=',')."], FileWarning)
     frame.attrs |= ({"decimal": decimal} if decimal else {}) | (
         {"header": header} if len(header) > frame.shape[1] else {}
     )
     return frame
 
 
+def _partitions(path: Path, files: list[str]) -> pa.Schema:
+    """The columns that folders such as year=2024 name. One is a number only if that loses nothing, as 007 would."""
+    folders = {
+        folder for file in files for folder in Path(os.path.relpath(file, path)).parent.parts if "=" in folder
+    }
+    values = dict[str, list[str]]()
+    for name, _, value in sorted(folder.partition("=") for folder in folders):
+        values.setdefault(unquote(name), []).append(value)
+    whole = re.compile(r"0|-?[1-9][0-9]{0,17}|__HIVE_DEFAULT_PARTITION__")
+    return pa.schema(
+        {name: pa.int64() if all(map(whole.fullmatch, own)) else pa.string() for name, own in values.items()}
+    )
+
+
 def open_parquet(path: Path) -> pyarrow.dataset.Dataset:
-    """A file, or a partitioned folder."""
-    return pyarrow.dataset.dataset(path, format="parquet", partitioning="hive" if path.is_dir() else None)
+    """A file, or a folder. Where its files differ in a column's type, the wider is taken."""
+    data = pyarrow.dataset.dataset(path, format="parquet")
+    if not path.is_dir() or not data.files:
+        return data
+    stored = pa.unify_schemas([each.physical_schema for each in data.get_fragments()], promote_options="permissive")
+    named = pa.schema(
+        [stored.field(f.name) if f.name in stored.names else f for f in _partitions(path, data.files)]
+    )
+    schema = pa.unify_schemas([stored, named])
+    return pyarrow.dataset.dataset(path, schema, "parquet", partitioning=pyarrow.dataset.HivePartitioning(named))
 
 
 def frame_of(table: pa.Table) -> pd.DataFrame:
@@ -97,6 +121,29 @@ def _labelled(frame: pd.DataFrame, value_labels: Mapping[str, Mapping[Any, str]]
     return frame
 
 
+def _read_stata(file: File, names: list[str], request: Request) -> pd.DataFrame:
+    """Before version 14, Stata did not record its code page, and pandas takes Latin-1."""
+    with open(file.path, "rb") as stream:
+        start = stream.read(31)
+    old, places = not start.startswith(b"<") or start.endswith(b"117"), request.places(names)
+    with pd.read_stata(file.path, convert_categoricals=False, iterator=True) as reader:
+        stored = [*reader.variable_labels()]
+        frame = reader.read(columns=[stored[place] for place in places])
+    frame = frame.set_axis([names[place] for place in places], axis=1)
+    for name in (name for name in frame if old and pd.api.types.infer_dtype(frame[name]) == "string"):
+        foreign = [text for text in frame[name].unique() if not text.isascii()]
+        if file.encoding:
+            frame[name] = frame[name].replace(
+                {text: text.encode("latin-1").decode(file.encoding) for text in foreign}
+            )
+        elif foreign:
+            message = (
+                f"{file.path} does not say its code page, so column {name!r} was read as Latin-1: {foreign[0]!r}."
+            )
+            warn([f"{message} If that is wrong, give --encoding or read_table(path, encoding=...)."], FileWarning)
+    return frame
+
+
 def read_statistical(file: File, request: Request, kind: str) -> pd.DataFrame:
     """A file of pyreadstat's `kind`. Values that it declares to be missing are gaps."""
     import pyreadstat
@@ -106,7 +153,7 @@ def read_statistical(file: File, request: Request, kind: str) -> pd.DataFrame:
     about = reader(str(file.path), metadataonly=True, **options)[1]
     names = [about.column_names[place] for place in request.places(about.column_names)]
     if kind == "dta":
-        frame = pd.read_stata(file.path, columns=names, convert_categoricals=False)
+        frame = _read_stata(file, about.column_names, request)
     else:
         frame, labelled = reader(str(file.path), usecols=names, **options)
         about.variable_value_labels = labelled.variable_value_labels
