@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from learn_jax.assumptions import ASSUMPTIONS, Case, Premise, drift
-from learn_jax.assumptions.backtest import backtest
+from learn_jax.assumptions.backtest import backtest, judged
 from learn_jax.data.encoding import Prepared
 from learn_jax.decisions.support import dose_support
 from learn_jax.diagnostics import confounding, overlap, sensitivity, slips
@@ -295,6 +295,7 @@ def _ground(task: Task, networks: Networks, groundwork: _Groundwork, heads: Head
     record, population = keep_record(fits, combined, kept, task.seed), Population(some.weight, some.cluster)
     scorer = Scorer(curves, record, some.units, population)
     effect = curves.average(scorer.reference, np.array([metrics["common_doses"]]), True, population)
+    metrics["backtest"] = judged(metrics["backtest"], effect.modelled.half_width(0.05)[0] * curves.scale)
     weighed = scorer.weights(effect)
     gains = sensitivity.outcome_gains(scorer, groundwork.inputs.observational.outcome[kept])
     metrics["known_strengths"] = sensitivity.benchmarks(scorer, weighed, gains)

@@ -6,7 +6,11 @@ import pytest
 from conftest import COLUMNS, ROOT
 
 from benchmarks.assumptions import true_shares
-from learn_jax import InputError, LongTermDoseResponse, compare_assumptions, load, train
+from learn_jax import InputError, LongTermDoseResponse, Settings, compare_assumptions, load, train
+from learn_jax.assumptions import Case, Premise, drift
+from learn_jax.assumptions.backtest import judged
+from learn_jax.data.encoding import prepare
+from learn_jax.data.roles import assign_roles
 from learn_jax.datasets import generate
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
@@ -148,3 +152,22 @@ def test_a_comparison_keeps_the_refusals_and_reaches_the_report(tables, tmp_path
     assert found["lower"]["latent"] > found["estimate"]["equal-bias"] and "backtest" in found["note"]["latent"]
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "under every assumption" in page and "biases s3 by as much" in page and "Not fitted." in page
+
+
+@pytest.mark.parametrize("shift", [0.0, 0.5])
+def test_a_cause_that_acts_through_the_dose_is_no_drift(shift):
+    data = generate("trial", 100, observational_rows=6000, experimental_rows=2000)
+    steps = data.columns["short_term"]
+    trial = data.experimental.assign(
+        **{s: data.experimental[s] + shift * data.observational[s].std() for s in steps}
+    )
+    case = Case.of(prepare(data.observational, trial, assign_roles(**data.columns)), Settings(), 0)
+    gap = drift.measure_gap(case.prepared, case.projection, case.short_term, case.lottery)
+    figures, warned = drift.describe_gap(gap, case.inputs(Premise()).slopes, case.prepared, False)
+    assert gap.size == pytest.approx(shift, abs=0.06) and gap.plain[-1] < shift - 0.1
+    assert bool(warned) == bool(shift) != figures["drift"]["unclear"]
+
+
+def test_a_backtest_that_misses_by_less_than_the_interval_does_not_warn():
+    test = {"size": -0.3, "failed": True}
+    assert [judged(test, half_width)["failed"] for half_width in (0.2, 0.4)] == [True, False]

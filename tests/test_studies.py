@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from learn_jax import DataWarning, InputError, LongTermDoseResponse, load, plan_experiment, train
+from learn_jax import InputError, LongTermDoseResponse, load, plan_experiment, train
 from learn_jax.data.encoding import prepare
 from learn_jax.data.roles import assign_roles
 from learn_jax.datasets import REAL_STUDIES
@@ -21,6 +21,7 @@ from learn_jax.grounding.lottery import lottery_of
 from learn_jax.grounding.offers import WEAKEST, Offers
 from learn_jax.sample import Sample
 from learn_jax.studies.censoring import expected_outcomes, unbiased_outcomes
+from learn_jax.warnings import AssumptionWarning, UnusedOutcomesWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
 TIMED = {"outcome": "months", "event": "left", "horizon": 24}
@@ -231,10 +232,10 @@ def test_outcomes_that_arrive_test_the_assumption_and_replace_it(history, trial)
     arrived = np.random.default_rng(0).uniform(size=len(trial)) < np.where(trial["age"] < 40, 0.4, 0.1)
     some = trial.assign(income=trial["income"].where(arrived))
     with pytest.warns(
-        DataWarning, match=f"has {arrived.sum()} long-term outcomes in 'income', and they are not used"
+        UnusedOutcomesWarning, match=f"has {arrived.sum()} long-term outcomes in 'income', and they are not used"
     ):
         assert not holds(fit(misleading, some), 6)
-    with pytest.warns(DataWarning, match="speak against the assumption.*too high by [56]"):
+    with pytest.warns(AssumptionWarning, match="speak against the assumption.*too high by [56]"):
         assert holds(fit(misleading, some, experiment_outcomes=True), 6)
     sound = fit(history, some, experiment_outcomes=True)
     assert sound.summary()["experiment_outcomes"]["p_value"] > 0.05

@@ -30,6 +30,17 @@ def _features(x: np.ndarray, earlier: np.ndarray, dose: np.ndarray | None, rows:
     return np.hstack(parts + curved * (rows > 20 * sum(each.shape[1] for each in parts + curved))).astype(float)
 
 
+def _carried(history: Sample, last: np.ndarray, x: np.ndarray) -> float:
+    """What the standardized outcome rises by with the `last` step, given the dose and the covariates `x`."""
+    table = np.c_[last, np.vander(history.dose, 3), x].astype(float)
+    return float(solve(table.T @ table + 1e-3 * np.eye(table.shape[1]), table.T @ history.outcome)[0])
+
+
+def judged(test: dict[str, Any] | None, half_width: float) -> dict[str, Any] | None:
+    """A `backtest` fails only if a like miss would take the effect out of an interval of this `half_width`."""
+    return test and test | {"failed": bool(test["failed"] and abs(test["size"]) > half_width)}
+
+
 def backtest(case: Case, ends: np.ndarray, sees_dose: bool) -> dict[str, Any] | None:
     """The summary's `backtest`, between the encoded doses `ends`; None with a single step, or too few rows.
 
@@ -85,5 +96,6 @@ def backtest(case: Case, ends: np.ndarray, sees_dose: bool) -> dict[str, Any] | 
         "estimated": float((measured + missed.value[0]) * scale),
         "measured": float(measured * scale),
         "p_value": p_value,
+        "size": float(missed.value[0] * _carried(samples[0], values[0], units[0]) * prepared.encoder.outcome_scale),
         "failed": bool(p_value < _LEVEL and abs(missed.value[0]) > _MATTERS * abs(measured)),
     }

@@ -1,8 +1,10 @@
 """A constant gap between the samples' short-term outcomes, as when the experiment ran in a better year.
 
-    gap = mean_o(E_e[S | x, a] − S)
+    E_e[S | x, a] − E_o[S | x, a] = drift + confounding(x, a)
 
-A hidden cause that only adds to S averages out over the observational sample, so what is left is drift.
+Confounding averages out over the history only if the hidden cause adds to S, whatever the dose. But those who got
+just the dose that their covariates foretell have a middling hidden cause, however it acts. So drift is read off at
+their doses. That leaves a little of a skewed cause, so the distance between the two readings counts as error.
 """
 
 from typing import Any, NamedTuple
@@ -29,6 +31,7 @@ class Gap(NamedTuple):
 
     size: np.ndarray  #: (d,)
     influence: tuple[np.ndarray, np.ndarray]  #: (n, d) in each sample
+    plain: np.ndarray  #: (d,) its mean over the history's own doses
 
 
 def _history(
@@ -45,6 +48,33 @@ def _history(
     dose = np.where(everyone.observed.any(axis=(1, 2)), everyone.dose, np.nan)
     everyone, used = everyone._replace(dose=np.nan_to_num(everyone.dose)), fitted.observed.any(axis=0).ravel()
     return everyone, dose, complete_short_term(everyone, everyone.covariates @ projection[:, :LEADING], used)[0]
+
+
+def _without_levels(
+    samples: tuple[Sample, Sample], values: tuple[np.ndarray, np.ndarray], dose: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's `values` (n, d), less their line in the history's `dose` within each of many levels."""
+    seen, read = values
+    regressors = [(np.ones(len(a)), (a - dose.mean()) / (dose.std() + 1e-9)) for a in (dose, samples[1].dose)]
+    for first, second in zip(samples[0].levels.T + 1, samples[1].levels.T + 1, strict=True):
+        for theirs, ours in zip(*regressors, strict=True):
+            # A level's line is shrunk as if it had one more row, at zero.
+            sums, sizes = (cluster_sums(each, first, second.max() + 1, theirs) for each in (seen, theirs[:, None]))
+            slopes = sums / (sizes + 1)
+            seen, read = seen - slopes[first] * theirs[:, None], read - slopes[second] * ours[:, None]
+    return seen, read
+
+
+def _usual_doses(dose: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """(n,): the doses at which the dose residual is 0, for units whose covariates foretell the `expected` ones.
+
+    They are the history's own doses, with their normal scores drawn in to the part that the covariates explain.
+    """
+    values, counts = np.unique(dose, return_counts=True)
+    edges = stats.norm.pdf(stats.norm.ppf(np.r_[0, counts.cumsum()] / len(dose)))
+    scores = -np.diff(edges) / counts * len(dose)  # The mean of a normal variable, among those who got each dose.
+    own = np.interp(dose, values, scores)
+    return np.interp(expected * (expected @ own) / (expected @ expected + 1e-300), scores, values)
 
 
 def measure_gap(prepared: Prepared, projection: np.ndarray, short_term: ShortTerm, lottery: Lottery) -> Gap | None:
@@ -70,19 +100,22 @@ def measure_gap(prepared: Prepared, projection: np.ndarray, short_term: ShortTer
         values - in_blocks(lambda rows: features(x[rows], a[rows]) @ slopes, len(a))  # noqa: B023
         for values, x, a in zip((history, short_term.experimental), units, (dose, second.dose), strict=True)
     )
-    # The history's regression is confounded along the dose, and along the dose that the covariates foretell.
-    chosen = solve(units[0][some].T @ units[0][some] + np.eye(units[0].shape[1]), units[0][some].T @ dose[some])
+    seen, read = _without_levels((first, second), (seen, read), dose)
     basis, shares = fit_dose_columns(second.dose), masses / masses.sum()
-    theirs, ours = (np.c_[basis(a), x @ chosen] for x, a in zip(units, (dose, second.dose), strict=True))
-    regression = balancer(ours, second.masses, np.r_[basis.variances(second.size), FREE_VARIANCE], lottery)
-    alpha, errors = (
-        regression.weights((shares @ theirs)[:, None]),
-        np.transpose([*map(regression.residuals, read.T)]),
-    )
+    x = [each - shares @ units[0] for each in units]
+    chosen = solve(x[0][some].T @ x[0][some] + np.eye(x[0].shape[1]), x[0][some].T @ dose[some])
+    variances = np.r_[basis.variances(second.size), np.full(len(chosen), 1 / len(chosen)), FREE_VARIANCE]
+    regression = balancer(np.c_[basis(second.dose), x[1], x[1] @ chosen], second.masses, variances, lottery)
+    doses = _usual_doses(dose[some], x[0][some] @ chosen), dose[some]
+    totals = np.pad([np.average(basis(each), 0, masses[some]) for each in doses], ((0, 0), (0, len(chosen) + 1)))
+    alpha, errors = regression.weights(totals.T), np.transpose([*map(regression.residuals, read.T)])
     # The errors are those of as many rows as are fitted, which are all that later steps know.
     rows = np.linspace(0, first.size - 1, prepared.observational.size).round().astype(int)
     influence = -(shares[:, None] * (seen - shares @ seen))[rows] * np.sqrt(first.size / len(rows))
-    return Gap(alpha[:, 0] @ read - shares @ seen, (influence, alpha * errors))
+    size, plain = alpha.T @ read - shares @ seen
+    # The truth may lie anywhere between the two readings. That error is booked on the first row.
+    influence[0] += (size - plain) / np.sqrt(3)
+    return Gap(size, (influence, alpha[:, :1] * errors), plain)
 
 
 def take_off(gap: Gap | None, short_term: ShortTerm) -> ShortTerm:
@@ -105,11 +138,17 @@ def describe_gap(
     sums = [cluster_sums((own @ slopes)[:, None], s.cluster) for own, s in zip(gap.influence, samples, strict=True)]
     deviation = np.sqrt(sum((each**2).sum() for each in sums)) + 1e-300
     p_value = float(2 * stats.t.sf(abs(size) / deviation, min(s.independent_units for s in samples) - 1))
-    shift = size * prepared.encoder.outcome_scale
+    shift, plain = size * prepared.encoder.outcome_scale, float(gap.plain @ slopes)
     message = (
         f"At the same doses and covariates, the experiment's short-term outcomes differ from the history's "
         f"by a gap that moves the whole curve by {shift:.3g}. It is taken for confounding. If it is drift, as "
         "between a good and a bad year, set drift to true. Effects are hardly touched either way."
     )
-    warn = not applied and p_value < _LEVEL and abs(size) > _MATTERS
-    return {"drift": {"applied": applied, "size": shift, "p_value": p_value}}, [message] * warn
+    shown = p_value < _LEVEL and abs(size) > _MATTERS
+    figures = {
+        "applied": applied,
+        "size": shift,
+        "p_value": p_value,
+        "unclear": bool(max(abs(size), abs(plain)) > _MATTERS and not shown),
+    }
+    return {"drift": figures}, [message] * bool(shown and not applied)

@@ -20,11 +20,15 @@ def _of_the_assumption(metrics: dict[str, Any]) -> list[tuple[str, str]]:
         lines.append(("A direct tie to the dose", _found(metrics["surrogate_p_value"])))
     if gap := metrics.get("drift"):
         taken = "taken off" if gap["applied"] else "not taken off"
+        taken += "; the data cannot tell it from a hidden cause that acts through the dose" * gap.get(
+            "unclear", False
+        )
         lines.append(("Drift", f"{gap['size']:z.3g} in the outcome, {p_value(gap['p_value'])}; {taken}"))
     if test := metrics.get("backtest"):
         found = (
             f"effect on {test['column']} estimated at {test['estimated']:z.3g}, measured at {test['measured']:z.3g}"
         )
+        found += f", a miss worth {test['size']:z.3g} in the outcome" if "size" in test else ""
         verdict = "fails" if test["failed"] else "passes"
         lines.append((f"Backtest of {test['assumption']}", f"{verdict}: {found}, {p_value(test['p_value'])}"))
     return lines

@@ -60,8 +60,8 @@ def find_header(
             if not _holds_units(row, head[last + 3 :]):
                 break
             shown = brief(", ".join(cells.label(cell) for cell in row if cells.label(cell)))
-            message = f"In {path}, the row {shown} under the header is taken for units of measure, and skipped."
-            warn([f"{message} If it is someone's row, leave its cells empty where it has no number."], FileWarning)
+            message = f"In {path}, the row {shown} under the header is skipped, as units of measure."
+            warn([f"{message} If it is someone's row, empty the cells that lack a number."], FileWarning)
         last += 1
     return last, names
 
