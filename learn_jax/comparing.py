@@ -38,6 +38,15 @@ def compare_assumptions(
 
     `columns` are the arguments of `fit`, and any of `LongTermDoseResponse`. An assumption that these tables cannot
     serve has no numbers, and its note says why. Give the frame to `report` as its `comparison`.
+
+    Args:
+        history, trial: the two tables.
+        T0, T1: the dose to compare with, and the dose whose effect is wanted.
+        assumptions: the names of those to try.
+        alpha: 0.05 gives 95% intervals.
+
+    Example:
+        table = compare_assumptions(history, trial, T0=0, T1=50, **COLUMNS)
     """
     names = [assumptions] if isinstance(assumptions, str) else list(assumptions)
     for name, value, check in (("T0", T0, FINITE), ("T1", T1, FINITE), ("alpha", alpha, OPEN_SHARE)):

@@ -56,6 +56,11 @@ class LongTermDoseResponse:
 
     Wherever `units` are asked for, they are a table or an array with the covariates. Doses and outcomes are always
     in the units of the tables that were fitted.
+
+    Example:
+        from learn_jax.datasets.drivers import COLUMNS, drivers
+        history, trial = drivers()
+        model = LongTermDoseResponse(seed=1).fit(history, trial, **COLUMNS)
     """
 
     def __init__(self, method: str = "learn-grounded", seed: int = 0, **settings: Any) -> None:
@@ -69,11 +74,25 @@ class LongTermDoseResponse:
         self._fitted_with = self.settings
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The method, the seed and every setting, as in scikit-learn."""
+        """The method, the seed and every setting, as in scikit-learn.
+
+        Args:
+            deep: is ignored; scikit-learn passes it.
+
+        Example:
+            seed = model.get_params()["seed"]
+        """
         return {"method": self.method, "seed": self.seed, **asdict(self.settings)}
 
     def set_params(self, **changes: Any) -> Self:
-        """Change them for the next fit. Settings that were at their default follow a new method."""
+        """Change them for the next fit. Settings that were at their default follow a new method.
+
+        Args:
+            **changes: the method, the seed or any settings.
+
+        Example:
+            other = LongTermDoseResponse().set_params(assumption="surrogate")
+        """
         defaults = asdict(settings_for(self.method, {}))
         kept = {name: value for name, value in self.get_params().items() if defaults.get(name, ...) != value}
         kept |= {"seed": 0} if "random_state" in changes else {}
@@ -123,6 +142,7 @@ class LongTermDoseResponse:
         """Fit on two tables: pandas or Polars frames, or paths. Only the first needs the `outcome`.
 
         Args:
+            observational, experimental: the history and the experiment.
             dose: the column with how much each unit got.
             outcome: the long-term outcome.
             short_term: columns in time order, or one list of columns for each time step.
@@ -142,6 +162,9 @@ class LongTermDoseResponse:
             experiment_outcomes: use the long-term outcomes that the experiment has so far, not the assumption.
             progress: whether to show a bar; by default, on a terminal.
             checkpoints: a folder. A killed fit that is started again with it goes on to the same result.
+
+        Example:
+            model = LongTermDoseResponse().fit(history, trial, **COLUMNS)
         """
         columns: dict[str, Any] = {"dose": dose, "outcome": outcome, "short_term": short_term}
         columns |= {"covariates": covariates, "cluster": cluster, "sample_weight": sample_weight}
@@ -160,28 +183,71 @@ class LongTermDoseResponse:
         return self._fitted
 
     def predict(self, units: Any, doses: ArrayLike) -> np.ndarray:
-        """The long-term outcome of each unit at each dose: (len(units), len(doses))."""
+        """The long-term outcome of each unit at each dose: (len(units), len(doses)).
+
+        Args:
+            units: a table with the covariates, or its path.
+            doses: in the units of your tables.
+
+        Example:
+            curves = model.predict(units, [0, 25, 50])
+        """
         x = self._ask.units(units)
         return self.fitted.curves.predict(x, self._ask.grid(doses, len(x)))
 
     def predict_interval(self, units: Any, doses: ArrayLike, alpha: float = 0.05) -> tuple[np.ndarray, np.ndarray]:
-        """(lower, upper) for `predict`: where the mean outcome of such units lies, not one unit's outcome."""
+        """(lower, upper) for `predict`: where the mean outcome of such units lies, not one unit's outcome.
+
+        Args:
+            units: a table with the covariates, or its path.
+            doses: in the units of your tables.
+            alpha: 0.05 gives 95% intervals.
+
+        Example:
+            lower, upper = model.predict_interval(units, [0, 25, 50])
+        """
         return self.predict_band(units, doses, alpha)[1:]
 
     def predict_band(self, units: Any, doses: ArrayLike, alpha: float = 0.05) -> Band:
-        """(estimate, lower, upper): `predict` and `predict_interval` for the price of the second."""
+        """(estimate, lower, upper): `predict` and `predict_interval` for the price of the second.
+
+        Args:
+            units: a table with the covariates, or its path.
+            doses: in the units of your tables.
+            alpha: 0.05 gives 95% intervals.
+
+        Example:
+            estimate, lower, upper = model.predict_band(units, [0, 25, 50])
+        """
         x = self._ask.units(units)
         return self.fitted.curves.unit_band(x, self._ask.grid(doses, len(x)), level(alpha))
 
     def effect(self, units: Any, *, T0: ArrayLike, T1: ArrayLike) -> np.ndarray:
-        """What going from dose `T0` to `T1` does for each unit. Each is one dose, or one for each unit."""
+        """What going from dose `T0` to `T1` does for each unit. Each is one dose, or one for each unit.
+
+        Args:
+            units: a table with the covariates, or its path.
+            T0, T1: the dose to compare with, and the dose whose effect is wanted.
+
+        Example:
+            effects = model.effect(units, T0=0, T1=50)
+        """
         x = self._ask.units(units)
         return np.diff(self.fitted.curves.predict(x, self._ask.pairs(T0, T1, units, len(x))))[:, 0]
 
     def effect_interval(
         self, units: Any, *, T0: ArrayLike, T1: ArrayLike, alpha: float = 0.05
     ) -> tuple[np.ndarray, np.ndarray]:
-        """(lower, upper) for `effect`."""
+        """(lower, upper) for `effect`.
+
+        Args:
+            units: a table with the covariates, or its path.
+            T0, T1: the dose to compare with, and the dose whose effect is wanted.
+            alpha: 0.05 gives 95% intervals.
+
+        Example:
+            lower, upper = model.effect_interval(units, T0=0, T1=50)
+        """
         x = self._ask.units(units)
         band = self.fitted.curves.unit_band(x, self._ask.pairs(T0, T1, units, len(x)), level(alpha), contrast=True)
         return band.lower[:, 0], band.upper[:, 0]
@@ -191,6 +257,13 @@ class LongTermDoseResponse:
         """The average effect among `units`; by default, among all of the observational table's rows.
 
         For those, it is the mean of `effect`. For other units, the experiment is weighted to look like them.
+
+        Args:
+            units: a table with the covariates; None stands for all of the observational table's rows.
+            T0, T1: the dose to compare with, and the dose whose effect is wanted.
+
+        Example:
+            effect = model.ate(T0=0, T1=50)
         """
         return float(self._ask.average_effect(units, T0, T1, 0.05).estimate[0])
 
@@ -198,7 +271,16 @@ class LongTermDoseResponse:
     def ate_interval(
         self, units: Any = None, *, T0: ArrayLike, T1: ArrayLike, alpha: float = 0.05
     ) -> tuple[float, float]:
-        """(lower, upper) for `ate`."""
+        """(lower, upper) for `ate`.
+
+        Args:
+            units: a table with the covariates; None stands for all of the observational table's rows.
+            T0, T1: the dose to compare with, and the dose whose effect is wanted.
+            alpha: 0.05 gives 95% intervals.
+
+        Example:
+            lower, upper = model.ate_interval(T0=0, T1=50)
+        """
         band = self._ask.average_effect(units, T0, T1, alpha)
         return float(band.lower[0]), float(band.upper[0])
 
@@ -209,6 +291,15 @@ class LongTermDoseResponse:
         """A frame of dose, estimate, lower and upper. By default: the supported doses, and units as in `ate`.
 
         The band holds the curve dose by dose or, if `simultaneous`, at all of the doses at once.
+
+        Args:
+            doses: in the units of your tables.
+            units: a table with the covariates; None stands for all of the observational table's rows.
+            alpha: 0.05 gives 95% intervals.
+            simultaneous: whether the band holds the curve at all doses at once.
+
+        Example:
+            curve = model.average_curve([0, 25, 50])
         """
         x = self._ask.some_units(units)
         grid = self._ask.grid(self.fitted.candidate_doses(41) if doses is None else doses, len(x))
@@ -220,6 +311,14 @@ class LongTermDoseResponse:
         """A frame of dose, estimate, lower and upper: what one more unit of dose adds to `average_curve`.
 
         The slope at a dose is the rise over a tenth of the supported doses around it.
+
+        Args:
+            doses: in the units of your tables.
+            units: a table with the covariates; None stands for all of the observational table's rows.
+            alpha: 0.05 gives 95% intervals.
+
+        Example:
+            slopes = model.average_slope([10, 25, 50])
         """
         return self._ask.average_slope(doses, units, alpha)
 
@@ -229,6 +328,13 @@ class LongTermDoseResponse:
 
         Units are ranked by their predicted effect, and judged on rows that the ranking never saw. A curve that
         falls toward the `ate`, its last row, shows that the unit curves tell who gains most.
+
+        Args:
+            T0, T1: the dose to compare with, and the dose whose effect is wanted.
+            alpha: 0.05 gives 95% intervals.
+
+        Example:
+            top = model.targeting_curve(T0=0, T1=50)
         """
         band = self.fitted.targeting_curve(self._ask.ends(T0, T1), level(alpha))
         return pd.DataFrame({"share": SHARES, **band._asdict()})
@@ -238,6 +344,15 @@ class LongTermDoseResponse:
         """A frame of group, units, estimate, lower and upper: the mean effect for each value of the column `by`.
 
         A number with many values is cut into quarters.
+
+        Args:
+            units: a table with the covariates; None stands for all of the observational table's rows.
+            by: a covariate, or another column of the units.
+            T0, T1: the dose to compare with, and the dose whose effect is wanted.
+            alpha: 0.05 gives 95% intervals.
+
+        Example:
+            groups = model.group_effects(None, by="city", T0=0, T1=50)
         """
         return self._ask.group_effects(units, by, self._ask.ends(T0, T1), alpha)
 
@@ -247,6 +362,14 @@ class LongTermDoseResponse:
 
         With `maximize=False`, a lower outcome is better. The doses follow the fitted curves, with a warning if
         held-out rows do not yet show that they gain over one dose for all.
+
+        Args:
+            units: a table with the covariates, or its path.
+            cost: what a unit of dose costs, in units of the outcome.
+            maximize: False if a lower outcome is better.
+
+        Example:
+            doses = model.best_dose(units, cost=0.03)
         """
         fitted, aim, x = self.fitted, aim_of(cost, maximize), self._ask.units(units)
         doses, notes = best_doses(fitted.curves, x, fitted.candidate_doses(), aim), []
@@ -260,6 +383,15 @@ class LongTermDoseResponse:
         """The supported doses that give the best mean outcome and sum to at most `budget`.
 
         They follow the fitted curves. Their gain over the best single dose is judged on held-out rows.
+
+        Args:
+            units: a table with the covariates, or its path.
+            budget: the total dose for all of them.
+            maximize: False if a lower outcome is better.
+            alpha: 0.05 gives 95% intervals.
+
+        Example:
+            doses = model.allocate(units, budget=30 * len(units)).doses
         """
         require("budget", budget, FINITE)
         fitted, x = self.fitted, self._ask.some_units(units)
@@ -272,7 +404,17 @@ class LongTermDoseResponse:
     def dose_rule(
         self, depth: int = 2, cost: float = 0.0, *, maximize: bool = True, alpha: float = 0.05
     ) -> DoseRule:
-        """A tree that asks up to `depth` questions of a unit. `cost` and `maximize` are as in `best_dose`."""
+        """A tree that asks up to `depth` questions of a unit.
+
+        Args:
+            depth: from 0 to 4.
+            cost: what a unit of dose costs, in units of the outcome.
+            maximize: False if a lower outcome is better.
+            alpha: 0.05 gives 95% intervals.
+
+        Example:
+            print(model.dose_rule(depth=2, cost=0.03))
+        """
         require("depth", depth, whole(0, 4))
         held = self.fitted.require_held_out("dose_rule")
         rule = dose_rule(held, self.fitted.typical_units, depth, aim_of(cost, maximize), level(alpha))
@@ -287,18 +429,39 @@ class LongTermDoseResponse:
 
         That cause explains `outcome_share` of the outcome's variance that the bridge leaves, and `dose_share` of
         the choice of dose. The result's `benchmarks` give both shares for the columns that you have.
+
+        Args:
+            T0, T1: the dose to compare with, and the dose whose effect is wanted.
+            outcome_share, dose_share: the cause's strength, each from 0 to 1.
+            alpha: 0.05 gives 95% intervals.
+
+        Example:
+            print(model.sensitivity(T0=0, T1=50))
         """
         require("outcome_share", outcome_share, SHARE)
         require("dose_share", dose_share, (lambda v: SHARE[0](v) and v < 1, "a number from 0 to below 1"))
         return self.fitted.sensitivity(self._ask.ends(T0, T1), outcome_share, dose_share, level(alpha))
 
     def summary(self) -> Summary:
-        """Counts, diagnostics, tests and warnings: a dict that prints as text."""
+        """Counts, diagnostics, tests and warnings: a dict that prints as text.
+
+        Example:
+            print(model.summary()["hidden_confounding_p_value"])
+        """
         return Summary(copy.deepcopy(self.fitted.summary))
 
     @_needs_rows
     def plot(self, ax: Any = None, *, simultaneous: bool = False, alpha: float = 0.05) -> Any:
-        """Draw the average curve with its band and any gaps, on `ax` or a new figure. Returns the Axes."""
+        """Draw the average curve with its band and any gaps, on `ax` or a new figure. Returns the Axes.
+
+        Args:
+            ax: Matplotlib's Axes to draw on.
+            simultaneous: whether the band holds the curve at all doses at once.
+            alpha: 0.05 gives 95% intervals.
+
+        Example:
+            model.plot().figure.savefig("curve.png")
+        """
         from learn_jax.report.figures import draw_average, new_axes  # Matplotlib is slow to import.
 
         ax = new_axes() if ax is None else ax
@@ -314,9 +477,18 @@ class LongTermDoseResponse:
         maximize: bool = True,
         comparison: pd.DataFrame | None = None,
     ) -> Path:
-        """Write one page that opens offline. `cost` and `maximize` are as in `best_dose`.
+        """Write one page that opens offline.
 
         With a `comparison` from `compare_assumptions`, the page says whether the conclusion survives each.
+
+        Args:
+            path: of the HTML file.
+            cost: what a unit of dose costs, in units of the outcome.
+            maximize: False if a lower outcome is better.
+            comparison: a frame from `compare_assumptions`.
+
+        Example:
+            model.report("report.html", cost=0.03)
         """
         from learn_jax.report.page import render
 
@@ -328,6 +500,13 @@ class LongTermDoseResponse:
 
         With `rows=False`, it holds nobody's row. It then gives the same curves, effects, intervals and summary,
         and refuses averages and decisions.
+
+        Args:
+            path: of the file.
+            rows: whether it keeps rows of the tables.
+
+        Example:
+            model.save("model.safetensors")
         """
         require("rows", rows, FLAG)
         write_model(path, self.fitted if rows else self.fitted.without_rows(), self._fitted_with)
@@ -351,6 +530,13 @@ def fit_many(
     `tables` has one pair (observational, experimental) for each model, or one for all. The other arguments
     are those of `fit`. Models that differ only in seed, data draw, learning rate, weight decay or the λs
     train side by side, with one compiled step, spread over the cores or devices.
+
+    Args:
+        models: that are fitted in place.
+        categorical, progress, checkpoints, **columns: as in `fit`.
+
+    Example:
+        models = fit_many([LongTermDoseResponse(seed=seed) for seed in range(2)], [(history, trial)], **COLUMNS)
     """
     if len(tables) not in (1, len(models)):
         raise InputError(f"Give one pair of tables, or one for each of the {len(models)} models.")
@@ -376,7 +562,14 @@ def fit_many(
 
 
 def load(path: PathLike) -> LongTermDoseResponse:
-    """Read a model that `save` wrote."""
+    """Read a model that `save` wrote.
+
+    Args:
+        path: of the file, from this or any earlier release.
+
+    Example:
+        model = load("model.safetensors")
+    """
     fitted, settings = read_model(path)
     model = LongTermDoseResponse(fitted.metrics["method"], fitted.metrics["seed"])
     model.settings, model._fitted, model._fitted_with = settings, fitted, settings

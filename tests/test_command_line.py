@@ -9,10 +9,12 @@ import pandas as pd
 import pytest
 from conftest import FLAGS, ROOT, finish, people, shared_file, start_python
 
-from learn_jax import fit_many, load, predict, train
+from learn_jax import __version__, fit_many, load, predict, train
 from learn_jax.cli import job, shell
+from learn_jax.cli import main as command
 from learn_jax.cli.config import assemble
 from learn_jax.datasets import STAR_COLUMNS, TRIALS
+from learn_jax.datasets.drivers import true_weeks
 from learn_jax.errors import DataWarning
 from learn_jax.methods import METHODS, settings_for
 
@@ -80,6 +82,31 @@ def test_of_two_processes_only_the_first_writes(files, model, tmp_path, free_add
     assert ["Results are in" in finish(process) for process in started] == [True, False]
     assert names(tmp_path / "run0") == RESULTS and not (tmp_path / "run1").exists()
     assert_curve_of(model, tmp_path / "run0" / "curve.csv", 1e-4)
+
+
+def test_the_example_is_written_twice_and_replaces_nothing(tmp_path, capsys):
+    assert [command.main(["example", str(tmp_path)]) for _ in range(2)] == [0, 0]
+    history, config = (
+        pd.read_csv(tmp_path / "history.csv"),
+        assemble(train.parser().parse_args(["--config", str(tmp_path / "config.toml")])),
+    )
+    assert config.data["experimental"] == str(tmp_path / "trial.csv")
+    assert (
+        history["bonus"].corr(history["weeks_worked"]) < -0.2
+        and (true_weeks(history, 50) > true_weeks(history, 0)).mean() > 0.9
+    )
+    (tmp_path / "trial.csv").write_text("mine", "utf-8")
+    assert command.main(["example", str(tmp_path)]) == 2 and "trial.csv already exists" in capsys.readouterr().err
+    assert (tmp_path / "trial.csv").read_text("utf-8") == "mine"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"), [(["--version"], f"learn-jax {__version__}"), (["plan", "-h"], "usage: learn-jax plan")]
+)
+def test_the_command_knows_its_name(arguments, words, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        command.main(arguments)
+    assert capsys.readouterr().out.startswith(words)
 
 
 def test_a_warning_is_printed_once(capsys):

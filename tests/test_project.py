@@ -2,19 +2,24 @@
 
 import ast
 import dataclasses
+import inspect
 import re
+import textwrap
 
 import pandas as pd
 import pytest
 from conftest import ROOT
 
-from benchmarks import accuracy, assumptions, common, decisions, growth, trials
+import learn_jax
+from benchmarks import accuracy, assumptions, common, decisions, growth, studies, trials
 from benchmarks.study import runner, tables
 from benchmarks.study.__main__ import main as run_study
 from learn_jax import InputError, LongTermDoseResponse, Settings
+from learn_jax.datasets.drivers import drivers
 from learn_jax.methods import METHODS, settings_for
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FROM_THE_WHEEL = ("README", "tutorial")  # .ci/run runs these.
 LAYERS = "__main__ train predict plan example inference | cli | comparing | estimator | questions report"
 LAYERS += " | model_file | fitting | fitted"
 BASE = "decisions diagnostics | studies | assumptions | grounding | training | methods | nn ot data datasets"
@@ -22,9 +27,12 @@ SHARED = "storage settings shards warnings | sample errors threads"
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name
+    "page",
+    [page for page in PAGES if "```python" in page.read_text("utf-8") and page.stem not in FROM_THE_WHEEL],
+    ids=lambda p: p.name,
 )
-def test_the_examples_run(page, tables, tmp_path, monkeypatch):
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    tables = drivers(0, 1200, 300)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(METHODS, "straight", None)
     tables[0].to_csv("history.csv", index=False)
@@ -43,6 +51,29 @@ def test_the_reference_names_every_method_and_setting():
         assert re.search(rf"`{name}[`(]", text), name
 
 
+@pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
+def test_every_public_call_names_its_arguments_and_has_an_example(model, tables, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tables[0].to_csv("history.csv", index=False)
+    calls = [own for name, own in vars(LongTermDoseResponse).items() if callable(own) and name[0] != "_"]
+    calls += [own for name in learn_jax.__all__ if inspect.isfunction(own := getattr(learn_jax, name))]
+    for call in calls:
+        text, _, example = inspect.getdoc(call).partition("Example:\n")
+        assert example and all(name in text for name in inspect.signature(call).parameters if name != "self"), call
+        code = compile(textwrap.dedent(example), call.__name__, "exec")
+        # Those that fit are run with the pages' examples.
+        if "COLUMNS" not in example:
+            exec(
+                code,
+                {n: getattr(learn_jax, n) for n in learn_jax.__all__} | {"model": model, "units": tables[0][:50]},
+            )
+
+
+def test_troubleshooting_names_every_kind_of_warning():
+    text, kinds = (ROOT / "docs" / "troubleshooting.md").read_text("utf-8"), vars(learn_jax.warnings)
+    assert [name for name in kinds if name.endswith("Warning") and f"`{name}`" not in text] == []
+
+
 def test_links_lead_somewhere():
     links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8"))]
     assert links and [link for page, link in links if not (page.parent / link).exists()] == []
@@ -53,6 +84,7 @@ def test_the_docs_hold_the_tables_of_the_committed_results():
     made = tables.make_tables(common.Results(folder / "study.csv"))
     made |= accuracy.make_tables(common.Results(folder / "accuracy.csv"))
     made |= growth.make_tables(common.Results(folder / "growth.csv"))
+    made |= studies.make_tables(common.Results(folder / "studies.csv"))
     made |= trials.make_tables(common.Results(folder / "trials.csv"))
     made |= decisions.make_tables(common.Results(folder / "decisions.csv"))
     made |= assumptions.make_tables(common.Results(folder / "assumptions.csv"))

@@ -111,6 +111,9 @@ def read_table(
         decimal: "." or ",", for numbers such as 1,234 that the file does not settle.
         encoding: the code page of a file that is not Unicode.
         sheet: the Excel sheet, if several hold the columns.
+
+    Example:
+        history = read_table("history.csv", categorical=["city"])
     """
     wanted, labels = ([names] if isinstance(names, str) else names for names in (columns, categorical))
     return read_file(File(Path(path), decimal, encoding, sheet), request_for(wanted, labels, others=True))

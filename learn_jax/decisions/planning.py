@@ -144,6 +144,7 @@ def plan_experiment(
 
     Args:
         history: the observational table.
+        T0, T1: the dose to compare with, and the dose whose effect is wanted.
         rows: sizes of the experiment, all arms together.
         arms: its doses, in equal shares, or a dict from dose to share. By default, `T0` and `T1`.
         alpha: 0.05 gives 95% intervals.
@@ -153,6 +154,9 @@ def plan_experiment(
     Returns:
         A frame of rows; width; detectable_effect, which the interval tells from zero in 80% of experiments; floor,
         the width with an endless experiment; and width_to_step_k, if only the first k steps were measured.
+
+    Example:
+        plan = plan_experiment(history, T0=0, T1=50, rows=[300, 1000], **COLUMNS)
     """
     sizes = list(rows) if np.iterable(rows) else [rows]
     for name, value, check in (("T0", T0, FINITE), ("T1", T1, FINITE), ("alpha", alpha, OPEN_SHARE)):

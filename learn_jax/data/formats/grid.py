@@ -41,7 +41,7 @@ def _kind(cell: Any) -> str:
 
 
 def _holds_units(row: Sequence[Any], below: Sequence[Sequence[Any]]) -> bool:
-    """Whether the `row` has no number, two words over columns of numbers, and no label that the rows `below` have."""
+    """Whether the `row` has no number, two words over columns of numbers, and no label of the rows `below`."""
     kinds = [*map(_kind, row[:_COMPARED])]
     if "number" in kinds or len(below) < 3:
         return False
