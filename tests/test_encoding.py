@@ -4,7 +4,6 @@ import pytest
 from conftest import COLUMNS, people
 
 from learn_jax import InputError, LongTermDoseResponse, estimator
-from learn_jax.data import tables
 from learn_jax.data.encoding import prepare
 from learn_jax.data.roles import assign_roles
 
@@ -96,7 +95,7 @@ def test_bad_settings_are_refused(arguments, message):
 
 
 def test_tables_past_the_size_limit_are_refused(monkeypatch):
-    monkeypatch.setattr(tables, "MOST_ROWS", 100)
+    monkeypatch.setattr("learn_jax.data.sources.MOST_ROWS", 100)
     with pytest.raises(InputError, match=r"120 rows.*past the limit.*random sample"):
         prepare(TABLE, EXPERIMENT, assign_roles(**COLUMNS))
 

@@ -216,7 +216,7 @@ def test_pickle_and_joblib(model, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "version", [*range(1, storage.FORMAT_VERSION + 1), "2_ungrounded", "2_drnet", "2_scigan", "3_rows"]
+    "version", [*range(1, storage.FORMAT_VERSION + 1), "2_ungrounded", "2_drnet", "2_scigan", "3_rows", "4_study"]
 )
 def test_files_of_every_version_open_whole_and_save_again(version, tmp_path):
     stored = load(ROOT / "tests" / "fixtures" / f"version_{version}.safetensors")

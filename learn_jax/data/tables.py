@@ -1,6 +1,5 @@
 """From what the user gives to two checked tables of numbers, with a row for each unit."""
 
-import contextlib
 import filecmp
 from collections.abc import Sequence
 from functools import partial
@@ -11,24 +10,19 @@ import pandas as pd
 
 from learn_jax.data import cells, sampling, shapes
 from learn_jax.data.arrivals import arrivals
-from learn_jax.data.dealing import Hand, deal
 from learn_jax.data.follow_up import check_horizon, step_timing, with_follow_up
-from learn_jax.data.formats.request import request_for
 from learn_jax.data.missing import Codes, codes_by_column, suspects, without_codes
-from learn_jax.data.reading import as_file, as_frame
-from learn_jax.data.roles import Layout, Roles, absent, column_names, find_columns
+from learn_jax.data.reading import as_file
+from learn_jax.data.roles import Layout, Roles
+from learn_jax.data.sources import EXPERIMENTAL, NO_DOSE, OBSERVATIONAL, used_columns
 from learn_jax.data.study import assignment
 from learn_jax.data.totals import refuse_totals
 from learn_jax.data.wild import without_wild_cells
-from learn_jax.errors import InputError, unknown
-from learn_jax.shards import NO_SHARDS, Shards
+from learn_jax.errors import InputError
+from learn_jax.shards import Shards
 from learn_jax.warnings import FileWarning, FollowUpWarning, UnusedOutcomesWarning, of_kind
 
-OBSERVATIONAL, EXPERIMENTAL = "observational table", "experimental table"
 FEWEST_ROWS = {OBSERVATIONAL: 50, EXPERIMENTAL: 20}
-MOST_ROWS = 20_000_000
-MOST_CELLS = 2_000_000_000
-_NO_DOSE = "For a history that never held the dose, set assumption='surrogate', or --assumption surrogate."
 
 
 class Table(NamedTuple):
@@ -59,58 +53,6 @@ class Tables(NamedTuple):
     rest: Shards[Table]  #: of a large history, beyond the first of `both`
 
 
-def check_size(rows: int, columns: int) -> None:
-    """Refuse a table that is past the limits."""
-    if rows > MOST_ROWS or rows * columns > MOST_CELLS:
-        raise InputError(
-            f"{rows:,} rows by {columns:,} columns are past the limit of {MOST_ROWS:,} rows and "
-            f"{MOST_CELLS:,} cells. Take a random sample of the rows. The default method takes a larger history "
-            "if that is a table of its own, with a row for each unit."
-        )
-
-
-def _used_columns(
-    given: Sequence[Any], roles: Roles, labels: Sequence[str], layout: Layout
-) -> tuple[list[shapes.Columns], Shards[shapes.Columns]]:
-    """The columns that have a role, from each of the `given` tables, and from the history's further shards."""
-    result, sheet, files, seen = [], None, [as_file(table) for table in given], dict[str, Any]()
-    study, labels = roles.study, [*labels, *layout.columns, *filter(None, [roles.cluster]), *roles.study.strata]
-    outcomes, rest = [roles.outcome] * (layout.final is None) + [*filter(None, [study.event])], NO_SHARDS
-    for table, name in zip(given, (OBSERVATIONAL, EXPERIMENTAL), strict=False):
-        needed = outcomes if name == OBSERVATIONAL or study.experiment_outcomes else []
-        names = [roles.dose, *needed, *roles.measures, *roles.covariates, *layout.columns]
-        names += study.of_experiment * (name == EXPERIMENTAL or bool(layout.sample))
-        optional = frozenset(map(cells.key, roles.optional + [roles.dose] * layout.draws_doses))
-        request = request_for(names + roles.optional, labels, taken_sheet=sheet, optional=optional)
-        request = request._replace(also=frozenset(map(cells.key, outcomes)))
-        if name == OBSERVATIONAL and layout.streams and not layout.columns:
-            hand, rest = deal(table, name, request, layout.progress)
-        else:
-            hand = Hand(as_frame(table, name, request))
-        if all(files) and files[0].path.resolve() == files[-1].path.resolve():  # type: ignore[union-attr]
-            sheet = hand.frame.attrs.get("sheet")
-        present = {cells.key(each): each for each in column_names(hand.frame)}
-        names, seen = names + [each for each in roles.optional if cells.key(each) in present], seen | present
-        if name == OBSERVATIONAL and not layout.sample and cells.key(roles.dose) not in present:
-            if not layout.draws_doses:
-                raise InputError(f"{absent(hand.frame, roles.dose, name)} {_NO_DOSE}")
-            names.remove(roles.dose)
-        check_size(len(hand.frame), len(names))
-        result.append(_columns(hand, names, name))
-        with contextlib.suppress(InputError):
-            result[-1] |= _columns(hand, outcomes, name)
-    for name in roles.optional:
-        if not any(name in columns for columns in result):
-            raise unknown("column", name, seen.values(), " in either table")
-    return result, rest.map(partial(_columns, names=[*result[0]], table=OBSERVATIONAL))
-
-
-def _columns(hand: Hand, names: Sequence[str], table: str) -> shapes.Columns:
-    """Indexed by each row's place in its table."""
-    found = find_columns(hand.frame, names, table)
-    return found if hand.places is None else {name: own.set_axis(hand.places) for name, own in found.items()}
-
-
 def _with_times(
     tables: list[shapes.Columns], rest: Shards[shapes.Columns], roles: Roles
 ) -> tuple[list[shapes.Columns], Shards[shapes.Columns], Roles, list[str]]:
@@ -138,7 +80,7 @@ def gather(observational: Any, experimental: Any, roles: Roles, labels: Sequence
     def with_gaps(columns: shapes.Columns) -> shapes.Columns:
         return {name: without_codes(column, missing.get(name, [])) for name, column in columns.items()}
 
-    tables, rest = _used_columns(given, roles, labels, layout)
+    tables, rest = used_columns(given, roles, labels, layout)
     tables, rest = [*map(with_gaps, tables)], rest.map(with_gaps)
     if layout.sample:
         tables = shapes.split_samples(tables[0], layout.sample, layout.experiment, layout.final or roles.outcome)
@@ -194,7 +136,7 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool
     dose, short_term = numbers[roles.dose], np.column_stack([numbers[each] for each in roles.measures])
     outcome = numbers.get(roles.outcome, np.full(len(dose), np.nan))
     useless = np.isnan(outcome) if name == OBSERVATIONAL else np.isnan(short_term).all(axis=1)
-    undosed, advice = np.isnan(dose) & needs_dose, f" {_NO_DOSE}" * (name == OBSERVATIONAL and needs_dose)
+    undosed, advice = np.isnan(dose) & needs_dose, f" {NO_DOSE}" * (name == OBSERVATIONAL and needs_dose)
     kept = usable = ~undosed & ~useless
     cluster, weight = columns.get(roles.cluster or ""), None
     lost = ~usable & (name == OBSERVATIONAL) & _holds_anything(columns, roles, numbers)

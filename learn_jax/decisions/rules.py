@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from learn_jax.data.covariates import Covariate
-from learn_jax.data.encoding import Encoder
+from learn_jax.data.encoder import Encoder
 from learn_jax.decisions.doses import not_shown
 from learn_jax.decisions.gains import Aim, Policy, judge
 from learn_jax.grounding import HeldOut

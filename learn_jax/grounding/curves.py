@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import stats
 
-from learn_jax.data.encoding import Encoder
+from learn_jax.data.encoder import Encoder
 from learn_jax.grounding.design import Parts
 from learn_jax.grounding.links import Link
 from learn_jax.grounding.score import Estimate, population_mean

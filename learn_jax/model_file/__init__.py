@@ -12,7 +12,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from learn_jax.data.encoding import Encoder
+from learn_jax.data.encoder import Encoder
 from learn_jax.fitted import Fitted
 from learn_jax.grounding import Curves, GroundedCurves, Population, Record
 from learn_jax.grounding.surface import Surface

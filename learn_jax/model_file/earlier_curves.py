@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from learn_jax.data.encoding import Encoder
+from learn_jax.data.encoder import Encoder
 from learn_jax.grounding import Band, Population
 from learn_jax.model_file.earlier_surface import TERMS, Surface
 from learn_jax.training.ensemble import Ensemble

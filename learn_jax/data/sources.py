@@ -1,0 +1,71 @@
+"""From the frames or files that the user gives to the columns that have a role."""
+
+import contextlib
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from learn_jax.data import cells, shapes
+from learn_jax.data.dealing import Hand, deal
+from learn_jax.data.formats.request import request_for
+from learn_jax.data.reading import as_file, as_frame
+from learn_jax.data.roles import Layout, Roles, absent, column_names, find_columns
+from learn_jax.errors import InputError, unknown
+from learn_jax.shards import NO_SHARDS, Shards
+
+OBSERVATIONAL, EXPERIMENTAL = "observational table", "experimental table"
+MOST_ROWS = 20_000_000
+MOST_CELLS = 2_000_000_000
+NO_DOSE = "For a history that never held the dose, set assumption='surrogate', or --assumption surrogate."
+
+
+def check_size(rows: int, columns: int) -> None:
+    """Refuse a table that is past the limits."""
+    if rows > MOST_ROWS or rows * columns > MOST_CELLS:
+        raise InputError(
+            f"{rows:,} rows by {columns:,} columns are past the limit of {MOST_ROWS:,} rows and "
+            f"{MOST_CELLS:,} cells. Take a random sample of the rows. The default method takes a larger history "
+            "if that is a table of its own, with a row for each unit."
+        )
+
+
+def used_columns(
+    given: Sequence[Any], roles: Roles, labels: Sequence[str], layout: Layout
+) -> tuple[list[shapes.Columns], Shards[shapes.Columns]]:
+    """The columns that have a role, from each of the `given` tables, and from the history's further shards."""
+    result, sheet, files, seen = [], None, [as_file(table) for table in given], dict[str, Any]()
+    study, labels = roles.study, [*labels, *layout.columns, *filter(None, [roles.cluster]), *roles.study.strata]
+    outcomes, rest = [roles.outcome] * (layout.final is None) + [*filter(None, [study.event])], NO_SHARDS
+    for table, name in zip(given, (OBSERVATIONAL, EXPERIMENTAL), strict=False):
+        needed = outcomes if name == OBSERVATIONAL or study.experiment_outcomes else []
+        names = [roles.dose, *needed, *roles.measures, *roles.covariates, *layout.columns]
+        names += study.of_experiment * (name == EXPERIMENTAL or bool(layout.sample))
+        optional = frozenset(map(cells.key, roles.optional + [roles.dose] * layout.draws_doses))
+        request = request_for(names + roles.optional, labels, taken_sheet=sheet, optional=optional)
+        request = request._replace(also=frozenset(map(cells.key, outcomes)))
+        if name == OBSERVATIONAL and layout.streams and not layout.columns:
+            hand, rest = deal(table, name, request, layout.progress)
+        else:
+            hand = Hand(as_frame(table, name, request))
+        if all(files) and files[0].path.resolve() == files[-1].path.resolve():  # type: ignore[union-attr]
+            sheet = hand.frame.attrs.get("sheet")
+        present = {cells.key(each): each for each in column_names(hand.frame)}
+        names, seen = names + [each for each in roles.optional if cells.key(each) in present], seen | present
+        if name == OBSERVATIONAL and not layout.sample and cells.key(roles.dose) not in present:
+            if not layout.draws_doses:
+                raise InputError(f"{absent(hand.frame, roles.dose, name)} {NO_DOSE}")
+            names.remove(roles.dose)
+        check_size(len(hand.frame), len(names))
+        result.append(_columns(hand, names, name))
+        with contextlib.suppress(InputError):
+            result[-1] |= _columns(hand, outcomes, name)
+    for name in roles.optional:
+        if not any(name in columns for columns in result):
+            raise unknown("column", name, seen.values(), " in either table")
+    return result, rest.map(partial(_columns, names=[*result[0]], table=OBSERVATIONAL))
+
+
+def _columns(hand: Hand, names: Sequence[str], table: str) -> shapes.Columns:
+    """Indexed by each row's place in its table."""
+    found = find_columns(hand.frame, names, table)
+    return found if hand.places is None else {name: own.set_axis(hand.places) for name, own in found.items()}
