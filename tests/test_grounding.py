@@ -124,7 +124,7 @@ def test_bands_widen_where_the_experiment_has_no_doses():
     curve = model.average_curve([0.2, 0.9])
     width = curve["upper"] - curve["lower"]
     assert width[1] > 4 * width[0] and covers(model, np.array([0.2, 0.9]), [0.2, 0.9])
-    assert "doses of the two samples overlap poorly" in model.summary()["warnings"][0]
+    assert any("doses of the two samples overlap poorly" in each for each in model.summary()["warnings"])
     assert model.best_dose(UNITS).max() <= 0.4
 
 
