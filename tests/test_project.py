@@ -31,7 +31,7 @@ SHARED = "storage settings shards warnings | sample errors threads"
     [page for page in PAGES if "```python" in page.read_text("utf-8") and page.stem not in FROM_THE_WHEEL],
     ids=lambda p: p.name,
 )
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run(page, tmp_path, monkeypatch, quick_compiler):
     tables = drivers(0, 1200, 300)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(METHODS, "straight", None)
