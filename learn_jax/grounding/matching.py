@@ -11,7 +11,7 @@ from learn_jax.grounding.regression import cluster_sums
 from learn_jax.grounding.score import units_of
 from learn_jax.grounding.transport import Carried, Side, carry
 from learn_jax.sample import Sample
-from learn_jax.shards import Shards
+from learn_jax.shards import NO_SHARDS, Shards
 
 # The covariates count for half in the cost: the samples differ in dose and S, so the bridge errs along those.
 _COST_SCALES = np.array([1.0, 1.0, 0.5])
@@ -77,6 +77,8 @@ def sides(fits: Fits) -> tuple[Side, Side, np.ndarray]:
 
 def _rest(fits: Fits) -> Shards[tuple[Side, np.ndarray]]:
     """The further shards of a large history, each with the bridge's residuals on the modelled scale."""
+    if not fits.inputs.rest:
+        return NO_SHARDS
     side = _side_maker(fits)
 
     def one(rows: Seen) -> tuple[Side, np.ndarray]:

@@ -30,10 +30,12 @@ _MOST_WEIGHT = 10
 
 def _chance_of_arrival(experiment: Sample, seen: Sample) -> np.ndarray:
     """(n,): π, held out."""
+    if experiment.arrived.all():
+        return np.ones(experiment.size)
     arrived, z, fold = experiment.arrived, predictors(experiment, seen), experiment.folds(FOLDS, 0)
     chances = fit_chances(z, experiment, fold, arrived[:, None], np.ones((experiment.size, 1)))
     eta = in_blocks(lambda rows: chances(z[rows], experiment.levels[rows])[:, 0], len(z))[np.arange(len(z)), fold]
-    return np.ones(len(z)) if arrived.all() else LOGIT.mean(eta).clip(arrived.mean() / _MOST_WEIGHT)
+    return LOGIT.mean(eta).clip(arrived.mean() / _MOST_WEIGHT)
 
 
 def _discrepancy_columns(experiment: Sample, imputed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -55,7 +57,7 @@ def matured(experiment: Sample, inputs: BridgeInputs, bridge: Bridge) -> tuple[B
     masses, noise = some.masses * weights[arrived] / weights[arrived].mean(), np.var(missed) + 1e-12
     regression = balancer(columns[arrived], masses, variances / noise)
     errors = regression.left_out(regression.residuals(missed), some.cluster)[0]
-    change = columns @ (regression.inverse @ ((masses * missed) @ columns[arrived]))
+    change = columns @ (regression.inverse @ regression.moments(missed))
     change[arrived] = missed + (weights[arrived] - 1) * errors
 
     # An error of g counts as far as the weights leave its columns unbalanced.

@@ -96,7 +96,7 @@ class _Uncensored(NamedTuple):
 
 def _uncensored(sample: Sample, z: np.ndarray, study: Study) -> _Uncensored:
     horizon, (time, event) = float(study.horizon or 0), sample.follow_up.T
-    had, censored, time = (event == 1) & (time <= horizon), (event == 0) & (time < horizon), time.clip(max=horizon)
+    had, censored, time = (event == 1) & (time <= horizon), censored_rows(sample, study), time.clip(max=horizon)
     grid = np.unique(time[had | censored])
     if len(grid) > _TIMES:
         grid = np.quantile(time[had | censored], np.linspace(0, 1, _TIMES + 1)[1:], method="higher")
