@@ -89,6 +89,19 @@ def test_without_censoring_it_is_the_plain_fit(history, trial, restricted_mean):
     pd.testing.assert_frame_equal(found, expected)
 
 
+def test_an_event_that_the_historys_dose_all_but_decides():
+    """In the history 1% and 99% of the two arms have it."""
+    everyone = two_arms(200_000, 9, by_lot)
+    truth = np.diff((everyone["income"] > 13).groupby(everyone["hours"]).mean())[0]
+    errors, covered = [], []
+    for seed in range(0, 12, 2):
+        history, trial = two_arms(3000, seed, by_choice), two_arms(1000, seed + 1, by_lot).drop(columns="income")
+        model = fit(history.assign(income=(history["income"] > 13) * 1), trial)
+        errors.append(model.ate(**ENDS) - truth)
+        covered.append(holds(model, truth))
+    assert all(covered) and abs(np.mean(errors)) < 0.1
+
+
 def test_full_take_up_one_stratum_and_no_outcomes_yet_are_the_plain_fit(history, trial):
     trial = trial.assign(offer=np.where(trial["hours"] > 0, "letter", "none"), week="May", income=np.nan)
     model = fit(history, trial, instrument="offer", strata="week", experiment_outcomes=True)

@@ -52,14 +52,14 @@ class Link(NamedTuple):
             return np.ones_like(mean)
         return np.maximum(mean * (1 - mean) if self.name == "logit" else mean, _EDGE)
 
-    def noise(self, standardized: np.ndarray) -> np.ndarray:
-        """The variance of rows with these means, over a typical row's. Only an event's follows from its mean.
+    def noise(self, standardized: np.ndarray, among: np.ndarray) -> np.ndarray:
+        """The variance of rows with these means, over the mean one `among` others. Only an event's is so given.
 
         A quarter of it is the typical one, since a small chance is poorly known. A twentieth gives the same errors.
         """
         if self.name != "logit":
             return np.ones(len(standardized))
-        return 0.25 + 0.75 * self.slope(self.modelled(standardized)) / self.slope(np.asarray(self.offset))
+        return 0.25 + 0.75 * self.slope(self.modelled(standardized)) / self.slope(self.modelled(among)).mean()
 
     def step(self, change: np.ndarray) -> float:
         """The share of a Newton step that is safe, given its `change` of each η: V changes by at most e²."""

@@ -45,7 +45,7 @@ def _side_maker(fits: Fits) -> Callable[[Sample, Sample, np.ndarray], Side]:
     level_means = _level_means((fits.history, fits.experiment), (first - centre) / spread)
 
     def side(sample: Sample, seen: Sample, learned: np.ndarray) -> Side:
-        table, noise = (_coordinates(inputs, seen, learned) - centre) / spread, link.noise(learned)
+        table, noise = (_coordinates(inputs, seen, learned) - centre) / spread, link.noise(learned, first[:, 3])
 
         def features(rows: Any) -> np.ndarray:
             balanced = design.balanced(sample.covariates[rows], sample.levels[rows], seen.dose[rows])

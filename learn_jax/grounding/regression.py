@@ -108,9 +108,12 @@ def _first_prior(terms: Sequence[Term], unit: Features, dose: Features) -> _Prio
 
 
 def _reweighed(
-    products: np.ndarray, rows: int, prior: _Prior, noise: float, rounds: int
+    products: np.ndarray, rows: int, prior: _Prior, noise: float, rounds: int, known: bool
 ) -> tuple[np.ndarray, _Prior, float]:
-    """Coefficients, prior and noise variance after MacKay's (1992) updates. The target is last in `products`."""
+    """Coefficients, prior and, unless it is `known`, the noise variance after MacKay's (1992) updates.
+
+    The target is last in `products`.
+    """
     square, moment, total = products[:-1, :-1], products[:-1, -1], products[-1, -1]
     term, group, variance = prior
     for _ in range(rounds):
@@ -118,7 +121,7 @@ def _reweighed(
         mean = root @ (root.T @ moment) / noise
         used = np.clip(1 - (root**2).sum(axis=1) / variance, 1e-9, 1)
         residual = total - 2 * mean @ moment + mean @ square @ mean
-        noise = max(residual / max(rows - used.sum(), 1.0), 1e-6 * total / rows, 1e-9)
+        noise = noise if known else max(residual / max(rows - used.sum(), 1.0), 1e-6 * total / rows, 1e-9)
         # A term's variance is set as if it had one more coefficient, at zero; a group's, one more like its term's.
         shared = (np.bincount(term, mean**2) / (np.bincount(term, used) + 1))[term]
         own = (np.bincount(group, mean**2)[group] + shared) / (np.bincount(group, used)[group] + 1)
@@ -149,11 +152,16 @@ def fit_members(
         return table * np.sqrt(weights[rows] * slope)[:, None]
 
     prior, noise = first, 1.0 if link.name != "identity" else 0.25 * float(np.var(target.values)) + 1e-9
+    known, rounds = link.name == "logit", 1 + (link.name == "identity")
     for _ in range(_SCORING_STEPS if link.name != "identity" else int(position is not None)):
         table = working(sampled, some)
-        after, prior, noise = _reweighed(table.T @ table, len(table), prior, noise, 1 + (link.name == "identity"))
+        after, prior, noise = _reweighed(table.T @ table, len(table), prior, noise, rounds, known)
         change = sampled @ (after - coefficients)
         coefficients += link.step(np.quantile(np.abs(change), 0.99)) * (after - coefficients)
+        if known:
+            # A ratio of sums. Pearson's sum of ratios vanishes as chances near 0 and 1, and nothing is then shrunk.
+            mean = link.mean(sampled @ coefficients)
+            noise = max(weights[some] @ (target.values[some] - mean) ** 2 / link.slope(mean).sum(), 1e-9)
     if position is not None:
         mean = link.mean(sampled @ coefficients)
         curve = variance_curve(position[some], (target.values[some] - mean) ** 2 / link.slope(mean))
@@ -168,7 +176,7 @@ def fit_members(
             products += part.T @ part
     # Each member chooses its own penalties: those of all rows would tell it of its fold.
     members = list(zip(by_fold.sum(axis=0) - by_fold, count - np.bincount(target.fold), strict=True))
-    return np.column_stack(in_threads(lambda member: _reweighed(*member, first, noise, _ROUNDS)[0], members))
+    return np.column_stack(in_threads(lambda own: _reweighed(*own, first, noise, _ROUNDS, known)[0], members))
 
 
 class LevelEffects(NamedTuple):
