@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import joblib
 import lightgbm
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from learn_jax.datasets import MISE_DOSES, Dataset
 
 _RIDGES = np.geomspace(1e-2, 1e5, 15)
 _TUNING_ROWS = 1500
+_IMPUTED: dict[tuple[int, str | None], np.ndarray] = {}
 
 
 class Arrays(NamedTuple):
@@ -95,8 +97,11 @@ def _booster(x: np.ndarray, y: np.ndarray, seed: int) -> Any:
 
 
 def _boosted_outcomes(own: Arrays, seed: int) -> np.ndarray:
-    bridge = _booster(np.column_stack([own.x, own.dose, own.short_term]), own.outcome, seed)
-    return bridge.predict(np.column_stack([own.trial_x, own.trial_dose, own.trial_short_term]))
+    """Three peers share these, which take minutes on a million rows."""
+    if (key := (seed, joblib.hash(own))) not in _IMPUTED:
+        bridge = _booster(np.column_stack([own.x, own.dose, own.short_term]), own.outcome, seed)
+        _IMPUTED[key] = bridge.predict(np.column_stack([own.trial_x, own.trial_dose, own.trial_short_term]))
+    return _IMPUTED[key]
 
 
 def boosting(data: Dataset, seed: int) -> np.ndarray:
