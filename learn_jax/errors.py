@@ -12,6 +12,10 @@ class DivergedError(InputError):
     """Training left the range of sensible numbers, so there is no curve to give."""
 
 
+class HostError(InputError):
+    """Another process of a run over several hosts is lost, or was given another task."""
+
+
 class NotFittedError(InputError):
     """The estimator was asked for a result before `fit`."""
 

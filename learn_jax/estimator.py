@@ -22,6 +22,7 @@ from learn_jax.errors import InputError, NotFittedError
 from learn_jax.fitted import Fitted
 from learn_jax.fitting import Task, fit_tasks
 from learn_jax.grounding import Band
+from learn_jax.hosts import together
 from learn_jax.methods import settings_for
 from learn_jax.model_file import read_model, write_model
 from learn_jax.questions import Asking, aim_of, level
@@ -516,6 +517,31 @@ class LongTermDoseResponse:
         return Asking(self.fitted)
 
 
+def _tasks(
+    models: Sequence[LongTermDoseResponse],
+    tables: Sequence[tuple[Any, Any]],
+    categorical: Sequence[str],
+    progress: bool | None,
+    columns: dict[str, Any],
+) -> list[Task]:
+    """Read each model's pair of tables, once for all models that encode it alike."""
+    (roles, layout), prepared, tasks = read_arguments(**columns), {}, []
+    for model, (first, second) in zip(models, tables, strict=True):
+        if second is None and layout.sample is None:
+            raise InputError(
+                "Give the experimental table too, or name the column that tells the samples apart as sample."
+            )
+        # A network on its own can tell levels apart only by a column for each.
+        encoding = model.settings.dose_range, FEW_LEVELS if model.settings.grounding else MOST_LEVELS
+        own = layout._replace(draws_doses=model.settings.assumption == "surrogate")
+        own = own._replace(streams=model.settings.grounding, progress=progress)
+        key = id(first), id(second), encoding, own.draws_doses
+        if key not in prepared:
+            prepared[key] = with_unbiased_outcomes(prepare(first, second, roles, categorical, *encoding, own))
+        tasks.append(Task(model.method, model.settings, model.seed, prepared[key]))
+    return tasks
+
+
 def fit_many(
     models: Sequence[LongTermDoseResponse],
     tables: Sequence[tuple[Any, Any]],
@@ -540,21 +566,9 @@ def fit_many(
     """
     if len(tables) not in (1, len(models)):
         raise InputError(f"Give one pair of tables, or one for each of the {len(models)} models.")
-    (roles, layout), prepared, tasks = read_arguments(**columns), {}, []
-    for model, (first, second) in zip(models, [*tables] * (len(models) // len(tables)), strict=True):
-        if second is None and layout.sample is None:
-            raise InputError(
-                "Give the experimental table too, or name the column that tells the samples apart as sample."
-            )
-        # A network on its own can tell levels apart only by a column for each.
-        encoding = model.settings.dose_range, FEW_LEVELS if model.settings.grounding else MOST_LEVELS
-        own = layout._replace(draws_doses=model.settings.assumption == "surrogate")
-        own = own._replace(streams=model.settings.grounding, progress=progress)
-        key = id(first), id(second), encoding, own.draws_doses
-        if key not in prepared:
-            prepared[key] = with_unbiased_outcomes(prepare(first, second, roles, categorical, *encoding, own))
-        tasks.append(Task(model.method, model.settings, model.seed, prepared[key]))
-    results = fit_tasks(tasks, Watch(progress, Path(checkpoints) if checkpoints else None))
+    with together():
+        tasks = _tasks(models, [*tables] * (len(models) // len(tables)), categorical, progress, columns)
+        results = fit_tasks(tasks, Watch(progress, Path(checkpoints) if checkpoints else None))
     for model, fitted in zip(models, results, strict=True):
         model._fitted, model._fitted_with = fitted, model.settings
     warn(dict.fromkeys(message for fitted in results for message in fitted.metrics["warnings"]))

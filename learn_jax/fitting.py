@@ -15,7 +15,7 @@ from learn_jax.data.encoding import Prepared
 from learn_jax.decisions.support import dose_support
 from learn_jax.diagnostics import confounding, overlap, sensitivity, slips
 from learn_jax.diagnostics.warnings import warnings_for
-from learn_jax.errors import DivergedError, InputError
+from learn_jax.errors import DivergedError, HostError, InputError
 from learn_jax.fitted import Fitted
 from learn_jax.grounding import GroundedCurves, Population, Scorer
 from learn_jax.grounding.bridge import BridgeInputs, bridge_candidates, fit_bridge
@@ -29,6 +29,7 @@ from learn_jax.grounding.links import IDENTITY
 from learn_jax.grounding.regression import Target, in_blocks
 from learn_jax.grounding.transport import entropy
 from learn_jax.grounding.trees import Patience
+from learn_jax.hosts import from_each, team
 from learn_jax.methods import METHODS
 from learn_jax.sample import Sample
 from learn_jax.settings import LEARNERS, Settings
@@ -71,6 +72,7 @@ class Task(NamedTuple):
 
 def fit_tasks(tasks: Sequence[Task], watch: Watch) -> list[Fitted]:
     """Fit all tasks, training side by side whatever can be."""
+    _check_hosts(tasks)
     # Tasks on the same data share what follows from the data alone; in a sweep, the joint step too.
     groundwork, keys = dict[Any, _Groundwork](), list[Any]()
     with threadpool_limits(1, "blas"):
@@ -98,6 +100,13 @@ def fit_tasks(tasks: Sequence[Task], watch: Watch) -> list[Fitted]:
             _ground(task, own, groundwork[key], heads.get(key, NO_HEADS))
             for task, own, key in zip(tasks, networks, keys, strict=True)
         ]
+
+
+def _check_hosts(tasks: Sequence[Task]) -> None:
+    """Refuse to mix the work of hosts that were given different tasks."""
+    own = [(*task[:3], task.prepared.counts, f"{task.prepared.encoder.outcome_scale:.6g}") for task in tasks]
+    if len(set(from_each(lambda: repr(own)))) > 1:
+        raise HostError("The processes differ in their tables, settings or seeds. Give each the same command.")
 
 
 def _check(task: Task) -> None:
@@ -166,7 +175,8 @@ def _candidates(task: Task, case: Case, premise: Premise, inputs: BridgeInputs) 
         of_curve,
         partial(bridge_candidates, inputs, links, fold, task.choices),
     ]
-    curve, bridge = in_threads(operator.call, stages)
+    # Hosts share out the work within a stage, so they take one at a time.
+    curve, bridge = in_threads(operator.call, stages) if team().size == 1 else (stage() for stage in stages)
     return curve, bridge
 
 

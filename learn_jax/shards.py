@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.progress import track
 
 from learn_jax.errors import InputError
+from learn_jax.hosts import from_each
 from learn_jax.threads import ahead
 
 _T = TypeVar("_T")
@@ -26,15 +27,18 @@ def tracked(items: Iterable[_T], count: int, label: str, progress: bool | None) 
 
 @dataclass(frozen=True)
 class Shards(Generic[_T]):
-    """`get` gives the shard with a number below `count`, in any thread."""
+    """Those that this host holds. `get` gives the shard with a number below `count`, in any thread."""
 
     get: Callable[[int], _T]
     count: int
-    rows: int  #: in all of them
+    rows: int  #: in those of all hosts
     progress: bool | None = None
 
     def __len__(self) -> int:
         return self.count
+
+    def __bool__(self) -> bool:
+        return self.rows > 0
 
     def map(self, function: Callable[[_T], _R]) -> "Shards[_R]":
         """With `function` applied to each, whenever it is read."""
@@ -46,8 +50,8 @@ class Shards(Generic[_T]):
 
     def kept(self, label: str) -> "Shards[_T]":
         """The same shards, worked out once, and then read from a temporary file."""
-        spool = Spool()
-        numbers = [*self.map(spool.put).each(label)]
+        spool, numbers = Spool(), list[int]()
+        from_each(lambda: numbers.extend(self.map(spool.put).each(label)))
         return Shards(lambda number: spool.get(numbers[number]), self.count, self.rows, self.progress)
 
 

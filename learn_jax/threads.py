@@ -1,5 +1,6 @@
 """Share work that leaves Python's lock among the cores."""
 
+import contextvars
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -29,6 +30,7 @@ def ahead(function: Callable[[_T], _R], items: Iterable[_T]) -> Iterator[_R]:
 def in_threads(function: Callable[[_T], _R], items: Sequence[_T], per_core: int = 1) -> list[_R]:
     """`function` of each item, in order, on the cores that this process may use."""
     if min(cores := usable_cores(), len(items)) <= 1:
-        return [function(item) for item in items]
+        # As in a thread, the caller's context does not reach the function.
+        return [contextvars.Context().run(function, item) for item in items]
     with ThreadPoolExecutor(cores * per_core) as threads:
         return list(threads.map(function, items))

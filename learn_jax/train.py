@@ -84,7 +84,7 @@ def main(arguments: Sequence[str] | None = None, name: str = _NAME) -> int:
 
         carry_out(config, flags.out, flags.overwrite)
 
-    return shell.run(command)
+    return shell.run(command) if flags.coordinator is None else shell.run_among_processes(command)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ FROM_THE_WHEEL = ("README", "tutorial")  # .ci/run runs these.
 LAYERS = "__main__ train predict plan example inference | cli | comparing | estimator | questions report"
 LAYERS += " | model_file | fitting | fitted"
 BASE = "decisions diagnostics | studies | assumptions | grounding | training | methods | nn ot data datasets"
-SHARED = "storage settings shards warnings | sample errors threads"
+SHARED = "storage settings shards warnings | hosts | sample errors threads"
 
 
 @pytest.mark.parametrize(

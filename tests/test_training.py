@@ -1,4 +1,5 @@
 import re
+from unittest import mock
 
 import jax
 import numpy as np
@@ -200,6 +201,7 @@ def test_the_steps_export_for_accelerators_with_no_host_transfer(platform):
 def test_the_process_that_the_user_named_writes(monkeypatch):
     monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **__: None)
     monkeypatch.setattr(devices._Owner, "number", None)
+    monkeypatch.setattr(shell.ctypes, "CDLL", mock.Mock())
     for index, process in ((1, 0), (0, 1)):
         monkeypatch.setattr(jax, "process_index", lambda index=index: index)
         shell.join_processes("unused", 2, process)
@@ -226,14 +228,16 @@ def test_the_cache_is_bounded_unless_the_user_has_set_it(tmp_path):
 SPREAD = """
 import sys, jax, numpy as np
 from learn_jax.cli.shell import join_processes
+from learn_jax.hosts import together
 out, name, *others = sys.argv[1:]
 if others:
     join_processes(others[0], 2, int(others[1]))
 sys.path.insert(0, "tests")
 from test_training import Watch, flat, job, train_jobs
 assert jax.device_count() == 2
-seeds = [flat(each) for each in train_jobs([job(seed, name) for seed in range(3)], Watch())]
-np.save(out, [*seeds, flat(train_jobs([job(0, name, data_parallel=True)], Watch())[0])])
+with together():
+    seeds = [flat(each) for each in train_jobs([job(seed, name) for seed in range(3)], Watch())]
+    np.save(out, [*seeds, flat(train_jobs([job(0, name, data_parallel=True)], Watch())[0])])
 """
 
 

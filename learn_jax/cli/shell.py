@@ -1,14 +1,17 @@
 """What the commands share: messages, exit codes, file options and the compilation cache."""
 
 import argparse
+import ctypes
 import io
 import os
 import re
+import signal
 import sys
+import traceback
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from learn_jax.errors import DataWarning, InputError
 
@@ -64,6 +67,9 @@ def join_processes(
     from learn_jax.training.devices import join
 
     join(coordinator, processes, process, bind)
+    if process and os.name == "posix":
+        # JAX aborts in a thread of its own when process 0 is lost. A handler set by `signal` would never run.
+        ctypes.CDLL(None).signal(signal.SIGABRT, _aborted)
 
 
 def run(command: Callable[[], None]) -> int:
@@ -91,3 +97,32 @@ def run(command: Callable[[], None]) -> int:
             print("Stopped. Run the same command again to go on.", file=sys.stderr)
             return 130
     return 0
+
+
+def _leave(code: int) -> NoReturn:
+    """End the process at once. On a plain exit, JAX would wait for the others, which wait for this one."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(code)
+
+
+@ctypes.CFUNCTYPE(None, ctypes.c_int)
+def _aborted(_: int) -> None:
+    from learn_jax.hosts import LOST
+
+    print(f"JAX has stopped this process. Unless it says otherwise above: {LOST}", file=sys.stderr)
+    _leave(2)
+
+
+def run_among_processes(command: Callable[[], None]) -> int:
+    """As `run`, for one of several processes."""
+    import jax
+
+    try:
+        code = run(command)
+    except Exception:
+        traceback.print_exc()
+        code = 1
+    if code and jax.distributed.is_initialized():
+        _leave(code)
+    return code

@@ -1,11 +1,13 @@
 """Deal the rows of a large history at random: a first sample, which stays in memory, and further shards.
 
 A row's shard follows from its place in the table alone. So each shard is a fair sample however the rows are sorted,
-and a frame is dealt exactly as the Parquet files that hold the same rows.
+and a frame is dealt exactly as the Parquet files that hold the same rows. Of several hosts, each reads a share of
+the files, and is handed the first sample and a share of the shards.
 """
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from learn_jax.data.formats.request import File, Request
 from learn_jax.data.formats.typed import frame_of, with_numbers
 from learn_jax.data.reading import as_file, as_frame
 from learn_jax.errors import InputError
+from learn_jax.hosts import Team, swap, team
 from learn_jax.shards import NO_SHARDS, Shards, Spool, tracked
 
 #: The rows of the first sample, and about those of each further shard. They set the memory.
@@ -51,18 +54,28 @@ def _of_frame(frame: pd.DataFrame) -> Callable[[int], Hand]:
     return lambda number: Hand(frame.take(places := np.flatnonzero(shard == number)), places)
 
 
-def _of_parquet(blocks: Blocks, file: File, request: Request, progress: bool | None) -> Callable[[int], Hand]:
-    """One pass over the files, which leaves each shard's pieces in a temporary file."""
-    spool, pieces, start = Spool(), defaultdict(list), 0
-    for table in tracked(blocks.tables(SHARD_ROWS), -(-blocks.rows // SHARD_ROWS), "Reading the history", progress):
+def _parcels(blocks: Blocks, team: Team, progress: bool | None) -> Iterator[list[tuple[pa.Table, np.ndarray]]]:
+    """Each block of this host's files, as the rows that each host is to hold, with their places."""
+    own, start = blocks.share(*team) if team.size > 1 else (blocks, 0)
+    for table in tracked(own.tables(SHARD_ROWS), -(-own.rows // SHARD_ROWS), "Reading the history", progress):
         table, places = table.replace_schema_metadata().combine_chunks(), start + np.arange(len(table))
         shard, start = shard_of(places, blocks.rows), start + len(table)
-        order = np.argsort(shard, kind="stable")
-        for own in np.split(order, np.flatnonzero(np.diff(shard[order])) + 1):
-            pieces[shard[own[0]]].append(spool.put((table.take(own), places[own])))
+        held = ((shard < 0) | (shard % team.size == host) for host in range(team.size))
+        yield [(table if rows.all() else table.filter(rows), places[rows]) for rows in held]
+
+
+def _of_parquet(blocks: Blocks, file: File, request: Request, progress: bool | None) -> Callable[[int], Hand]:
+    """One pass over the files, which leaves the pieces of this host's shards in a temporary file."""
+    spool, pieces = Spool(), defaultdict(list)
+    read = partial(next, _parcels(blocks, team(), progress), [None] * team().size)
+    while received := [*filter(None, swap(read))]:
+        for table, places in (each for each in received if len(each[1])):
+            order = np.argsort(shard := shard_of(places, blocks.rows), kind="stable")
+            for own in np.split(order, np.flatnonzero(np.diff(shard[order])) + 1):
+                pieces[shard[own[0]]].append((places[own[0]], spool.put((table.take(own), places[own]))))
 
     def hand(number: int) -> Hand:
-        tables, places = zip(*map(spool.get, pieces[number]), strict=True)
+        tables, places = zip(*(spool.get(piece) for _, piece in sorted(pieces[number])), strict=True)
         frame = with_numbers(frame_of(pa.concat_tables(tables)), blocks.data.schema.names, file, request)
         return Hand(frame, np.concatenate(places))
 
@@ -84,5 +97,5 @@ def deal(table: Any, name: str, request: Request, progress: bool | None) -> tupl
         hand = _of_frame(frame)
     else:
         return Hand(frame), NO_SHARDS
-    first = hand(-1)
-    return first, Shards(hand, _count(rows), rows - len(first.frame), progress)
+    first, own = hand(-1), team().own(range(_count(rows)))
+    return first, Shards(lambda number: hand(own[number]), len(own), rows - len(first.frame), progress)

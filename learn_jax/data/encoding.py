@@ -1,6 +1,8 @@
 """Check the two tables once, and turn them into arrays."""
 
+import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +15,9 @@ from learn_jax.data.sources import check_size
 from learn_jax.data.tables import Table, gather
 from learn_jax.data.wild import without_wild_cells
 from learn_jax.errors import InputError, unknown
+from learn_jax.hosts import from_each
 from learn_jax.sample import Sample
-from learn_jax.shards import NO_SHARDS, Shards, Spool
+from learn_jax.shards import NO_SHARDS, Shards
 from learn_jax.warnings import ClusterWarning, ColumnWarning, of_kind
 
 
@@ -143,30 +146,29 @@ def _sample(table: Table, x: np.ndarray, encoder: Encoder, scale: tuple[np.ndarr
 
 def _with_rest(prepared: Prepared, rest: Shards[Table], centre: np.ndarray, clusters: list[Any]) -> Prepared:
     """Check and encode every further shard once, as the first was, and keep the result in a temporary file."""
-    encoder, spool, code = prepared.encoder, Spool(), sampling.cluster_coder(clusters)
+    encoder, code, checked = prepared.encoder, sampling.cluster_coder(clusters), list[Any]()
 
-    def encoded(table: Table) -> tuple[int, dict[str, int], int, list[str]]:
+    def encoded(table: Table) -> Sample:
         notes = [*table.warnings]
         for each in encoder.covariates:
             notes += _take_out_wild_cells(table, each.name) if each.kind == "number" else []
         x, gaps, _ = encode_covariates(encoder.covariates, table.covariates, len(table.kept), table.name)
         sample = _sample(table, x, encoder, (centre, prepared.short_term_scale))
-        number = spool.put(sample._replace(dose=np.nan_to_num(sample.dose), cluster=code(table.cluster)))
         counts = table.counts | {"imputed_covariate_cells": int(gaps[table.kept].sum())}
-        return number, counts, len((table.population or table).dose), notes
+        checked.append((counts, len((table.population or table).dose), notes))
+        return sample._replace(dose=np.nan_to_num(sample.dose), cluster=code(table.cluster))
 
-    numbers, counts, everyone, found = zip(*rest.map(encoded).each("Checking the history"), strict=True)
+    kept = rest.map(encoded).kept("Checking the history")
+    counts, everyone, found = zip(*itertools.chain(*from_each(lambda: checked)), strict=True)
     first = prepared.counts["observational"]
     totals = {name: count + sum(each.get(name, 0) for each in counts) for name, count in first.items()}
     # Every shard is likely to have a fault that one has, so each column's is told once.
-    notes = {note.partition(" has ")[0]: note for notes in (*found[::-1], prepared.warnings) for note in notes}
+    notes = {note.partition(" has ")[0]: note for notes in (*sorted(found), prepared.warnings) for note in notes}
     return prepared._replace(
         counts=prepared.counts | {"observational": totals},
         warnings=of_kind(ColumnWarning, dict.fromkeys([*prepared.warnings, *notes.values()])),
         population_rows=prepared.population_rows + sum(everyone),
-        rest=Shards(
-            lambda n: spool.get(numbers[n]), len(rest), totals["rows_used"] - first["rows_used"], rest.progress
-        ),
+        rest=replace(kept, rows=totals["rows_used"] - first["rows_used"]),
     )
 
 

@@ -8,6 +8,7 @@ in the dose for each, on the link's scale.
 
 import itertools
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -199,11 +200,14 @@ class Candidates(NamedTuple):
         """With the means of these learners of the stack."""
         (sample, target), stack = self[1:3], self.stack._replace(shares=np.isin(LEARNERS, [*names]) * 1.0)
         means = np.empty((sample.size, len(names)), np.float32)
-        for fold in range(target.members if names else 0):
-            member, own = stack.member(fold), np.flatnonzero(target.fold == fold)
-            for rows in (own[block] for block in blocks(len(own))):
-                x, dose = sample.covariates[rows], sample.dose[rows, None]
-                means[rows] = member.means(x, dose, member.features(x, sample.levels[rows], dose))[:, 0, 0]
+
+        def block(member: Stack, own: np.ndarray, part: slice) -> np.ndarray:
+            x, dose = sample.covariates[rows := own[part]], sample.dose[rows, None]
+            return member.means(x, dose, member.features(x, sample.levels[rows], dose))[:, 0, 0]
+
+        for fold in np.unique(target.fold) if names else ():
+            own = np.flatnonzero(target.fold == fold)
+            means[own] = in_blocks(partial(block, stack.member(fold), own), len(own))
         return self._replace(means=self.means | dict(zip(sorted(names, key=LEARNERS.index), means.T, strict=True)))
 
     def with_networks(self, held_out: Mapping[str, np.ndarray], **fields: Any) -> "Candidates":

@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 from learn_jax.grounding.features import RADIAL_COUNT, SUBSAMPLE
 from learn_jax.grounding.links import Link
 from learn_jax.grounding.terms import Both, Features, Term, design
-from learn_jax.threads import in_threads
+from learn_jax.hosts import added_up, shared, team
 
 BLOCK_ROWS = 4096  # Bounds the memory, and changes no result.
 #: The prior variance of a coefficient that is not shrunk. Outcomes and features have a variance near 1.
@@ -42,7 +42,9 @@ def blocks(count: int) -> Iterator[slice]:
 
 
 def in_blocks(function: Callable[[slice], np.ndarray], count: int) -> np.ndarray:
-    """The results of `function` on each block of rows, joined."""
+    """The results of `function` on each block of rows, joined. Several hosts share out the blocks."""
+    if team().size > 1 and count > BLOCK_ROWS:
+        return np.concatenate(shared(function, [*blocks(count)]))
     first = function(slice(0, BLOCK_ROWS))
     result = np.empty((count, *first.shape[1:]), first.dtype)
     for rows in blocks(count):
@@ -123,8 +125,8 @@ def _reweighed(
         residual = total - 2 * mean @ moment + mean @ square @ mean
         noise = noise if known else max(residual / max(rows - used.sum(), 1.0), 1e-6 * total / rows, 1e-9)
         # A term's variance is set as if it had one more coefficient, at zero; a group's, one more like its term's.
-        shared = (np.bincount(term, mean**2) / (np.bincount(term, used) + 1))[term]
-        own = (np.bincount(group, mean**2)[group] + shared) / (np.bincount(group, used)[group] + 1)
+        common = (np.bincount(term, mean**2) / (np.bincount(term, used) + 1))[term]
+        own = (np.bincount(group, mean**2)[group] + common) / (np.bincount(group, used)[group] + 1)
         variance = np.where(term == 0, FREE_VARIANCE, np.clip(own, 1e-3 * noise / rows, FREE_VARIANCE))
     return mean, prior._replace(variance=variance), noise
 
@@ -168,15 +170,19 @@ def fit_members(
         precision = np.exp(-np.polyval(curve, position))
         weights = weights * precision / precision.mean()
 
-    by_fold = np.zeros((target.members, len(coefficients) + 1, len(coefficients) + 1))
-    for rows in blocks(count):
-        table = working(sampled[rows] if count == len(sampled) else design(terms, *features(rows)), rows)
-        for fold, products in enumerate(by_fold):
-            part = table[target.fold[rows] == fold]
-            products += part.T @ part
+    def products(own: Sequence[slice]) -> list[np.ndarray]:
+        sums = [*np.zeros((target.members, len(coefficients) + 1, len(coefficients) + 1))]
+        for rows in own:
+            table = working(sampled[rows] if count == len(sampled) else design(terms, *features(rows)), rows)
+            for fold, total in enumerate(sums):
+                part = table[target.fold[rows] == fold]
+                total += part.T @ part
+        return sums
+
+    by_fold = np.array(added_up(products, [*blocks(count)]))
     # Each member chooses its own penalties: those of all rows would tell it of its fold.
     members = list(zip(by_fold.sum(axis=0) - by_fold, count - np.bincount(target.fold), strict=True))
-    return np.column_stack(in_threads(lambda own: _reweighed(*own, first, noise, _ROUNDS, known)[0], members))
+    return np.column_stack(shared(lambda own: _reweighed(*own, first, noise, _ROUNDS, known)[0], members))
 
 
 class LevelEffects(NamedTuple):

@@ -10,7 +10,8 @@ shrinks the plan as far as it only adds noise. α_o is linear in α_e, so it cor
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from learn_jax.grounding.balance import MOST_LEVERAGE, ridge_inverse
 from learn_jax.grounding.regression import blocks, cluster_sums
 from learn_jax.grounding.score import Sum, units_of
 from learn_jax.grounding.shrinkage import Evidence, Group, by_column, choose_variances
+from learn_jax.hosts import added_up
 from learn_jax.ot import euclidean, semi_relaxed
 from learn_jax.shards import NO_SHARDS, Shards
 from learn_jax.training.devices import in_float32, padded
@@ -100,13 +102,16 @@ def _with_polynomials(side: Side) -> tuple[Side, list[int]]:
 def _regress(history: Side, values: np.ndarray, fixed: np.ndarray, counts: list[int]) -> tuple[np.ndarray, ...]:
     """Φᵀ Q Φ, Λ, and β for `values` (n_o, ·). The last features, in groups of `counts`, are shrunk."""
     fixed = np.r_[fixed, np.zeros(sum(counts))]
-    gram, robust, moments = *np.zeros((2, len(fixed), len(fixed))), np.zeros((len(fixed), values.shape[1]))
-    for rows in blocks(len(values)):
-        features = history.features(rows)
-        weighted = features * history.masses[rows, None]
-        scores = weighted * values[rows, :1]
-        gram, robust = gram + weighted.T @ features, robust + scores.T @ scores
-        moments += weighted.T @ values[rows]
+
+    def products(own: Sequence[slice]) -> list[np.ndarray]:
+        sums = [np.zeros((len(fixed), width)) for width in (len(fixed), len(fixed), values.shape[1])]
+        for rows in own:
+            weighted = (features := history.features(rows)) * history.masses[rows, None]
+            scores = weighted * values[rows, :1]
+            sums = [*map(np.add, sums, (weighted.T @ features, scores.T @ scores, weighted.T @ values[rows]))]
+        return sums
+
+    gram, robust, moments = added_up(products, [*blocks(len(values))])
     ends = len(fixed) - sum(counts) + np.cumsum(counts, dtype=int)
     # The learners have had their turn, so a bend that they missed is no more likely than any other.
     groups = [Group(np.arange(end - count, end), 1 / 8, 1.0) for end, count in zip(ends, counts, strict=True)]
@@ -139,6 +144,42 @@ def _plan_share(change: np.ndarray, shares: np.ndarray) -> float:
     return float(variance / (1 + variance))
 
 
+def _by_blocks(
+    history: Side,
+    experiment: Side,
+    values: np.ndarray,
+    alpha: np.ndarray,
+    slopes: np.ndarray,
+    inverse: np.ndarray,
+    planned: bool,
+    groups: Sequence[list[tuple[np.ndarray, np.ndarray, float]]],
+) -> list[np.ndarray]:
+    """Sums over `groups` of `block_pairs`, each of which has one block of the history. With e = `values` − Φ_o β:
+
+    Pᵀe, e for r, the row sums of P, each unit's shares in Φ_oᵀ Q e and in α_eᵀ Pᵀ e, and Φ_oᵀ P α_e.
+    """
+    unit, epsilon = units_of(history.cluster, len(values))[0], entropy(len(values))
+    moved, met = np.zeros((len(alpha), values.shape[1])), np.zeros((len(inverse), alpha.shape[1]))
+    by_features, by_plan = (np.zeros((unit.max() + 1, width)) for width in met.shape)
+    residuals, plan_weights = np.zeros((2, len(values)))
+    for pairs in groups:
+        own = history.features(rows := pairs[0][0])
+        left, weights = values[rows] - own @ slopes, np.zeros((len(rows), alpha.shape[1]))
+        for _, others, part in pairs if planned else ():
+            masses = history.masses[rows], experiment.masses[others]
+            plan = part * transport_plan((history.points[rows], experiment.points[others]), masses, epsilon)
+            weights += plan @ np.float32(alpha[others])
+            moved[others] += plan.T @ np.float32(left)
+            plan_weights[rows] += plan @ np.float32(masses[1])
+        leverage = history.masses[rows] * ((own @ inverse) * own).sum(axis=1)
+        residuals[rows], errors = left[:, 0], left[:, :1] / (1 - leverage.clip(max=MOST_LEVERAGE))[:, None]
+        present, place = np.unique(unit[rows], return_inverse=True)
+        by_features[present] += cluster_sums(own * history.masses[rows, None] * errors, place)
+        by_plan[present] += cluster_sums(weights * errors, place)
+        met += own.T @ weights
+    return [moved, residuals, plan_weights, by_features, by_plan, met]
+
+
 def carry(
     history: Side,
     experiment: Side,
@@ -161,30 +202,21 @@ def carry(
         rest = rest.map(lambda own: (_with_polynomials(own[0])[0], own[1]))
     gram, variances, slopes = _regress(history, values, variances, counts)
     unit, clusters = units_of(history.cluster, len(values))
-    by_features, by_plan = (np.zeros((unit.max() + 1, width)) for width in (len(gram), alpha.shape[1]))
-    for more, shares in rest.map(lambda own: _sums(*own, slopes[:, 0], len(by_plan))).each("Scoring the history"):
-        gram, by_features = gram + more, by_features + shares
-    inverse = ridge_inverse(gram, variances)
+    units = unit.max() + 1
+
+    def of_shards(_: Any) -> list[np.ndarray]:
+        sums = [np.zeros_like(gram), np.zeros((units, len(gram)))]
+        for found in rest.map(lambda own: _sums(*own, slopes[:, 0], units)).each("Scoring the history"):
+            sums = [*map(np.add, sums, found)]
+        return sums
+
+    more, by_features = added_up(of_shards, ())
+    inverse = ridge_inverse(gram + more, variances)
     slopes[:, 0] += inverse @ by_features.sum(axis=0)
-    features, moved = experiment.features(slice(None)), np.zeros((len(alpha), values.shape[1]))
-    residuals, plan_weights = np.empty(len(values)), np.zeros(len(values))
-    epsilon, met = entropy(len(values)), np.zeros((len(inverse), alpha.shape[1]))  # Φ_oᵀ P α_e
-    for _, group in itertools.groupby(block_pairs((len(values), len(alpha)), seed), lambda pair: pair[0][0]):
-        pairs = list(group)
-        own, rows = history.features(pairs[0][0]), pairs[0][0]
-        left, weights = values[rows] - own @ slopes, np.zeros((len(rows), alpha.shape[1]))
-        for _, others, part in pairs if judged is not None else ():
-            masses = history.masses[rows], experiment.masses[others]
-            plan = part * transport_plan((history.points[rows], experiment.points[others]), masses, epsilon)
-            weights += plan @ np.float32(alpha[others])
-            moved[others] += plan.T @ np.float32(left)
-            plan_weights[rows] += plan @ np.float32(masses[1])
-        leverage = history.masses[rows] * ((own @ inverse) * own).sum(axis=1)
-        residuals[rows], errors = left[:, 0], left[:, :1] / (1 - leverage.clip(max=MOST_LEVERAGE))[:, None]
-        present, place = np.unique(unit[rows], return_inverse=True)
-        by_features[present] += cluster_sums(own * history.masses[rows, None] * errors, place)
-        by_plan[present] += cluster_sums(weights * errors, place)
-        met += own.T @ weights
+    pairs = itertools.groupby(block_pairs((len(values), len(alpha)), seed), lambda pair: pair[0][0])
+    task = partial(_by_blocks, history, experiment, values, alpha, slopes, inverse, judged is not None)
+    moved, residuals, plan_weights, more, by_plan, met = added_up(task, [[*group] for _, group in pairs])
+    by_features, features = by_features + more, experiment.features(slice(None))
     by_plan -= by_features @ inverse @ met
     share = 0.0 if judged is None else _plan_share(moved[:, 0] @ alpha[:, judged], by_plan[:, judged])
     change = features @ slopes + share * moved

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import lightgbm
 import numpy as np
 
 from learn_jax.grounding.regression import Target
+from learn_jax.hosts import shared
 from learn_jax.threads import in_threads
 
 _OBJECTIVES = {"identity": "regression", "logit": "cross_entropy", "log": "poisson"}
@@ -65,32 +66,32 @@ def fit_trees(
     link, values, weights, fold = target
     table, eta = np.column_stack([z, dose]).astype(np.float32), target.held_out(start)
     parameters = _PARAMETERS | _sizes(len(z)) | {"objective": _OBJECTIVES[link.name], "lambda_l2": ridge}
-    boosters = []
-    for member in range(target.members):
-        rows = fold != member
-        if not rows.any() or rows.all() or np.ptp(values[rows]) == 0:
-            return None
-        # LightGBM takes no outcome outside the link's range, where one that makes up for censoring may lie.
-        data = lightgbm.Dataset(
-            table[rows],
-            link.clipped(values[rows]),
-            weight=weights[rows],
-            init_score=start[rows, member],
-            params=parameters,
-        )
-        boosters.append(lightgbm.Booster(parameters, data))
+    members = range(target.members)
+    if any((fold == k).all() or (fold != k).all() or np.ptp(values[fold != k]) == 0 for k in members):
+        return None
+    precision = weights / link.slope(link.mean(eta)).clip(link.slope(values.mean()))
 
-    def boost(member: int) -> None:
-        booster, done = boosters[member], boosters[member].current_iteration()
+    @cache
+    def booster_of(member: int) -> lightgbm.Booster:
+        # LightGBM takes no outcome outside the link's range, where one that makes up for censoring may lie.
+        rows = fold != member
+        given = {"weight": weights[rows], "init_score": start[rows, member], "params": parameters}
+        return lightgbm.Booster(parameters, lightgbm.Dataset(table[rows], link.clipped(values[rows]), **given))  # type: ignore[arg-type]
+
+    def loss(member: int) -> float:
+        return precision[held := fold == member] @ (values[held] - link.mean(eta[held])) ** 2
+
+    def boost(member: int) -> float:
+        done = (booster := booster_of(member)).current_iteration()
         for _ in range(int(min(_ROUNDS_BETWEEN, patience.most_steps - done))):
             booster.update()
         if booster.current_iteration() > done:
             eta[fold == member] += _scores(booster, table[fold == member], done)
+        return loss(member)
 
-    precision = weights / link.slope(link.mean(eta)).clip(link.slope(values.mean()))
-    losses = [precision @ (values - link.mean(eta)) ** 2]
+    losses = [sum(map(loss, members))]
     while len(losses) == 1 or losses[-1] < min(losses[-2], losses[(len(losses) - 1) // 2] * (1 - patience.gain)):
-        in_threads(boost, range(target.members))
-        losses.append(precision @ (values - link.mean(eta)) ** 2)
-    rounds = _ROUNDS_BETWEEN * int(np.argmin(losses))
-    return Trees(tuple(booster.model_to_string(num_iteration=rounds) for booster in boosters)) if rounds else None
+        losses.append(sum(shared(boost, members)))
+    if not (rounds := _ROUNDS_BETWEEN * int(np.argmin(losses))):
+        return None
+    return Trees(tuple(shared(lambda member: booster_of(member).model_to_string(num_iteration=rounds), members)))

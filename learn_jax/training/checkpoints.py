@@ -7,12 +7,11 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from learn_jax.hosts import from_each
 from learn_jax.storage import digest, read_arrays, write_arrays
 from learn_jax.training.devices import is_writer
 
 SECONDS_BETWEEN = 5.0
-# Processes must agree on when to gather the state, and their clocks do not.
-_EPOCHS_BETWEEN = 10
 
 # Checkpoints without it come from a release whose batches and estimator were others.
 _PREFIX = "v3-"
@@ -49,20 +48,20 @@ class Checkpoint:
 
     def restore(self, like: _T) -> _T:
         """What was last saved, as a tree of the structure of `like`; `like` itself if nothing was."""
-        if not self.path.exists():
+
+        def read() -> dict[str, np.ndarray]:
+            return read_arrays(self.path, "checkpoint")[1] if is_writer() and self.path.exists() else {}
+
+        if not (arrays := max(from_each(read), key=len)):
             return like
-        _, arrays = read_arrays(self.path, "checkpoint")
         return jax.tree.unflatten(jax.tree.structure(like), [arrays[str(i)] for i in range(len(arrays))])
 
-    def due(self, epoch: int) -> bool:
+    def due(self) -> bool:
         """Whether it is time to save again."""
-        if jax.process_count() > 1:
-            return epoch % _EPOCHS_BETWEEN == 0
         return time.monotonic() - self._saved_at >= SECONDS_BETWEEN
 
     def save(self, state: Any, history: np.ndarray) -> None:
         """Store the state, and the records of the epochs that led to it."""
-        arrays = _numbered((state, history))
         if is_writer():
-            write_arrays(self.path, "checkpoint", {}, arrays)
+            write_arrays(self.path, "checkpoint", {}, _numbered((state, history)))
         self._saved_at = time.monotonic()

@@ -53,12 +53,10 @@ def padded(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def make_mesh(runs: int, data_parallel: bool) -> Mesh | None:
-    """All devices of all processes along one axis, or None where one device does the work."""
-    devices = np.array(jax.devices())
-    if len(devices) == 1 or (runs == 1 and not data_parallel):
+    """All hosts' devices along the rows, or this host's along its `runs`; None where one does the work."""
+    devices = np.array(jax.devices() if data_parallel else jax.local_devices()[:runs])
+    if len(devices) <= 1:
         return None
-    if not data_parallel and jax.process_count() == 1:
-        devices = devices[:runs]
     return Mesh(devices[None, :] if data_parallel else devices[:, None], (RUNS, ROWS))
 
 
@@ -87,9 +85,11 @@ def fetch(tree: _T) -> _T:
     return jax.tree.map(whole, tree)
 
 
-def agreed(value: float) -> float:
+def agreed(value: float, mesh: Mesh | None) -> float:
     """The first process's `value`. Processes that round differently must still stop in the same epoch."""
-    return value if jax.process_count() == 1 else float(multihost_utils.broadcast_one_to_all(np.float32(value)))
+    if mesh is None or not mesh.is_multi_process:
+        return value
+    return float(multihost_utils.broadcast_one_to_all(np.float32(value)))
 
 
 def is_writer() -> bool:

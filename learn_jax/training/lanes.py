@@ -15,7 +15,7 @@ from learn_jax.methods import Method, Params
 from learn_jax.sample import Sample
 from learn_jax.threads import in_threads
 from learn_jax.training.batches import Run, Schedule, stretches
-from learn_jax.training.devices import RUNS, agreed, fetch, in_float32, place
+from learn_jax.training.devices import RUNS, agreed, fetch, in_float32, make_mesh, place
 from learn_jax.training.ensemble import heads, predict
 from learn_jax.training.step import Learner, Record, new_learner, run_steps
 
@@ -50,14 +50,11 @@ def first_state(method: Method, run: Run) -> State:
 
 
 def advance(
-    method: Method,
-    mesh: Mesh | None,
-    schedule: Schedule,
-    runs: Sequence[Run],
-    states: Sequence[State],
-    epochs: range,
+    method: Method, schedule: Schedule, epochs: range, data_parallel: bool, pairs: Sequence[tuple[Run, State]]
 ) -> list[tuple[State, list[Record]]]:
     """Train for some epochs. A run that has stopped stays as it is, and has records of NaN."""
+    mesh, count = make_mesh(len(pairs), data_parallel), len(pairs)
+    pairs = [*pairs, *[*pairs[-1:]] * (-count % (mesh.shape[RUNS] if mesh else 1))]
 
     def go(lane: list[tuple[Run, State]]) -> list[tuple[State, list[Record]]]:
         records = []
@@ -67,10 +64,9 @@ def advance(
             records.append([record for _, record in results])
         return [(state, list(own)) for (_, state), *own in zip(lane, *records, strict=True)]
 
-    pairs = list(zip(runs, states, strict=True))
     lanes = [pairs] if mesh is not None or jax.default_backend() != "cpu" else [[pair] for pair in pairs]
     # A lane spends part of its time waiting for Python's lock or for XLA, and a second one fills the core.
-    return [each for lane in in_threads(go, lanes, per_core=2) for each in lane]
+    return [each for lane in in_threads(go, lanes, per_core=2) for each in lane][:count]
 
 
 @in_float32
@@ -98,7 +94,7 @@ def _epoch(
             learner = learners if alone else jax.tree.map(lambda x, index=index: x[index], learners)
             loss, effective, fast = sums[index] / schedule.steps
             error = validation_error(method, learner.params, run)
-            record = Record(loss, error if mesh is None else agreed(error), effective, fast)
+            record = Record(loss, agreed(error, mesh), effective, fast)
             results[index] = _judged(state._replace(learner=learner), record, schedule, epoch), record
     return results
 

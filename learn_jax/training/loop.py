@@ -3,16 +3,18 @@
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from rich.console import Console
 from rich.progress import Progress
 
+from learn_jax.hosts import in_turn
 from learn_jax.methods import Method
 from learn_jax.training import checkpoints
 from learn_jax.training.batches import Run, Schedule
-from learn_jax.training.devices import RUNS, in_float32, is_writer, make_mesh
+from learn_jax.training.devices import in_float32, is_writer
 from learn_jax.training.lanes import State, advance, first_state
 from learn_jax.training.step import Record
 
@@ -24,13 +26,26 @@ class Watch(NamedTuple):
     checkpoints: Path | None = None  #: a folder to save to and resume from
 
 
+def _advance(
+    method: Method, schedule: Schedule, epochs: range, data_parallel: bool, pairs: list[tuple[Run, State]]
+) -> tuple[list[State], np.ndarray]:
+    """The states after these epochs, and their records. Unless they split each batch, hosts share out the runs."""
+
+    def here(own: Sequence[tuple[Run, State]]) -> list[tuple[list[Any], list[Record]]]:
+        results = advance(method, schedule, epochs, data_parallel, own)
+        return [(jax.tree.leaves(state), records) for state, records in results]
+
+    leaves, records = zip(*(here(pairs) if data_parallel else in_turn(here, pairs)), strict=True)
+    with np.errstate(over="ignore"):  # The last loss of a run that diverges is past float32.
+        table = np.array(records, np.float32)
+    return [jax.tree.unflatten(jax.tree.structure(pairs[0][1]), own) for own in leaves], table
+
+
 @in_float32
 def train(
     method: Method, schedule: Schedule, runs: Sequence[Run], data_parallel: bool, watch: Watch, label: str
 ) -> tuple[list[State], np.ndarray]:
     """Each run's last state, and (runs, epochs, fields of `Record`), which is NaN after a run has stopped."""
-    mesh, count = make_mesh(len(runs), data_parallel), len(runs)
-    runs = [*runs, *[runs[-1]] * (-count % (mesh.shape[RUNS] if mesh else 1))]
     states = [first_state(method, run) for run in runs]
     history = np.empty((len(runs), 0, len(Record._fields)), np.float32)
     checkpoint = None
@@ -48,15 +63,12 @@ def train(
         leap = 1
         while running():
             epochs, start = range(history.shape[1], schedule.total)[:leap], time.perf_counter()
-            results = advance(method, mesh, schedule, runs, states, epochs)
-            # Lanes meet about ten times between checkpoints, which changes no result. Processes meet every epoch.
-            if mesh is None:
+            states, records = _advance(method, schedule, epochs, data_parallel, [*zip(runs, states, strict=True)])
+            # Lanes meet about ten times between checkpoints, which changes no result. Hosts meet every epoch.
+            if jax.process_count() == 1:
                 leap = max(1, int(len(epochs) * checkpoints.SECONDS_BETWEEN / 10 / (time.perf_counter() - start)))
-            states = [state for state, _ in results]
-            with np.errstate(over="ignore"):  # The last loss of a run that diverges is past float32.
-                records = np.array([own for _, own in results], np.float32)
             history = np.concatenate([history, records], axis=1)
-            if checkpoint and (not running() or checkpoint.due(history.shape[1])):
+            if checkpoint and (not running() or checkpoint.due()):
                 checkpoint.save(states, history)
             bar.advance(task, len(epochs))
-    return states[:count], history[:count]
+    return states, history

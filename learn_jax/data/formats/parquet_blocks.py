@@ -1,8 +1,10 @@
 """Read a Parquet file or folder a block of rows at a time."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.dataset
@@ -40,6 +42,15 @@ class Blocks(NamedTuple):
             ) from error
         if sum(map(len, waiting)):
             yield pa.Table.from_batches(waiting)
+
+    def share(self, number: int, count: int) -> tuple["Blocks", int]:
+        """One of `count` nearly equal runs of whole row groups, and the place of its first row."""
+        groups = [group for file in self.data.get_fragments() for group in file.split_by_row_group()]
+        sizes = np.array([group.row_groups[0].num_rows for group in groups])
+        owners = ((np.cumsum(sizes) - sizes / 2) * count // self.rows).clip(max=count - 1)
+        own = [*itertools.compress(groups, owners == number)]
+        data = pyarrow.dataset.FileSystemDataset(own, self.data.schema, self.data.format, self.data.filesystem)
+        return Blocks(data, self.names, int(sizes[owners == number].sum())), int(sizes[owners < number].sum())
 
     def typed(self, request: Request) -> bool:
         """Whether no number is stored as text, whose decimal mark only all rows can settle."""
