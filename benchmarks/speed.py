@@ -1,6 +1,7 @@
 """A training step and prediction beside PyTorch, with the same model and batches. Run it on an idle machine."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,10 +11,14 @@ import pandas as pd
 
 from benchmarks.common import figure, interleaved, parser, prepared, show
 from learn_jax.datasets import generate
+from learn_jax.grounding import joint
 from learn_jax.methods import METHODS, Batch, build, hyper_of, settings_for
+from learn_jax.methods.joint import Joint
+from learn_jax.sample import Sample
 from learn_jax.settings import Settings
+from learn_jax.threads import usable_cores
 from learn_jax.training.ensemble import Ensemble
-from learn_jax.training.step import new_learner, train_step
+from learn_jax.training.step import Stretch, new_learner, run_steps, train_step
 
 # The paper's sizes, and the default length of `learn`, 1,008 steps, with no early stop, since PyTorch's has none.
 SETTINGS = settings_for(
@@ -99,6 +104,49 @@ def step_table() -> pd.DataFrame:
     return result
 
 
+def joint_case(rows: int, experimental_rows: int) -> tuple[Joint, Settings, Batch]:
+    """The joint step as the default sets it up for the trial generator, and a batch."""
+    history, experiment = (
+        sample._replace(covariates=np.c_[sample.covariates, sample.dose, sample.short_term[:, 0] / 10])
+        for sample in prepared(generate("trial", 0, observational_rows=300, experimental_rows=100)).samples
+    )
+    settings = replace(joint.SETTINGS, weight_decay=1e-3, observational_share=0.9, transport="none", balance=0.0)
+    method = build(partial(Joint, width=17, covariate_count=15), settings, (7, 1))
+    first, second = (
+        Sample(*each[:5]) for each in (history.take(slice(rows)), experiment.take(slice(experimental_rows)))
+    )
+    return method, settings, Batch(first, np.ones(rows, np.float32), second, np.bool_(False))
+
+
+def joint_table() -> pd.DataFrame:
+    """Milliseconds for the default's joint step. PyTorch gets the better of one thread and all."""
+    import torch
+
+    from benchmarks import torch_joint, torch_learn
+
+    method, settings, batch = joint_case(joint.SETTINGS.batch_size, joint.SETTINGS.experiment_batch_size)
+    learner = new_learner(method, key := jax.random.PRNGKey(0), batch.observational)
+    tensors = [*map(torch_learn.as_tensors, (batch.observational, batch.experimental))]
+    # As in a fit, one call takes 16 steps, on batches that come from the host.
+    steps = Stretch(key, *jax.tree.map(lambda x: np.stack([x] * 16), (batch, np.float32(hyper_of(settings)))))
+
+    def theirs(step: Callable[..., None], threads: int) -> None:
+        torch.set_num_threads(threads)
+        for _ in range(16 * REPEATS):
+            step(*tensors)
+
+    def ours() -> None:
+        for _ in range(REPEATS):
+            jax.block_until_ready(run_steps(method, None, learner, steps, np.int32(16)))
+
+    contenders = {("JAX", 0): ours}
+    for name, objective in (("PyTorch", torch_joint.loss), ("torch.compile", torch.compile(torch_joint.loss))):
+        step = torch_joint.make_step(torch_joint.from_flax(method.unpacked(learner.params)), settings, objective)
+        contenders |= {(name, count): partial(theirs, step, count) for count in sorted({1, usable_cores()})}
+    seconds = pd.Series(interleaved(contenders, rounds=9)).groupby(level=0, sort=False).min() / 16 / REPEATS
+    return seconds.map(lambda each: beside(1e3 * each, each / seconds["JAX"])).to_frame("joint step").T
+
+
 def _rolled(batch: Batch, shift: jax.Array) -> Batch:
     """Other rows in each step, so that the compiler can lift nothing out of the loop."""
     rows, experiment = jax.tree.map(
@@ -112,9 +160,12 @@ def beside(value: float, ratio: float) -> str:
 
 
 def main() -> None:
-    """Print the table."""
-    flags = parser(__doc__).parse_args()
-    show("step", step_table(), flags.publish)
+    """Print the chosen tables."""
+    tables, options = {"step": step_table, "joint-step": joint_table}, parser(__doc__)
+    options.add_argument("--only", choices=tables)
+    flags = options.parse_args()
+    for name in [flags.only] if flags.only else tables:
+        show(name, tables[name](), flags.publish)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from benchmarks.common import prepared
+from benchmarks.speed import joint_case
 from learn_jax.datasets import generate
 from learn_jax.methods import METHODS, Batch, build, hyper_of, settings_for
 from learn_jax.training.step import new_learner, train_step
@@ -38,3 +39,21 @@ def test_loss_gradients_and_an_adam_step_agree(pretraining):
     torch_learn.make_step(model, settings)(*tensors, not pretraining)
     for name, value in torch_learn.from_flax(after.params).items():
         assert (value - model.state_dict()[name]).abs().mean() < 0.01 * settings.learning_rate
+
+
+def test_the_joint_steps_loss_and_gradient_agree():
+    from benchmarks import torch_joint
+
+    (method, settings, batch), rng = joint_case(40, 20), np.random.default_rng(0)
+    rows = batch.observational._replace(observed=rng.uniform(size=(40, 7, 1)) < 0.8)
+    params = method.init(jax.random.key(0), rows)
+    params = np.float32(params + rng.normal(0, 0.1, params.shape))
+    given = params, batch._replace(observational=rows), hyper_of(settings), None
+    (loss, _), gradient = jax.jit(jax.value_and_grad(method.loss, has_aux=True))(*given)
+
+    weights = torch_joint.from_flax(method.unpacked(params))
+    theirs = torch_joint.loss(weights, *map(torch_learn.as_tensors, (rows, batch.experimental)), settings)
+    theirs.backward()
+    assert float(loss) == pytest.approx(theirs.item(), rel=1e-4)
+    expected = np.concatenate([each.grad.ravel() for each in jax.tree.leaves(weights)])
+    np.testing.assert_allclose(gradient, expected, rtol=1e-3, atol=1e-4)

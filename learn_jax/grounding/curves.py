@@ -1,17 +1,20 @@
 """Curves and intervals, for encoded units, in the user's units of dose and outcome."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import stats
+from threadpoolctl import threadpool_limits
 
 from learn_jax.data.encoder import Encoder
 from learn_jax.grounding.design import Parts
 from learn_jax.grounding.links import Link
 from learn_jax.grounding.score import Estimate, population_mean
 from learn_jax.grounding.surface import Surface
+from learn_jax.threads import in_threads
 from learn_jax.training.ensemble import Ensemble
 
 # Pairs of a unit and a dose that are worked on at a time.
@@ -103,6 +106,18 @@ def joint_half_width(estimate: Estimate, alpha: float) -> np.ndarray:
     return np.maximum(np.quantile(largest_errors(estimate), 1 - alpha) * estimate.error, estimate.half_width(alpha))
 
 
+def _split(x: np.ndarray, doses: np.ndarray) -> list[slice]:
+    """Blocks of rows, each a multiple of those that a network takes."""
+    size = 1024 * max(1, min(8, _BLOCK_PAIRS // 1024 // doses.shape[1]))
+    return [slice(start, start + size) for start in range(0, len(x), size)]
+
+
+def _in_parallel(function: Callable[[slice], np.ndarray], blocks: list[slice]) -> list[np.ndarray]:
+    """The cores do more on whole blocks than on parts of their small products."""
+    with threadpool_limits(1, "blas") if len(blocks) > 1 else nullcontext():
+        return in_threads(function, blocks)
+
+
 class _Block(NamedTuple):
     """Some units' curves."""
 
@@ -141,15 +156,9 @@ class GroundedCurves:
         """Outcomes on the modelled scale, in the user's units."""
         return self.encoder.decode_outcome(self.link.standardized(self.link.clipped(modelled)))
 
-    def _split(
-        self, x: np.ndarray, doses: np.ndarray
-    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
-        """Blocks of rows, with their covariates, levels and encoded doses."""
-        size = 1024 * max(1, min(8, _BLOCK_PAIRS // 1024 // doses.shape[1]))
-        for rows in (slice(start, start + size) for start in range(0, len(x), size)):
-            own = doses if len(doses) == 1 else doses[rows]
-            units, levels = self.encoder.split(x[rows])
-            yield rows, units, levels, self.encoder.encode_dose(own)
+    def _encoded(self, x: np.ndarray, doses: np.ndarray, rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """These rows' covariates, levels and encoded doses."""
+        return *self.encoder.split(x[rows]), self.encoder.encode_dose(doses if len(doses) == 1 else doses[rows])
 
     def _reported(self, x: np.ndarray, levels: np.ndarray, doses: np.ndarray) -> np.ndarray:
         design = self.surface.design
@@ -160,28 +169,29 @@ class GroundedCurves:
         return self.decode(self.surface.mean(design(x, levels, doses)))
 
     def predict(self, x: np.ndarray, doses: np.ndarray) -> np.ndarray:
-        blocks = (self._reported(*block[1:]) for block in self._split(x, doses))
+        blocks = _in_parallel(lambda rows: self._reported(*self._encoded(x, doses, rows)), _split(x, doses))
         return np.concatenate([np.empty((0, doses.shape[1])), *blocks])
 
-    def _blocks(self, x: np.ndarray, doses: np.ndarray) -> Iterator[_Block]:
-        surface = self.surface
-        for rows, units, levels, own in self._split(x, doses):
-            mean = surface.mean(parts := surface.design(units, levels, own))
-            reported = self.decode(mean) if self.grounded and self.corrected else self._reported(units, levels, own)
-            slope = self.link.slope(mean)[..., None]
-            shared, typical = surface.further_errors(parts, own), surface.own_errors(levels, own)
-            yield _Block(rows, parts, reported, mean, slope, slope * shared, slope * typical)
+    def _block(self, x: np.ndarray, doses: np.ndarray, rows: slice) -> _Block:
+        surface, (units, levels, own) = self.surface, self._encoded(x, doses, rows)
+        mean = surface.mean(parts := surface.design(units, levels, own))
+        reported = self.decode(mean) if self.grounded and self.corrected else self._reported(units, levels, own)
+        slope = self.link.slope(mean)[..., None]
+        shared, typical = surface.further_errors(parts, own), surface.own_errors(levels, own)
+        return _Block(rows, parts, reported, mean, slope, slope * shared, slope * typical)
 
     def unit_band(self, x: np.ndarray, doses: np.ndarray, alpha: float, contrast: bool = False) -> Band:
-        bands = [np.empty((3, 0, 1 if contrast else doses.shape[1]))]
-        for block in self._blocks(x, doses):
+        def band(rows: slice) -> np.ndarray:
+            block = self._block(x, doses, rows)
             estimated = self.surface.coefficient_errors(block.parts, block.slope)
             values = block.reported, block.mean, estimated, block.shared, block.own
             reported, mean, *errors = (np.diff(each, axis=1) for each in values) if contrast else values
             deviation = np.sqrt(sum(np.einsum("nmj,nmj->nm", each, each) for each in errors))
             half = stats.t.isf(alpha / 2, self.surface.freedom) * deviation
-            bands.append(np.stack(self._band(reported, mean, half, contrast)))
-        return Band(*np.concatenate(bands, axis=1))
+            return np.stack(self._band(reported, mean, half, contrast))
+
+        none = np.empty((3, 0, 1 if contrast else doses.shape[1]))
+        return Band(*np.concatenate([none, *_in_parallel(band, _split(x, doses))], axis=1))
 
     def average(
         self,
@@ -200,7 +210,7 @@ class GroundedCurves:
             # Sums at two equal doses may be rounded differently.
             return np.diff(values, axis=axis) * np.ptp(doses, axis=1).any() if contrast else values
 
-        for block in self._blocks(x, doses):
+        for block in (self._block(x, doses, rows) for rows in _split(x, doses)):
             part, parts = shares[block.rows, None], block.parts
             wider = parts if modifiers is None else parts.with_modifiers(modifiers[block.rows])
             found = part[:, 0] @ block.reported, np.tensordot(part[:, 0], block.shared, 1)

@@ -8,6 +8,7 @@ The level is an offset. The others are only columns, so the experiment decides h
 """
 
 import itertools
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -154,14 +155,21 @@ class Design(NamedTuple):
         """The doses, cut at `inner`."""
         return doses if self.inner is None else np.clip(doses, *self.inner)
 
-    def whole_initial(self, x: np.ndarray, levels: np.ndarray, doses: np.ndarray) -> np.ndarray:
+    def whole_initial(
+        self, x: np.ndarray, levels: np.ndarray, doses: np.ndarray, unit: Features | None = None
+    ) -> np.ndarray:
         """(n, m, K): the initial fit, with its own shape at the edges."""
-        features = self.stack.features(x, levels, doses)
-        return self.stack(x, levels, doses, features) + _selection_shapes(self.stack, *features) @ self.selection
+        features = self.stack.features(x, levels, doses, unit)
+        selection = self.selection[0] * features[1]["residual"] + self.selection[1] * self.stack.selection(
+            *features
+        )
+        return self.stack(x, levels, doses, features) + selection
 
-    def initial(self, x: np.ndarray, levels: np.ndarray, doses: np.ndarray) -> np.ndarray:
+    def initial(
+        self, x: np.ndarray, levels: np.ndarray, doses: np.ndarray, unit: Features | None = None
+    ) -> np.ndarray:
         """(n, m, K): the initial fit. Past `inner`, it goes on as it came: mirrored through its last point."""
-        result = self.whole_initial(x, levels, inner := self.inside(doses))
+        result = self.whole_initial(x, levels, inner := self.inside(doses), unit)
         if (past := inner != doses).any():
             rows, columns = np.broadcast_to(past.any(axis=1), len(x)), past.any(axis=0)
             mirrored = (2 * inner - np.clip(doses, *self.grid[[0, -1]]))[past.any(axis=1)][:, columns]
@@ -184,7 +192,12 @@ class Design(NamedTuple):
         def held_out(members: np.ndarray) -> np.ndarray:
             return members if fold is None else members[np.arange(len(x)), ..., fold][..., None]
 
-        level, initial = self.initial(x, levels, self.anchors[None]).mean(axis=1), self.initial(x, levels, doses)
+        at = partial(self.initial, x, levels, unit=(unit := self.unit_features(x, levels)))
+        if len(doses) == 1:
+            level, initial = np.split(at(np.c_[self.anchors[None], doses]), [len(self.anchors)], axis=1)
+        else:
+            level, initial = at(self.anchors[None]), at(doses)
+        level = level.mean(axis=1)
         shapes = interpolate(doses, self.grid, self.shapes)
         level, interactions = level - self.centres, initial - level[:, None] - shapes
         if self.stack.network and self.stack.network.method.sees_experiment:
@@ -195,7 +208,7 @@ class Design(NamedTuple):
             members["joint"] = held_out(joint) - (level if fold is None else level.mean(axis=1)[:, None])[:, None]
         if self.trees:
             members["trees"] = held_out(self.trees(x @ self.stack.projection, doses))
-        unit = self.unit_features(x, levels) | {"level": level.mean(axis=1, keepdims=True)}
+        unit = unit | {"level": level.mean(axis=1, keepdims=True)}
         # For a kind of unit that the experiment lacks, the history alone says how its response differs.
         unchecked = unit["absent"] * interactions.mean(axis=2)
         members = {name: each * (1 - unit["absent"][..., None]) for name, each in members.items()}

@@ -18,7 +18,9 @@ RADIAL_COUNT = 4
 
 def radial_basis(values: np.ndarray, low: float, high: float, count: int) -> np.ndarray:
     """(..., count) Gaussian radial basis functions that overlap smoothly from `low` to `high`."""
-    return np.exp(-0.5 * ((values[..., None] - np.linspace(low, high, count)) * (count - 1) / (high - low)) ** 2)
+    steps = np.subtract.outer(np.arange(count), (values - np.float64(low)) * ((count - 1) / (high - low)))
+    steps *= -0.5 * steps
+    return np.moveaxis(np.exp(steps, out=steps), 0, -1)
 
 
 def fade(value: np.ndarray | float, middle: float, steepness: float) -> np.ndarray:

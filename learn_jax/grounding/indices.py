@@ -9,7 +9,7 @@ from scipy import stats
 from learn_jax.grounding.features import SUBSAMPLE, DoseBasis, fade, radial_basis
 from learn_jax.grounding.links import IDENTITY
 from learn_jax.grounding.regression import Target, at_levels, cluster_sums, fit_members, in_blocks, level_effects
-from learn_jax.grounding.terms import Both, Features, Term, design
+from learn_jax.grounding.terms import Both, Features, Term, design, evaluate
 from learn_jax.sample import Sample, joined
 
 _TERMS: list[Term] = [(unit, "one") for unit in ("one", "linear", "square", "radial", "pair")]
@@ -33,8 +33,9 @@ class Index(NamedTuple):
 
     def __call__(self, unit: Features, levels: np.ndarray) -> np.ndarray:
         """(n, 1)."""
-        members = design(_TERMS, unit, unit) @ self.coefficients + at_levels(self.effects, levels)
-        return members.mean(axis=1, keepdims=True)
+        means = [each.mean(axis=-1, keepdims=True) for each in (self.coefficients, self.effects)]
+        one = {"one": np.ones((1, 1, 1))}
+        return evaluate(_TERMS, means[0], unit, one)[:, 0] + at_levels(means[1], levels)
 
     def times(self, factor: float) -> "Index":
         """This index, scaled."""

@@ -8,7 +8,7 @@ in the dose for each, on the link's scale.
 
 import itertools
 from collections.abc import Collection, Mapping, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -85,9 +85,9 @@ class Stack(NamedTuple):
         """(n, ·)."""
         return self.units(x @ self.projection)
 
-    def features(self, x: np.ndarray, levels: np.ndarray, doses: np.ndarray) -> Both:
-        """Of the units, and of their doses."""
-        unit = self.unit_features(x)
+    def features(self, x: np.ndarray, levels: np.ndarray, doses: np.ndarray, unit: Features | None = None) -> Both:
+        """Of the units, unless those are at hand, and of their doses."""
+        unit = unit or self.unit_features(x)
         residuals = self.dose_model(unit, levels, self.doses, doses) if self.dose_model else {}
         return unit, self.doses(doses) | residuals
 
@@ -113,8 +113,10 @@ class Stack(NamedTuple):
         curve = Ensemble(curve_method(kind, self.joint), self.joint)
         return self.link.modelled(curve.predict(x @ self.projection, doses))
 
-    def means(self, x: np.ndarray, doses: np.ndarray, features: Both, given: Given | None = None) -> np.ndarray:
-        """(n, m, K, learners with a share)."""
+    def means(
+        self, x: np.ndarray, doses: np.ndarray, features: Both, given: Given | None = None
+    ) -> list[np.ndarray]:
+        """(n, m, K) of each learner with a share."""
         used = [name for name, share in zip(LEARNERS, self.shares, strict=False) if share > 0]
         link, result = self.link, {name: self.link.modelled(own)[:, None] for name, own in (given or {}).items()}
         if "linear" in used:
@@ -128,7 +130,7 @@ class Stack(NamedTuple):
             result["network"] = link.modelled(self.network.predict(x, doses))
         if "joint" in used:
             result["joint"] = self.joint_curve(HistoryCurve, x, doses)
-        return np.stack([result[name] for name in used], axis=-1)
+        return [result[name] for name in used]
 
     def __call__(
         self,
@@ -140,7 +142,7 @@ class Stack(NamedTuple):
     ) -> np.ndarray:
         """(n, m, K): each member's η. `at` has the `features`, if they are at hand."""
         means = self.means(x, doses, at or self.features(x, levels, doses), given)
-        eta = self.link(means @ self.shares[self.shares > 0])
+        eta = self.link(reduce(np.add, map(np.multiply, self.shares[self.shares > 0], means)))
         return eta + self.by_level(levels, doses) if len(self.effects) else eta
 
     def disagreement(self, x: np.ndarray, levels: np.ndarray, doses: np.ndarray) -> np.ndarray:
@@ -150,7 +152,7 @@ class Stack(NamedTuple):
         """
         shares, means = (
             self.shares[self.shares > 0],
-            self.means(x, doses, self.features(x, levels, doses)).mean(axis=2),
+            np.stack(self.means(x, doses, self.features(x, levels, doses)), axis=-1).mean(axis=2),
         )
         mixed = self.link.mean(self.link(means @ shares))[..., None]
         return (means - mixed) * np.sqrt(shares) / self.link.slope(mixed).clip(self.link.slope(mixed.mean()))
@@ -203,7 +205,7 @@ class Candidates(NamedTuple):
 
         def block(member: Stack, own: np.ndarray, part: slice) -> np.ndarray:
             x, dose = sample.covariates[rows := own[part]], sample.dose[rows, None]
-            return member.means(x, dose, member.features(x, sample.levels[rows], dose))[:, 0, 0]
+            return np.hstack(member.means(x, dose, member.features(x, sample.levels[rows], dose)))[..., 0]
 
         for fold in np.unique(target.fold) if names else ():
             own = np.flatnonzero(target.fold == fold)

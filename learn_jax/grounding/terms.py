@@ -32,12 +32,13 @@ def evaluate(terms: Sequence[Term], coefficients: np.ndarray, unit: Features, do
     start, members, by_dose = 0, coefficients.shape[1], dict[str, np.ndarray]()
     for u, d in terms:
         count, size = unit[u].shape[1], dose[d].shape[2]
-        part = coefficients[start : start + count * size].reshape(count, size * members)
-        by_dose[d] = by_dose.get(d, 0) + (unit[u] @ part).reshape(len(unit[u]), size, members)
-        start += count * size
-    total = np.zeros((1, 1, members))
-    # Features that all units share are kept apart, so that they are not copied for each.
+        part = coefficients[start : start + count * size].reshape(count, size, members).swapaxes(1, 2)
+        own = (unit[u] @ part.reshape(count, members * size)).reshape(len(unit[u]), members, size)
+        by_dose[d], start = by_dose[d] + own if d in by_dose else own, start + count * size
+    total = np.zeros((1, members, 1))
+    # The doses come last in memory, where the longest runs are. Features that all units share take one product.
     for shared in (True, False):
         if names := [d for d in by_dose if (len(dose[d]) == 1) == shared]:
-            total = total + np.dstack([dose[d] for d in names]) @ np.hstack([by_dose[d] for d in names])
-    return total
+            left, right = np.dstack([by_dose[d] for d in names]), np.hstack([dose[d].swapaxes(1, 2) for d in names])
+            total = total + (np.tensordot(left, right[0], 1) if shared else left @ right)
+    return total.swapaxes(1, 2)

@@ -11,7 +11,7 @@ them. The loss is a normal likelihood with a variance for each head, and a prior
 import math
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -26,11 +26,11 @@ from learn_jax.sample import Sample
 
 # Each input's weights also have a group lasso of this many times the weight decay, so that inputs of no use drop
 # out.
-_RELEVANCE = 2.0
+RELEVANCE = 2.0
 # No head claims less noise than this share of the outcome's variance, where float32 would decide the gradient.
-_LEAST_NOISE = 1e-4
+LEAST_NOISE = 1e-4
 # A variance must fall by orders of magnitude early on, so its logarithm moves so many times as fast as a weight.
-_NOISE_SPEED = 4.0
+NOISE_SPEED = 4.0
 
 
 class SplineNetwork(nn.Module):
@@ -64,20 +64,40 @@ class SplineNetwork(nn.Module):
 class HistoryCurve(Method):
     """Predicts h, from the parameters of the curves' `SplineNetwork`."""
 
+    grid_width = 24
+    removed: ClassVar[float] = 0.0  #: of the confounding function
+
     @property
     def network(self) -> nn.Module:
         return SplineNetwork(self.hidden, confounded=True)
 
     def predict(self, params: Params, covariates: Array, dose: Array) -> Array:
-        return self.apply(params, covariates, dose)[0]
+        history, confounding, _ = self.apply(params, covariates, dose)
+        return history - self.removed * confounding
+
+    def predict_grid(self, params: Params, covariates: Array, doses: Array) -> Array:
+        """At a dose that all units share, both heads are one vector, and only one layer is left to compute."""
+        if doses.ndim == 2:
+            return super().predict_grid(params, covariates, doses)
+
+        def layer(name: str, inputs: Array) -> Array:
+            return params[name]["kernel"].T @ inputs + params[name]["bias"][:, None]
+
+        code, basis = nn.silu(layer("second", nn.silu(layer("first", covariates.T)))), smooth_basis(doses)
+        output, confounding = (
+            jnp.vstack([params[k]["bias"], params[k]["kernel"]]) for k in ("output", "confounding")
+        )
+        heads = basis @ (jnp.pad(output, ((0, self.hidden), (0, 0))) - self.removed * confounding).T
+        bias, of_met, of_unit = jnp.split(heads, [1, 1 + self.hidden], axis=1)
+        third, shifts = layer("third", code), 2 * basis[:, 1:] @ params["dose"]["kernel"]
+        met = lax.map(lambda own: own[0] @ nn.silu(third + own[1][:, None]), (of_met, shifts))
+        return bias + met + of_unit @ jnp.vstack([covariates.T, code])
 
 
 class CausalCurve(HistoryCurve):
     """Predicts f."""
 
-    def predict(self, params: Params, covariates: Array, dose: Array) -> Array:
-        history, confounding, _ = self.apply(params, covariates, dose)
-        return history - confounding
+    removed = 1.0
 
 
 def curve_method(kind: type[HistoryCurve], params: Params) -> Method:
@@ -158,12 +178,12 @@ class Joint(Method):
     def loss(self, params: Params, batch: Batch, hyper: Hyper, key: Array) -> tuple[Array, Info]:
         """`hyper.observational_share` is the history's share of all rows."""
         rows, params = batch.observational, self.unpacked(params)
-        noise = jnp.exp(_NOISE_SPEED * params["noise"]) + _LEAST_NOISE
+        noise = jnp.exp(NOISE_SPEED * params["noise"]) + LEAST_NOISE
         samples = (rows, batch.experimental) if self.curves else (rows,)
         both = jax.tree.map(lambda *parts: jnp.concatenate(parts), *samples)
         bridge, _ = self._bridge(params, both)
         loss = _likelihood(masked_mean((rows.outcome - bridge[: rows.size]) ** 2, batch.mask), noise[0])
-        loss += hyper.weight_decay * _RELEVANCE * _input_norms(params)
+        loss += hyper.weight_decay * RELEVANCE * _input_norms(params)
         if not self.curves:
             return loss, Info(batch.mask)
         history, confounding, code = self._curve(params, both)

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -56,6 +58,7 @@ class Method:
 
     #: The settings in which this method differs from `Settings()`.
     defaults: ClassVar[dict[str, Any]] = {}
+    grid_width: ClassVar[int] = 4  #: the shared doses that one call of `predict_grid` is given
 
     @property
     def network(self) -> nn.Module:
@@ -79,6 +82,13 @@ class Method:
         """`predict` at one dose for all rows. A network that sets `broadcasts_dose` is given it once, as (1,)."""
         once = type(self).predict is Method.predict and vars(type(self.network)).get("broadcasts_dose", False)
         return self.predict(params, covariates, jnp.full(1 if once else len(covariates), dose))
+
+    def predict_grid(self, params: Params, covariates: Array, doses: Array) -> Array:
+        """(m, n), for `doses` (m, n), or (m,) if all rows share them."""
+        predict = self.predict_at if doses.ndim == 1 else self.predict
+        # In a batch of doses, the encoder runs once for all. A GRU's states would then outgrow the cache.
+        together = None if self.recurrent else len(doses)
+        return jax.lax.map(partial(predict, params, covariates), doses, batch_size=together)
 
     def loss(self, params: Params, batch: Batch, hyper: Hyper, key: Array) -> tuple[Array, Info]:
         """The training loss; by default, the mean squared error of the long-term outcome."""

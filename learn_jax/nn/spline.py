@@ -25,10 +25,10 @@ def _to_smooth() -> np.ndarray:
     return np.linalg.inv(root.T) * np.r_[1, 0.7 / np.arange(1, BASIS_SIZE)]
 
 
-_TO_SMOOTH = _to_smooth().astype(np.float32)
+TO_SMOOTH = _to_smooth().astype(np.float32)
 
 
 def smooth_basis(dose: Array) -> Array:
     """The same splines, orthogonal on [0, 1], each smaller than the last, so weight decay favours smooth curves."""
     # The products cancel to a hundredth of their size, which an accelerator's default precision cannot bear.
-    return jnp.matmul(spline_basis(dose), _TO_SMOOTH, precision="highest")
+    return jnp.matmul(spline_basis(dose), TO_SMOOTH, precision="highest")

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from learn_jax.methods import Batch, Hyper, Method, Params
 from learn_jax.sample import Sample
@@ -18,12 +18,9 @@ _CHUNK_ROWS, _CHUNK_DOSES = 1024, 4
 @partial(jax.jit, static_argnums=0)
 def _predict_chunk(method: Method, params: Params, covariates: Array, doses: Array) -> Array:
     """One member's (m, n), for `doses` (m, n), or (m,) if all units share them."""
-    predict = method.predict_at if doses.ndim == 1 else method.predict
-    # In a batch of doses, the encoder runs once for all. A GRU's states would then outgrow the cache.
-    together = None if method.recurrent else len(doses)
     # A TPU's default is bfloat16, whose rounding is as large as a small effect.
     with jax.default_matmul_precision("highest"):
-        return lax.map(partial(predict, params, covariates), doses, batch_size=together)
+        return method.predict_grid(params, covariates, doses)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -39,8 +36,11 @@ def predict(method: Method, members: list[Params], covariates: np.ndarray, doses
     if doses.shape[1] > 1 and (doses.shape[1] <= _CHUNK_DOSES or len(covariates) <= _CHUNK_ROWS // 2):
         pairs = np.repeat(covariates, shape[1], axis=0), np.broadcast_to(doses, shape[:2]).reshape(-1, 1)
         return predict(method, members, *pairs).reshape(shape)
-    result, width = np.empty(shape, np.float32), 1 if doses.shape[1] == 1 else _CHUNK_DOSES
-    shared = len(doses) == 1 and width > 1
+    result, shared = (
+        np.empty((shape[0], shape[2], shape[1]), np.float32).swapaxes(1, 2),
+        len(doses) == 1 < doses.shape[1],
+    )
+    width = method.grid_width if shared else min(doses.shape[1], _CHUNK_DOSES)
     for row in range(0, len(covariates), _CHUNK_ROWS):
         rows = slice(row, row + _CHUNK_ROWS)
         units = padded(covariates[rows], (_CHUNK_ROWS, covariates.shape[1]))
