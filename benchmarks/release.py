@@ -1,5 +1,6 @@
 """The time of a fit beside an earlier release's, in one run. Run it in a git checkout, on an idle machine."""
 
+import contextlib
 import io
 import json
 import os
@@ -7,13 +8,15 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from benchmarks.common import ROOT, figure, parser, show
 
-ROUNDS = 3
+RELEASE, ROUNDS = "b1adde4", 5
 _FITS = """
 import json, time, warnings
 from learn_jax import LongTermDoseResponse
@@ -30,22 +33,33 @@ print(json.dumps(seconds))
 """
 
 
-def two_fits(folder: str | os.PathLike[str]) -> list[float]:
-    """Seconds for a first and a second fit by the package in `folder`, in a new process with no cache."""
-    environment = os.environ | {"PYTHONPATH": str(folder), "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    return json.loads(subprocess.check_output([sys.executable, "-c", _FITS], cwd=folder, env=environment))
+def two_fits(folder: Path) -> list[float]:
+    """Seconds for a first and a second fit by the package in `folder`."""
+    return json.loads(subprocess.check_output([sys.executable, "-c", _FITS], cwd=folder, env=cold(folder)))
+
+
+def cold(folder: Path) -> dict[str, str]:
+    """The environment of a process that imports the package in `folder`, and has no compiled programs."""
+    return os.environ | {"PYTHONPATH": str(folder), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+
+
+@contextlib.contextmanager
+def checked_out(commit: str = RELEASE) -> Iterator[Path]:
+    """A folder with the package as it was at this commit."""
+    archive = subprocess.check_output(["git", "archive", commit, "learn_jax"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        yield Path(folder)
 
 
 def main() -> None:
     """Print the medians of rounds in which the two take turns."""
     options = parser(__doc__)
-    options.add_argument("--commit", default="b1adde4", help="the release to compare with")
+    options.add_argument("--commit", default=RELEASE, help="the release to compare with")
     flags = options.parse_args()
-    archive = subprocess.check_output(["git", "archive", flags.commit, "learn_jax"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
+    with checked_out(flags.commit) as folder:
         ours, theirs = np.median([[two_fits(ROOT), two_fits(folder)] for _ in range(ROUNDS)], axis=0)
-    rows = {"this code, s": ours, f"commit {flags.commit}, s": theirs, "times as fast": theirs / ours}
+    rows = {"seconds": ours, "times as long as the last release": ours / theirs}
     table = pd.DataFrame(rows, index=["first fit, 5,000 + 500 rows", "second fit, 5,003 + 503 rows"])
     show("release", table.map(figure), flags.publish)
 

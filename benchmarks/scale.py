@@ -1,22 +1,17 @@
 """Time, memory and accuracy of the default method as the data grow. Run it on an idle machine."""
 
-import tempfile
 import time
 from functools import partial
-from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 
 from benchmarks.common import figure, in_new_process, interleaved, parser, peak_gib, show
-from learn_jax import LongTermDoseResponse, load, train
-from learn_jax.datasets import GENERATORS, MISE_DOSES, generate
+from learn_jax import LongTermDoseResponse
+from learn_jax.datasets import MISE_DOSES, generate
 
 # Observational rows, experimental rows and covariates. Those past the generator's 15 are noise.
 CASES = [(10_000, 500, 15), (100_000, 2_000, 15), (1_000_000, 20_000, 15), (10_000, 500, 4_000)]
-#: Files of the history, and rows of the experiment.
-LARGEST, FILE_ROWS = [(1, 10_000), (10, 100_000), (50, 200_000)], 1_000_000
 
 
 def measure(rows: int, experimental_rows: int, covariates: int) -> dict[str, str]:
@@ -52,59 +47,10 @@ def measure(rows: int, experimental_rows: int, covariates: int) -> dict[str, str
     }
 
 
-def write_tables(folder: Path, files: int, experimental_rows: int) -> list[str]:
-    """Write the history's further files, the experiment, and units with their truth. Returns the flags."""
-    world = GENERATORS["trial"](0)
-    (folder / "history").mkdir(exist_ok=True)
-    for number in range(len([*(folder / "history").iterdir()]), files):
-        world.draw(number, FILE_ROWS, 1, 1).observational.to_parquet(folder / "history" / f"{number:03}.parquet")
-    data = world.draw(0, 1, experimental_rows, 2000)
-    data.experimental.to_parquet(folder / "trial.parquet")
-    data.test.to_parquet(folder / "units.parquet")
-    np.save(folder / "truth.npy", data.true_curves())
-    columns = data.columns
-    return [
-        *("--dose", columns["dose"], "--outcome", columns["outcome"]),
-        *("--short-term", *columns["short_term"], "--covariates", *columns["covariates"]),
-    ]
-
-
-def run_command(folder: Path, flags: list[str]) -> tuple[float, float, float]:
-    """Seconds, peak GiB and conditional MISE of the `train` command, from Parquet files to the report."""
-    jax.config.update("jax_enable_compilation_cache", False)
-    history, trial = (str(folder / name) for name in ("history", "trial.parquet"))
-    out, start = folder / "run", time.perf_counter()
-    if train.main(["--observational", history, "--experimental", trial, "--out", str(out), "--overwrite", *flags]):
-        raise RuntimeError("The command failed.")
-    seconds, peak = time.perf_counter() - start, peak_gib()
-    curves = load(out / "model.safetensors").predict(folder / "units.parquet", MISE_DOSES)
-    return seconds, peak, float(np.trapezoid((curves - np.load(folder / "truth.npy")) ** 2, MISE_DOSES).mean())
-
-
-def command_table(most_files: int) -> pd.DataFrame:
-    """The largest tables, each in a new process."""
-    rows = {}
-    with tempfile.TemporaryDirectory() as name:
-        for files, experimental_rows in (each for each in LARGEST if each[0] <= most_files):
-            flags = in_new_process(write_tables, folder := Path(name), files, experimental_rows)
-            seconds, peak, error = in_new_process(run_command, folder, flags)
-            line = {"seconds": figure(seconds), "peak GiB": f"{peak:.2f}", "conditional MISE": figure(error)}
-            rows[f"{files * FILE_ROWS:,} + {experimental_rows:,}"] = line
-            print(line, flush=True)
-    return pd.DataFrame(rows).T
-
-
 def main() -> None:
-    """Print the chosen tables."""
-    arguments = parser(__doc__)
-    arguments.add_argument("--only", choices=["scale", "largest"])
-    arguments.add_argument("--millions", type=int, default=50, help="the most rows; fifty need 25 GB of disk")
-    flags = arguments.parse_args()
-    if flags.only != "largest":
-        names = [f"{first:,} + {second:,}" for first, second, _ in CASES]
-        show("scale", pd.DataFrame([in_new_process(measure, *case) for case in CASES], names), flags.publish)
-    if flags.only != "scale":
-        show("largest", command_table(flags.millions), flags.publish)
+    """Print the table."""
+    flags, names = parser(__doc__).parse_args(), [f"{first:,} + {second:,}" for first, second, _ in CASES]
+    show("scale", pd.DataFrame([in_new_process(measure, *case) for case in CASES], names), flags.publish)
 
 
 if __name__ == "__main__":
