@@ -59,6 +59,7 @@ def _coverage(name: str, options: dict[str, float], settings: dict[str, Any], se
         "curves_covered": inside(curves, *model.predict_interval(data.test, UNIT_DOSES)),
         "effects_covered": inside(effects, *model.effect_interval(data.test, **ends)),
         "spread": model.effect(data.test, **ends).std(),
+        "warned": bool(model.fitted.metrics["warnings"]),
         "rejected": model.fitted.metrics["hidden_confounding_p_value"] < 0.05,
     }
 

@@ -305,7 +305,7 @@ def _ground(task: Task, networks: Networks, groundwork: _Groundwork, heads: Head
     record, population = keep_record(fits, combined, kept, task.seed), Population(some.weight, some.cluster)
     scorer = Scorer(curves, record, some.units, population)
     effect = curves.average(scorer.reference, np.array([metrics["common_doses"]]), True, population)
-    metrics["backtest"] = judged(metrics["backtest"], effect.modelled.half_width(0.05)[0] * curves.scale)
+    metrics["backtest"] = judged(metrics["backtest"], effect.modelled.error[0] * curves.scale)
     weighed = scorer.weights(effect)
     gains = sensitivity.outcome_gains(scorer, groundwork.inputs.observational.outcome[kept])
     metrics["known_strengths"] = sensitivity.benchmarks(scorer, weighed, gains)

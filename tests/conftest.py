@@ -50,18 +50,6 @@ def two_threads():
 def quick_compiler(monkeypatch):
     """For tests whose programs take far longer to compile than to run. It holds for their children too."""
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-    # This version has a second code generator, which is far quicker. No public setting picks it in a live process.
-    if jax.__version__.startswith("0.10."):
-        from jax._src import compiler
-
-        jax.jit(abs)(0)  # XLA reads its flags once, and this process must keep the usual ones.
-
-        def options(*, env_options_overrides, usual=compiler.get_compile_options, **others):
-            overrides = {"xla_cpu_use_fusion_emitters": False, **(env_options_overrides or {})}
-            return usual(env_options_overrides=overrides, **others)
-
-        monkeypatch.setattr(compiler, "get_compile_options", options)
-        monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false", prepend=" ")
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)

@@ -168,6 +168,6 @@ def test_a_cause_that_acts_through_the_dose_is_no_drift(shift):
     assert bool(warned) == bool(shift) != figures["drift"]["unclear"]
 
 
-def test_a_backtest_that_misses_by_less_than_the_interval_does_not_warn():
-    test = {"size": -0.3, "failed": True}
-    assert [judged(test, half_width)["failed"] for half_width in (0.2, 0.4)] == [True, False]
+def test_a_backtest_that_may_miss_by_less_than_the_effects_error_does_not_warn():
+    test = {"least_size": 0.3, "failed": True}
+    assert [judged(test, error)["failed"] for error in (0.2, 0.4)] == [True, False]

@@ -15,8 +15,8 @@ from learn_jax.grounding.gaps import complete_short_term
 from learn_jax.grounding.regression import solve
 from learn_jax.sample import Sample
 
-# It fails at this level, if it also misses by this share of the measured effect.
-_LEVEL, _MATTERS = 0.025, 0.1
+# A miss of less than this share of the measured effect is let pass, however large the tables.
+_MATTERS = 0.1
 _FEWEST_ROWS, _PAIRED = 20, 6
 
 
@@ -36,9 +36,12 @@ def _carried(history: Sample, last: np.ndarray, x: np.ndarray) -> float:
     return float(solve(table.T @ table + 1e-3 * np.eye(table.shape[1]), table.T @ history.outcome)[0])
 
 
-def judged(test: dict[str, Any] | None, half_width: float) -> dict[str, Any] | None:
-    """A `backtest` fails only if a like miss would take the effect out of an interval of this `half_width`."""
-    return test and test | {"failed": bool(test["failed"] and abs(test["size"]) > half_width)}
+def judged(test: dict[str, Any] | None, error: float) -> dict[str, Any] | None:
+    """A `backtest` fails only if a like miss would surely bias the effect by more than its standard `error`.
+
+    With such a bias, a 95% interval covers 83% of the time.
+    """
+    return test and test | {"failed": bool(test["failed"] and test["least_size"] > error)}
 
 
 def backtest(case: Case, ends: np.ndarray, sees_dose: bool) -> dict[str, Any] | None:
@@ -89,6 +92,7 @@ def backtest(case: Case, ends: np.ndarray, sees_dose: bool) -> dict[str, Any] | 
     missed, measured = effect(errors[0], -errors[1]), effect(0 * errors[0], values[1]).value[0]
     p_value = float(2 * stats.t.sf(abs(missed.value[0]) / (missed.error[0] + 1e-9), missed.freedom))
     scale = prepared.short_term_scale[place]
+    carried = _carried(samples[0], values[0], units[0]) * prepared.encoder.outcome_scale
     return {
         "assumption": "latent" if sees_dose else "surrogate",
         "column": prepared.encoder.roles.measures[place],
@@ -96,6 +100,7 @@ def backtest(case: Case, ends: np.ndarray, sees_dose: bool) -> dict[str, Any] | 
         "estimated": float((measured + missed.value[0]) * scale),
         "measured": float(measured * scale),
         "p_value": p_value,
-        "size": float(missed.value[0] * _carried(samples[0], values[0], units[0]) * prepared.encoder.outcome_scale),
-        "failed": bool(p_value < _LEVEL and abs(missed.value[0]) > _MATTERS * abs(measured)),
+        "size": float(missed.value[0] * carried),
+        "least_size": float(max(abs(missed.value[0]) - missed.half_width(0.05)[0], 0) * abs(carried)),
+        "failed": bool(abs(missed.value[0]) > _MATTERS * abs(measured)),
     }

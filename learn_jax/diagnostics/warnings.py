@@ -73,7 +73,7 @@ def warnings_for(metrics: dict[str, Any], network_failure: str, leverage: float)
             f"The backtest fails. From the earlier steps, the effect on {test['column']!r} would be put at "
             f"{test['estimated']:.3g}, and the experiment measured {test['measured']:.3g}. If the assumption "
             f"{test['assumption']!r} fails as much for the outcome, its effect is off by {test['size']:.3g}, "
-            "which is more than its interval allows. See compare_assumptions and sensitivity."
+            "and its interval does not allow for that. See compare_assumptions and sensitivity."
         )
         checks.append((BacktestWarning, test["failed"], message))
     return [note for kind, failed, message in checks if failed for note in of_kind(kind, [message])]
