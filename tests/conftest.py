@@ -21,6 +21,11 @@ FLAGS = ["--dose", "hours", "--outcome", "income", "--short-term", "q1", "q2", "
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "agg"
 
+# The tests compile far more than they compute, and this version has a second code generator, which is a third
+# quicker at that. Without workers, and in CI's runs from the wheel, the usual one is tested.
+if "PYTEST_XDIST_WORKER" in os.environ and jax.__version__.startswith("0.10."):
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false " + os.environ.get("XLA_FLAGS", "")
+
 # Each worker keeps to its own cores. This must come before XLA starts its threads.
 if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
     cores = sorted(os.sched_getaffinity(0))
