@@ -93,9 +93,10 @@ def _error_tables(errors: pd.DataFrame) -> dict[str, pd.DataFrame]:
     groups = errors.groupby(["data", "method"])["conditional_mise"]
     measured = [name for name in GENERATORS if name in set(errors["data"])]
     means, spread = groups.mean().unstack().reindex(measured), groups.agg(mean_sd).unstack()
-    peers = means.drop(columns=DEFAULT).sort_index(axis=1)
-    table = pd.concat([spread[DEFAULT].reindex(measured), peers.map(figure, na_action="ignore")], axis=1)
-    table["over the best peer"] = (means[DEFAULT] / peers.min(axis=1)).map("{:.2f}".format, "ignore")
+    peers = means.drop(columns=DEFAULT).dropna(how="all")
+    table = pd.DataFrame({DEFAULT: spread[DEFAULT].reindex(measured)})
+    table["best peer"], table["its MISE"] = peers.idxmin(axis=1), peers.min(axis=1).map(figure)
+    table["ratio"] = (means[DEFAULT] / peers.min(axis=1)).map("{:.2f}".format, "ignore")
     return {"peers": table}
 
 
@@ -127,17 +128,16 @@ def make_tables(results: Results) -> dict[str, pd.DataFrame]:
     tables = _error_tables(errors) if "validation_score" in errors else {}
     if len(coverage):
         table = _effects(pd.concat([coverage, coverage.assign(data="all")]), [*GENERATORS, "all"])
-        table.loc["all", ["true effect", "mean error", "width"]] = ""
+        table.loc["all", ["true effect", "mean error"]] = ""
         mean = coverage.groupby("data").mean(numeric_only=True)
-        tables["coverage"] = table.drop(columns=["root mean square error", "confounding found"])
+        tables["coverage"] = table.drop(columns=["runs", "root mean square error", "width", "confounding found"])
         spread = (mean["spread"] / mean["effect"]).reindex(SAME_FOR_ALL).map("{:.2f}".format)
         tables["spread"] = spread.to_frame("standard deviation of unit effects, over the effect").T
     if len(large):
         groups = pd.concat([large, large.assign(data="all")]).groupby("data", sort=False)
         table = groups[["curves_covered", "effects_covered"]].agg(lambda v: f"{v.mean():.1%} ± {v.sem():.1%}")
-        narrower = coverage.groupby("data")["width"].mean() / large.groupby("data")["width"].mean()
-        table = table.set_axis(["unit curves", "unit effects"], axis=1)
-        tables["large"] = table.assign(**{"average effect's interval narrower by": narrower.map("{:.1f}×".format)})
+        poor = groups[["curves_covered", "effects_covered"]].mean().min(axis=1) < 0.9
+        tables["large"] = table[poor | (table.index == "all")].set_axis(["unit curves", "unit effects"], axis=1)
     if len(wrong):
         tables["wrong-bridge"] = _effects(wrong, WEIGHTS)[
             ["root mean square error", "covered", "width", "average curve"]

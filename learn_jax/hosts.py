@@ -93,7 +93,11 @@ def unpack(content: bytes) -> Any:
 def _all_to_all() -> Callable[[np.ndarray], np.ndarray]:
     """From (hosts, bytes), a row for each host, to the same shape with a row from each."""
     import jax
+    from jax.experimental.compilation_cache import compilation_cache
 
+    # In JAX 0.12, a host that loads a shared program from its cache waits forever for one that has compiled it.
+    jax.config.update("jax_enable_compilation_cache", False)
+    compilation_cache.reset_cache()
     devices = [jax.local_devices(process)[0] for process in range(jax.process_count())]
     rows = jax.NamedSharding(jax.sharding.Mesh(devices, "hosts"), jax.P("hosts"))
     swapped = jax.jit(

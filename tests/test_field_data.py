@@ -143,4 +143,4 @@ def test_the_small_split_of_actg_fits():
     model = LongTermDoseResponse(seed=8).fit(*tables, **TRIALS["ACTG 193A"].columns(tables[0]))
     lower, upper = model.ate_interval(T0=1, T1=3)
     assert lower < 0.443 < upper < lower + 1
-    assert [message[:19] for message in model.summary()["warnings"]] == ["The backtest fails."]
+    assert model.summary()["warnings"] == []

@@ -99,7 +99,7 @@ def test_each_reads_its_half_and_after_a_kill_they_reach_the_answer_of_one(tmp_p
     first, second = start()
     while first.poll() is None and not (saved := list(tmp_path.glob("run0/*/*.checkpoint"))):
         time.sleep(0.02)
-    second.kill()
+    second.terminate()
     second.communicate()
     assert hosts.LOST in first.communicate(timeout=60)[1] and first.returncode == 2 and saved[0].exists()
     assert ["Results are in" in finish(process) for process in start()] == [True, False]

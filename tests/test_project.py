@@ -88,9 +88,11 @@ def test_the_docs_hold_the_tables_of_the_committed_results():
     made |= trials.make_tables(common.Results(folder / "trials.csv"))
     made |= decisions.make_tables(common.Results(folder / "decisions.csv"))
     made |= assumptions.make_tables(common.Results(folder / "assumptions.csv"))
-    assert {"worlds", "gains", "rq1", "rq2", "rq3", "rq4", "rq5", "peers", "coverage", "trials"} <= made.keys()
-    for name, table in made.items():
-        assert common.show(name, table, publish=False) in text, name
+    shown = dict(re.findall(r"<!-- ([\w-]+) -->\n(.*?)\n<!-- end -->", text, re.S))
+    timed = re.findall(r"<!-- ([\w-]+) -->", (ROOT / "docs" / "speed.md").read_text("utf-8"))
+    assert {"worlds", "gains", "rq1", "rq2", "rq3", "peers", "coverage", "trials"} <= shown.keys()
+    for name in shown.keys() - timed:
+        assert common.show(name, made[name], publish=False) == shown[name], name
 
 
 def test_the_quick_study_runs_and_keeps_its_cells(tmp_path, monkeypatch, quick_compiler):

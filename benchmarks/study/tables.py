@@ -67,6 +67,8 @@ def make_tables(results: Results) -> dict[str, pd.DataFrame]:
     tables, main, probes, sizes, sweeps = {}, *map(results.frame, ("rq1", "probes", "rq4", "rq5"))
     if len(main):
         tables["rq1"], tables["rq1-conditional"] = _spread(main, "unit_mise"), _spread(main, "conditional_mise")
+        printed = dict(zip(_PAPER_COLUMNS, map(str, _PAPER_MISE["learn"]), strict=True))
+        tables["rq1"] = _with_paper(tables["rq1"], printed)
         tables["rq1-paper"] = pd.DataFrame(_PAPER_MISE, index=_PAPER_COLUMNS).T
         if len(paired := _less_learn(main)):
             tables["rq1-paired"] = _spread(paired, "difference")

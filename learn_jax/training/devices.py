@@ -103,5 +103,7 @@ def join(coordinator: str, processes: int, process: int, bind: str | None = None
     Process 0 listens at the address `bind` alone, or else at the `coordinator`'s, where JAX would listen on all.
     """
     address = f"{bind}:{coordinator.rpartition(':')[2]}" if bind else coordinator
+    # That service would swallow the signal that asks a process to end.
+    jax.config.update("jax_enable_preemption_service", False)
     jax.distributed.initialize(coordinator, processes, process, coordinator_bind_address=address)
     _Owner.number = process
