@@ -130,7 +130,8 @@ def test_censoring_may_follow_the_dose_and_the_steps(history, trial):
     truth = (everyone["months"] > 24).groupby(everyone["hours"]).mean()
     found = fit(timed(history, lost), timed(trial, 6.5), **TIMED).average_curve([0, 60], alpha=0.01)
     assert (found["lower"] < truth.to_numpy()).all() and (truth.to_numpy() < found["upper"]).all()
-    assert (found["upper"] - found["lower"]).max() < 0.16
+    whole = fit(timed(history, np.inf), timed(trial, 6.5), **TIMED).average_curve([0, 60], alpha=0.01)
+    assert ((found["upper"] - found["lower"]) / (whole["upper"] - whole["lower"])).between(1, 1.5).all()
 
 
 @given(st.integers(0, 1000), st.booleans())
