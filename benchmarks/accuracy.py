@@ -128,9 +128,9 @@ def make_tables(results: Results) -> dict[str, pd.DataFrame]:
     tables = _error_tables(errors) if "validation_score" in errors else {}
     if len(coverage):
         table = _effects(pd.concat([coverage, coverage.assign(data="all")]), [*GENERATORS, "all"])
-        table.loc["all", ["true effect", "mean error"]] = ""
+        table.loc["all", ["true effect", "mean error", "width"]] = ""
         mean = coverage.groupby("data").mean(numeric_only=True)
-        tables["coverage"] = table.drop(columns=["runs", "root mean square error", "width", "confounding found"])
+        tables["coverage"] = table.drop(columns=["runs", "root mean square error", "confounding found"])
         spread = (mean["spread"] / mean["effect"]).reindex(SAME_FOR_ALL).map("{:.2f}".format)
         tables["spread"] = spread.to_frame("standard deviation of unit effects, over the effect").T
     if len(large):

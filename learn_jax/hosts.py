@@ -158,9 +158,9 @@ def in_turn(task: Callable[[Sequence[_T]], list[_R]], items: Sequence[_T]) -> li
     return [next(part) for part in itertools.islice(itertools.cycle(parts), len(items))]
 
 
-def shared(function: Callable[[_T], _R], items: Sequence[_T], per_core: int = 1) -> list[_R]:
+def shared(function: Callable[[_T], _R], items: Sequence[_T]) -> list[_R]:
     """`function` of each item, in order. Each host shares its own items among its cores."""
-    return in_turn(lambda own: in_threads(function, own, per_core), items)
+    return in_turn(lambda own: in_threads(function, own), items)
 
 
 def added_up(task: Callable[[Sequence[_T]], Sequence[np.ndarray]], items: Sequence[_T]) -> list[np.ndarray]:

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from conftest import FLAGS, finish, people, start_python
+from conftest import COLUMNS, FLAGS, finish, people, start_python
 
-from learn_jax import hosts, load, train
+from learn_jax import LongTermDoseResponse, hosts, load, train
 from learn_jax.data import dealing
+from learn_jax.errors import HostError
 from learn_jax.warnings import Note
 
 COMMAND = """
@@ -63,6 +64,12 @@ def test_bad_input_reaches_all_and_the_loss_of_the_first_is_explained(free_addre
     assert all(each.endswith("True\nRow 3 is wrong.\n") for each in (first, second))
     assert [process.returncode for process in started] == [1, 2]
     assert "A fault of its own" in fault and hosts.LOST in lost
+
+
+def test_hosts_with_different_tasks_are_refused(tables, monkeypatch):
+    monkeypatch.setattr("learn_jax.fitting.from_each", lambda task: [task(), task().replace("'latent'", "'other'")])
+    with pytest.raises(HostError, match="same command"):
+        LongTermDoseResponse().fit(*tables, **COLUMNS)
 
 
 def spoil(path):
