@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import FLAGS, ROOT, people, shared_file, start_python
+from conftest import FLAGS, ROOT, finish, people, shared_file, start_python
 
 from learn_jax import __version__, fit_many, load, predict, train
 from learn_jax.cli import job, shell
@@ -73,6 +73,15 @@ def test_a_killed_run_resumes_to_the_same_result(files, model, tmp_path):
     assert train.main([*files, "--out", "run"]) == 0
     assert names(tmp_path / "run") == RESULTS
     assert_curve_of(model, tmp_path / "run" / "curve.csv")
+
+
+def test_of_two_processes_only_the_first_writes(files, model, tmp_path, free_address, quick_compiler):
+    shared = "-m", "learn_jax.train", *files, "--coordinator", free_address, "--processes", 2
+    shared += "--bind", "127.0.0.1"
+    started = [start_python(*shared, "--process", k, "--out", f"run{k}", cwd=tmp_path) for k in range(2)]
+    assert ["Results are in" in finish(process) for process in started] == [True, False]
+    assert names(tmp_path / "run0") == RESULTS and not (tmp_path / "run1").exists()
+    assert_curve_of(model, tmp_path / "run0" / "curve.csv", 1e-4)
 
 
 def test_the_example_is_written_twice_and_replaces_nothing(tmp_path, capsys):
