@@ -51,6 +51,7 @@ class Shards(Generic[_T]):
     def kept(self, label: str) -> "Shards[_T]":
         """The same shards, worked out once, and then read from a temporary file."""
         spool, numbers = Spool(), list[int]()
+        # Through the hosts, so that bad input in the shards of one stops all.
         from_each(lambda: numbers.extend(self.map(spool.put).each(label)))
         return Shards(lambda number: spool.get(numbers[number]), self.count, self.rows, self.progress)
 

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from learn_jax.data.encoder import Encoder
 from learn_jax.grounding.design import Parts
 from learn_jax.grounding.links import Link
+from learn_jax.grounding.regression import blocks
 from learn_jax.grounding.score import Estimate, population_mean
 from learn_jax.grounding.surface import Surface
 from learn_jax.threads import in_threads
@@ -108,14 +109,13 @@ def joint_half_width(estimate: Estimate, alpha: float) -> np.ndarray:
 
 def _split(x: np.ndarray, doses: np.ndarray) -> list[slice]:
     """Blocks of rows, each a multiple of those that a network takes."""
-    size = 1024 * max(1, min(8, _BLOCK_PAIRS // 1024 // doses.shape[1]))
-    return [slice(start, start + size) for start in range(0, len(x), size)]
+    return [*blocks(len(x), 1024 * max(1, min(8, _BLOCK_PAIRS // 1024 // doses.shape[1])))]
 
 
-def _in_parallel(function: Callable[[slice], np.ndarray], blocks: list[slice]) -> list[np.ndarray]:
+def _in_parallel(function: Callable[[slice], np.ndarray], parts: list[slice]) -> list[np.ndarray]:
     """The cores do more on whole blocks than on parts of their small products."""
-    with threadpool_limits(1, "blas") if len(blocks) > 1 else nullcontext():
-        return in_threads(function, blocks)
+    with threadpool_limits(1, "blas") if len(parts) > 1 else nullcontext():
+        return in_threads(function, parts)
 
 
 class _Block(NamedTuple):
@@ -169,8 +169,8 @@ class GroundedCurves:
         return self.decode(self.surface.mean(design(x, levels, doses)))
 
     def predict(self, x: np.ndarray, doses: np.ndarray) -> np.ndarray:
-        blocks = _in_parallel(lambda rows: self._reported(*self._encoded(x, doses, rows)), _split(x, doses))
-        return np.concatenate([np.empty((0, doses.shape[1])), *blocks])
+        parts = _in_parallel(lambda rows: self._reported(*self._encoded(x, doses, rows)), _split(x, doses))
+        return np.concatenate([np.empty((0, doses.shape[1])), *parts])
 
     def _block(self, x: np.ndarray, doses: np.ndarray, rows: slice) -> _Block:
         surface, (units, levels, own) = self.surface, self._encoded(x, doses, rows)

@@ -36,9 +36,9 @@ class Target(NamedTuple):
         return members[np.arange(len(members)), self.fold]
 
 
-def blocks(count: int) -> Iterator[slice]:
+def blocks(count: int, size: int = BLOCK_ROWS) -> Iterator[slice]:
     """Slices that cover `count` rows."""
-    return (slice(start, start + BLOCK_ROWS) for start in range(0, count, BLOCK_ROWS))
+    return (slice(start, start + size) for start in range(0, count, size))
 
 
 def in_blocks(function: Callable[[slice], np.ndarray], count: int) -> np.ndarray:

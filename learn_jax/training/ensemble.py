@@ -36,10 +36,9 @@ def predict(method: Method, members: list[Params], covariates: np.ndarray, doses
     if doses.shape[1] > 1 and (doses.shape[1] <= _CHUNK_DOSES or len(covariates) <= _CHUNK_ROWS // 2):
         pairs = np.repeat(covariates, shape[1], axis=0), np.broadcast_to(doses, shape[:2]).reshape(-1, 1)
         return predict(method, members, *pairs).reshape(shape)
-    result, shared = (
-        np.empty((shape[0], shape[2], shape[1]), np.float32).swapaxes(1, 2),
-        len(doses) == 1 < doses.shape[1],
-    )
+    # The doses come last in memory, as in the arrays that grounding adds this to.
+    result = np.empty((shape[0], shape[2], shape[1]), np.float32).swapaxes(1, 2)
+    shared = len(doses) == 1 and doses.shape[1] > 1
     width = method.grid_width if shared else min(doses.shape[1], _CHUNK_DOSES)
     for row in range(0, len(covariates), _CHUNK_ROWS):
         rows = slice(row, row + _CHUNK_ROWS)
