@@ -50,6 +50,8 @@ def test_trees_find_a_rule_and_survive_saving(tmp_path):
     model, data, effects = fit("rules", rows=(6000, 600))
     assert model.summary()["learners"]["curve"]["trees"] > 0.5
     assert np.corrcoef(model.effect(data.test, **EFFECT), effects)[0, 1] > 0.9
+    # The first pools the members, and the second keeps them apart.
+    np.testing.assert_allclose(model.predict(data.test, [0.2, 0.7]), model.predict_band(data.test, [0.2, 0.7])[0])
     model.save(tmp_path / "m")
     assert np.array_equal(load(tmp_path / "m").effect(data.test, **EFFECT), model.effect(data.test, **EFFECT))
 

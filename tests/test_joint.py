@@ -120,6 +120,7 @@ def test_the_joint_step_alone_takes_the_confounding_off(terms, left, tmp_path):
     model.save(tmp_path / "m")
     loaded = load(tmp_path / "m")
     np.testing.assert_array_equal(loaded.predict_band(units, doses), model.predict_band(units, doses))
+    np.testing.assert_allclose(model.predict(units, doses), model.predict_band(units, doses).estimate, rtol=1e-6)
     curves, truth = loaded.fitted.curves, true_income(units, 45) - true_income(units, 15)
 
     def error(kind):

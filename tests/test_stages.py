@@ -14,6 +14,7 @@ from learn_jax.grounding.learners import best_shares, choose_link
 from learn_jax.grounding.links import IDENTITY, Link, allowed_links
 from learn_jax.grounding.regression import Target
 from learn_jax.grounding.shrinkage import Evidence, Group, by_column, choose_variances
+from learn_jax.grounding.trees import Patience, fit_trees
 from learn_jax.sample import Sample
 
 
@@ -230,3 +231,14 @@ def test_a_level_of_few_rows_owns_up_to_what_shrinking_leaves_out():
 def test_curved_features_reach_further_as_the_rows_grow():
     z = np.random.default_rng(0).normal(size=(300_000, 1))
     assert features.fit_unit_basis(z[:3000]).limits[1] < 3.5 < 4 < features.fit_unit_basis(z).limits[1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_trees_on_a_grid_are_lightgbms_own(seed):
+    rng = np.random.default_rng(seed)
+    # Whole numbers, and zero among them, put many rows on each side of a threshold.
+    z, dose = np.c_[rng.normal(size=(2000, 2)), rng.integers(-1, 2, 2000)], rng.uniform(size=2000)
+    values = (z[:, 0] > dose) * z[:, 2] + np.sin(6 * dose) * z[:, 1] + rng.normal(0, 0.1, 2000)
+    trees = fit_trees(z, dose, np.zeros((2000, 4)), target_of(values), Patience(most_steps=35))
+    doses = np.r_[-1, dose[:20], 2]
+    np.testing.assert_allclose(trees(z, doses[None]), trees(z, np.tile(doses, (2000, 1))), atol=1e-12)

@@ -18,7 +18,7 @@ from learn_jax.grounding.surface import Surface
 from learn_jax.threads import in_threads
 from learn_jax.training.ensemble import Ensemble
 
-# Pairs of a unit and a dose that are worked on at a time.
+# Pairs of a unit and a dose that are worked on at a time; twice as many where no errors are wanted.
 _BLOCK_PAIRS = 2**16
 # So many draws put a simultaneous band's 95% point within half a percent.
 _DRAWS = 20_000
@@ -107,15 +107,18 @@ def joint_half_width(estimate: Estimate, alpha: float) -> np.ndarray:
     return np.maximum(np.quantile(largest_errors(estimate), 1 - alpha) * estimate.error, estimate.half_width(alpha))
 
 
-def _split(x: np.ndarray, doses: np.ndarray) -> list[slice]:
+def _split(x: np.ndarray, doses: np.ndarray, pairs: int = _BLOCK_PAIRS) -> list[slice]:
     """Blocks of rows, each a multiple of those that a network takes."""
-    return [*blocks(len(x), 1024 * max(1, min(8, _BLOCK_PAIRS // 1024 // doses.shape[1])))]
+    return [*blocks(len(x), 1024 * max(1, min(8, pairs // 1024 // doses.shape[1])))]
 
 
-def _in_parallel(function: Callable[[slice], np.ndarray], parts: list[slice]) -> list[np.ndarray]:
-    """The cores do more on whole blocks than on parts of their small products."""
+def _filled(result: np.ndarray, function: Callable[[slice], np.ndarray], parts: list[slice]) -> np.ndarray:
+    """`result` (..., n, m), with each block of rows from `function`. The cores do most on whole blocks."""
+    # Once glibc has freed so large an array, it keeps the blocks' memory, which it would map anew for each.
+    np.empty(30 * 2**20, np.uint8)
     with threadpool_limits(1, "blas") if len(parts) > 1 else nullcontext():
-        return in_threads(function, parts)
+        in_threads(lambda rows: np.copyto(result[..., rows, :], function(rows)), parts)
+    return result
 
 
 class _Block(NamedTuple):
@@ -161,7 +164,7 @@ class GroundedCurves:
         return *self.encoder.split(x[rows]), self.encoder.encode_dose(doses if len(doses) == 1 else doses[rows])
 
     def _reported(self, x: np.ndarray, levels: np.ndarray, doses: np.ndarray) -> np.ndarray:
-        design = self.surface.design
+        design = self.surface.design.pooled()
         if not self.grounded:
             return self.encoder.decode_outcome(self.ensemble.predict(x, doses).mean(axis=-1, dtype=float))
         if not self.corrected:
@@ -169,8 +172,8 @@ class GroundedCurves:
         return self.decode(self.surface.mean(design(x, levels, doses)))
 
     def predict(self, x: np.ndarray, doses: np.ndarray) -> np.ndarray:
-        parts = _in_parallel(lambda rows: self._reported(*self._encoded(x, doses, rows)), _split(x, doses))
-        return np.concatenate([np.empty((0, doses.shape[1])), *parts])
+        result, parts = np.empty((len(x), doses.shape[1])), _split(x, doses, 2 * _BLOCK_PAIRS)
+        return _filled(result, lambda rows: self._reported(*self._encoded(x, doses, rows)), parts)
 
     def _block(self, x: np.ndarray, doses: np.ndarray, rows: slice) -> _Block:
         surface, (units, levels, own) = self.surface, self._encoded(x, doses, rows)
@@ -190,8 +193,7 @@ class GroundedCurves:
             half = stats.t.isf(alpha / 2, self.surface.freedom) * deviation
             return np.stack(self._band(reported, mean, half, contrast))
 
-        none = np.empty((3, 0, 1 if contrast else doses.shape[1]))
-        return Band(*np.concatenate([none, *_in_parallel(band, _split(x, doses))], axis=1))
+        return Band(*_filled(np.empty((3, len(x), 1 if contrast else doses.shape[1])), band, _split(x, doses)))
 
     def average(
         self,

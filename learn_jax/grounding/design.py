@@ -118,6 +118,14 @@ class Design(NamedTuple):
     inner: np.ndarray | None = None  #: (2,) past these doses, the initial fit does not keep its own shape
     edges: np.ndarray | None = None  #: (grid, 2) what that takes off its mean, at each end
 
+    def pooled(self) -> "Design":
+        """The same columns for less work, without each member's own. On the identity link, means can come first."""
+        if self.stack.link.name != "identity":
+            return self
+        tables = {name: getattr(self, name) for name in ("centres", "shapes", "joint_shapes")}
+        means = {name: each.mean(axis=-1, keepdims=True) for name, each in tables.items() if each is not None}
+        return self._replace(stack=self.stack.pooled(), **means)
+
     def unit_features(self, x: np.ndarray, levels: np.ndarray) -> Features:
         """(n, ·): all but the level, which takes the learners."""
         unit, tables = self.stack.unit_features(x), (self.stack.effects, self.stack.level_slopes)

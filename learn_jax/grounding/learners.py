@@ -45,7 +45,8 @@ SPLINES: list[Term] = [
 SELECTION: list[Term] = [("one", "residual"), ("one", "residual_radial"), ("leading", "residual")]
 # Links are compared on these terms: few, so that it is quick, but enough for a sum that bends to show as a sum.
 _LINK_TERMS: list[Term] = [*LINEAR, ("square", "one"), ("leading", "slope")]
-
+# The arrays of a stack that have a last axis of members.
+_BY_MEMBER = ("linear", "splines", "effects", "level_slopes")
 
 #: Learners that were evaluated elsewhere: each one's standardized predictions (n, K), at the rows' own doses.
 Given = Mapping[str, np.ndarray]
@@ -100,7 +101,7 @@ class Stack(NamedTuple):
     def member(self, fold: int) -> "Stack":
         """The one member that never saw this fold."""
         own = slice(fold, fold + 1)
-        arrays = {name: getattr(self, name)[..., own] for name in ("linear", "splines", "effects", "level_slopes")}
+        arrays = {name: getattr(self, name)[..., own] for name in _BY_MEMBER}
         network, joint = jax.tree.map(lambda each: each[own], (self.network and self.network.params, self.joint))
         trees, network = (
             self.trees and Trees(self.trees.models[own]),
@@ -108,10 +109,19 @@ class Stack(NamedTuple):
         )
         return self._replace(**arrays, trees=trees, network=network, joint=joint)
 
+    def pooled(self) -> "Stack":
+        """One member that is the mean of all, as it is on the identity link."""
+        count = self.linear.shape[1]
+        return self._replace(**{name: getattr(self, name).sum(-1, keepdims=True) / count for name in _BY_MEMBER})
+
+    def _matched(self, members: np.ndarray) -> np.ndarray:
+        """A network's or the trees' `members` (n, m, K), or their mean if this stack is `pooled`."""
+        return members if members.shape[2] == self.linear.shape[1] else members.mean(axis=2, keepdims=True)
+
     def joint_curve(self, kind: type[HistoryCurve], x: np.ndarray, doses: np.ndarray) -> np.ndarray:
         """(n, m, K): one of the joint step's two curves, on the modelled scale."""
         curve = Ensemble(curve_method(kind, self.joint), self.joint)
-        return self.link.modelled(curve.predict(x @ self.projection, doses))
+        return self.link.modelled(self._matched(curve.predict(x @ self.projection, doses)))
 
     def means(
         self, x: np.ndarray, doses: np.ndarray, features: Both, given: Given | None = None
@@ -125,9 +135,10 @@ class Stack(NamedTuple):
             eta = evaluate(self.terms, self.splines, *features)
             result["splines"] = link.mean(eta)
             if "trees" in used:
-                result["trees"] = link.mean(eta + self.trees(x @ self.projection, doses) if self.trees else eta)
+                boost = self._matched(self.trees(x @ self.projection, doses)) if self.trees else 0
+                result["trees"] = link.mean(eta + boost)
         if "network" in used and self.network:
-            result["network"] = link.modelled(self.network.predict(x, doses))
+            result["network"] = link.modelled(self._matched(self.network.predict(x, doses)))
         if "joint" in used:
             result["joint"] = self.joint_curve(HistoryCurve, x, doses)
         return [result[name] for name in used]

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import lightgbm
 import numpy as np
 
-from learn_jax.grounding.regression import Target
+from learn_jax.grounding.leaves import Depth, by_depth, on_grid
+from learn_jax.grounding.regression import Target, blocks
 from learn_jax.hosts import shared
 from learn_jax.threads import in_threads
 
@@ -37,8 +38,16 @@ class Trees:
     def _boosters(self) -> list[lightgbm.Booster]:
         return [lightgbm.Booster(model_str=model) for model in self.models]
 
+    @cached_property
+    def _groups(self) -> list[list[list[Depth]]]:
+        """Each member's trees, a few at a time."""
+        roots = ([tree["tree_structure"] for tree in each.dump_model()["tree_info"]] for each in self._boosters)
+        return [[by_depth(own[some]) for some in blocks(len(own), _ROUNDS_BETWEEN)] for own in roots]
+
     def __call__(self, z: np.ndarray, doses: np.ndarray) -> np.ndarray:
         """(n, d), (n or 1, m) -> (n, m, K)."""
+        if len(doses) == 1 and doses.shape[1] > 1:
+            return np.stack([on_grid(own, z, doses[0]) for own in self._groups]).T
         table = np.empty((len(z), doses.shape[1], z.shape[1] + 1), np.float32)
         table[..., :-1], table[..., -1] = z[:, None], doses
         flat = table.reshape(-1, table.shape[2])

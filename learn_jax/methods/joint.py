@@ -90,7 +90,9 @@ class HistoryCurve(Method):
         heads = basis @ (jnp.pad(output, ((0, self.hidden), (0, 0))) - self.removed * confounding).T
         bias, of_met, of_unit = jnp.split(heads, [1, 1 + self.hidden], axis=1)
         third, shifts = layer("third", code), 2 * basis[:, 1:] @ params["dose"]["kernel"]
-        met = lax.map(lambda own: own[0] @ nn.silu(third + own[1][:, None]), (of_met, shifts))
+        # silu(t + s) = (t + s) / (1 + e⁻ᵗ e⁻ˢ), which takes no exponential for each pair of a unit and a dose.
+        decay, by_dose = jnp.exp(-third), (of_met, shifts[..., None], jnp.exp(-shifts[..., None]))
+        met = lax.map(lambda own: own[0] @ ((third + own[1]) / (1 + decay * own[2])), by_dose)
         return bias + met + of_unit @ jnp.vstack([covariates.T, code])
 
 

@@ -93,7 +93,7 @@ class Ensemble:
 
     def predict(self, covariates: np.ndarray, doses: np.ndarray) -> np.ndarray:
         """(n, p), (n or 1, m) -> (n, m, members)."""
-        return predict(self.method, jax.device_put(self.members), covariates, doses)
+        return predict(self.method, self.members, covariates, doses)
 
     def heads(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
         """As the function of this name."""
