@@ -121,7 +121,7 @@ def main() -> None:
             rows[size := f"{files * FILE_ROWS:,} + {SIZES[files]:,}"] = _row(measure(folder, arguments))
             if files == COMPARED and "release" not in flags.skip:
                 with checked_out() as package:
-                    rows[f"{size}, by the last release"] = _row(measure(folder, arguments, package))
+                    rows[f"{size}, release 0.1"] = _row(measure(folder, arguments, package))
             if files == COMPARED and "hosts" not in flags.skip:
                 show("hosts", hosts_table(folder, arguments), flags.publish)
     show("largest", pd.DataFrame(rows).T, flags.publish)

@@ -180,6 +180,15 @@ def _by_blocks(
     return [moved, residuals, plan_weights, by_features, by_plan, met]
 
 
+def _at_experiment(experiment: Side, slopes: np.ndarray, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Φ_e β and Φ_eᵀ α_e."""
+    foretold, wanted = np.empty((len(alpha), slopes.shape[1])), np.zeros((len(slopes), alpha.shape[1]))
+    for rows in blocks(len(alpha)):
+        foretold[rows] = (features := experiment.features(rows)) @ slopes
+        wanted += features.T @ alpha[rows]
+    return foretold, wanted
+
+
 def carry(
     history: Side,
     experiment: Side,
@@ -216,10 +225,10 @@ def carry(
     pairs = itertools.groupby(block_pairs((len(values), len(alpha)), seed), lambda pair: pair[0][0])
     task = partial(_by_blocks, history, experiment, values, alpha, slopes, inverse, judged is not None)
     moved, residuals, plan_weights, more, by_plan, met = added_up(task, [[*group] for _, group in pairs])
-    by_features, features = by_features + more, experiment.features(slice(None))
+    by_features, (foretold, wanted) = by_features + more, _at_experiment(experiment, slopes, alpha)
     by_plan -= by_features @ inverse @ met
     share = 0.0 if judged is None else _plan_share(moved[:, 0] @ alpha[:, judged], by_plan[:, judged])
-    change = features @ slopes + share * moved
-    total = Sum(change[:, 0] @ alpha, by_features @ (inverse @ (features.T @ alpha)) + share * by_plan, clusters)
+    change = foretold + share * moved
+    total = Sum(change[:, 0] @ alpha, by_features @ (inverse @ wanted) + share * by_plan, clusters)
     plan_weights = history.masses if judged is None else plan_weights / plan_weights.mean()
     return Carried(change, total, residuals, plan_weights, share)
