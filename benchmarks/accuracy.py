@@ -131,6 +131,8 @@ def make_tables(results: Results) -> dict[str, pd.DataFrame]:
         table.loc["all", ["true effect", "mean error", "width"]] = ""
         mean = coverage.groupby("data").mean(numeric_only=True)
         tables["coverage"] = table.drop(columns=["runs", "root mean square error", "confounding found"])
+        if "warned" in mean:
+            tables["warned"] = mean["warned"].reindex(GENERATORS).map("{:.0%}".format).to_frame("fits that warn")
         spread = (mean["spread"] / mean["effect"]).reindex(SAME_FOR_ALL).map("{:.2f}".format)
         tables["spread"] = spread.to_frame("standard deviation of unit effects, over the effect").T
     if len(large):

@@ -8,10 +8,11 @@ from conftest import COLUMNS, ROOT
 from benchmarks.assumptions import true_shares
 from learn_jax import InputError, LongTermDoseResponse, Settings, compare_assumptions, load, train
 from learn_jax.assumptions import Case, Premise, drift
-from learn_jax.assumptions.backtest import judged
+from learn_jax.assumptions.backtest import _direct_p_value, judged
 from learn_jax.data.encoding import prepare
 from learn_jax.data.roles import assign_roles
 from learn_jax.datasets import generate
+from learn_jax.sample import Sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
 QUICK, ENDS = {"steps": 5, "learners": "linear,splines"}, {"T0": 0.25, "T1": 0.75}
@@ -171,3 +172,17 @@ def test_a_cause_that_acts_through_the_dose_is_no_drift(shift):
 def test_a_backtest_that_may_miss_by_less_than_the_effects_error_does_not_warn():
     test = {"least_size": 0.3, "failed": True}
     assert [judged(test, error)["failed"] for error in (0.2, 0.4)] == [True, False]
+    found = [judged(test | {"direct_p_value": p}, 0.2) for p in (0.01, 0.3)]
+    assert [(each["missed"], each["failed"]) for each in found] == [(True, True), (True, False)]
+
+
+@pytest.mark.parametrize("direct, least, most", [(0, 0.02, 0.09), (1, 0.9, 1), (-1, 0.9, 1)])
+def test_the_test_of_a_direct_effect_holds_its_level_in_clusters_and_has_power(direct, least, most):
+    rng, cluster, rejected = np.random.default_rng(0), np.arange(2000) // 4, []
+    for _ in range(300):
+        dose = rng.uniform(size=500)[cluster]
+        steps = dose[:, None] + rng.normal(size=(2000, 2))
+        outcome = steps.sum(axis=1) + direct * dose + rng.normal(size=500)[cluster]
+        history = Sample(steps, dose, steps, steps, outcome, cluster=cluster)
+        rejected.append(_direct_p_value(history, steps, np.array([0.25, 0.75])) < 0.05)
+    assert least <= np.mean(rejected) <= most

@@ -12,7 +12,7 @@ from learn_jax.assumptions.protocol import Case
 from learn_jax.grounding import Estimate, Rows, balanced_score, fit_dose_columns
 from learn_jax.grounding.features import LEADING, SUBSAMPLE, principal_directions
 from learn_jax.grounding.gaps import complete_short_term
-from learn_jax.grounding.regression import solve
+from learn_jax.grounding.regression import cluster_sums, solve
 from learn_jax.sample import Sample
 
 # A miss of less than this share of the measured effect is let pass, however large the tables.
@@ -36,12 +36,30 @@ def _carried(history: Sample, last: np.ndarray, x: np.ndarray) -> float:
     return float(solve(table.T @ table + 1e-3 * np.eye(table.shape[1]), table.T @ history.outcome)[0])
 
 
-def judged(test: dict[str, Any] | None, error: float) -> dict[str, Any] | None:
-    """A `backtest` fails only if a like miss would surely bias the effect by more than its standard `error`.
+def _direct_p_value(history: Sample, given: np.ndarray, ends: np.ndarray) -> float:
+    """Of the outcome's rise between the doses `ends`, `given` (n, ·) the covariates and all steps.
 
-    With such a bias, a 95% interval covers 83% of the time.
+    That rise is the dose's direct effect, plus any bias under `latent`.
     """
-    return test and test | {"failed": bool(test["failed"] and test["least_size"] > error)}
+    table = np.c_[np.vander(history.dose, 3), given].astype(float)
+    gram = (table.T * history.masses) @ table + 1e-3 * np.eye(table.shape[1])
+    contrast = np.pad(np.diff(np.vander(ends, 3), axis=0)[0], (0, given.shape[1]))
+    weights = history.masses * (table @ solve(gram, contrast))
+    errors = history.outcome - table @ solve(gram, (table.T * history.masses) @ history.outcome)
+    deviation = np.linalg.norm(cluster_sums((weights * errors)[:, None], history.cluster)) + 1e-12
+    return float(2 * stats.t.sf(abs(weights @ history.outcome) / deviation, history.independent_units - 1))
+
+
+def judged(test: dict[str, Any] | None, error: float) -> dict[str, Any] | None:
+    """A `backtest` has missed if a like miss would surely bias the effect by more than its standard `error`.
+
+    With such a bias, a 95% interval covers 83% of the time. The test fails unless the dose adds nothing to what the
+    steps foretell of the outcome: a bias could then be there only if a direct effect happened to cancel it.
+    """
+    if test is None:
+        return None
+    missed = bool(test["failed"] and test["least_size"] > error)
+    return test | {"missed": missed, "failed": missed and test.get("direct_p_value", 0) < 0.05}
 
 
 def backtest(case: Case, ends: np.ndarray, sees_dose: bool) -> dict[str, Any] | None:
@@ -93,6 +111,7 @@ def backtest(case: Case, ends: np.ndarray, sees_dose: bool) -> dict[str, Any] | 
     p_value = float(2 * stats.t.sf(abs(missed.value[0]) / (missed.error[0] + 1e-9), missed.freedom))
     scale = prepared.short_term_scale[place]
     carried = _carried(samples[0], values[0], units[0]) * prepared.encoder.outcome_scale
+    direct = _direct_p_value(samples[0], np.c_[units[0], earlier[0], values[0]], ends)
     return {
         "assumption": "latent" if sees_dose else "surrogate",
         "column": prepared.encoder.roles.measures[place],
@@ -103,4 +122,4 @@ def backtest(case: Case, ends: np.ndarray, sees_dose: bool) -> dict[str, Any] | 
         "size": float(missed.value[0] * carried),
         "least_size": float(max(abs(missed.value[0]) - missed.half_width(0.05)[0], 0) * abs(carried)),
         "failed": bool(abs(missed.value[0]) > _MATTERS * abs(measured)),
-    }
+    } | ({"direct_p_value": direct} if sees_dose else {})
