@@ -1,4 +1,4 @@
-"""The time of a fit beside an earlier release's, in one run. Run it in a git checkout, on an idle machine."""
+"""The time to fit and to predict, beside an earlier release's. Run it in a git checkout, on an idle machine."""
 
 import contextlib
 import io
@@ -18,7 +18,7 @@ from benchmarks.common import ROOT, figure, parser, show
 
 RELEASE, ROUNDS = "b1adde4", 5
 _FITS = """
-import json, time, warnings
+import json, time, warnings, numpy as np
 from learn_jax import LongTermDoseResponse
 from learn_jax.datasets import generate
 
@@ -27,14 +27,16 @@ seconds = []
 for seed, more in enumerate((0, 3)):
     data = generate("trial", seed, observational_rows=5000 + more, experimental_rows=500 + more)
     start = time.perf_counter()
-    LongTermDoseResponse().fit(data.observational, data.experimental, **data.columns)
+    model = LongTermDoseResponse().fit(data.observational, data.experimental, **data.columns)
     seconds.append(time.perf_counter() - start)
-print(json.dumps(seconds))
+units, start = generate("trial", 1, test_rows=1_000_000).test, time.perf_counter()
+model.predict(units, np.linspace(0.05, 0.95, 20))
+print(json.dumps([*seconds, time.perf_counter() - start]))
 """
 
 
-def two_fits(folder: Path) -> list[float]:
-    """Seconds for a first and a second fit by the package in `folder`."""
+def timed(folder: Path) -> list[float]:
+    """Seconds for a first fit, a second fit and a prediction, by the package in `folder`."""
     return json.loads(subprocess.check_output([sys.executable, "-c", _FITS], cwd=folder, env=cold(folder)))
 
 
@@ -58,9 +60,10 @@ def main() -> None:
     options.add_argument("--commit", default=RELEASE, help="the release to compare with")
     flags = options.parse_args()
     with checked_out(flags.commit) as folder:
-        ours, theirs = np.median([[two_fits(ROOT), two_fits(folder)] for _ in range(ROUNDS)], axis=0)
-    rows = {"seconds": ours, "times as long as the last release": ours / theirs}
-    table = pd.DataFrame(rows, index=["first fit, 5,000 + 500 rows", "second fit, 5,003 + 503 rows"])
+        ours, theirs = np.median([[timed(ROOT), timed(folder)] for _ in range(ROUNDS)], axis=0)
+    rows = {"seconds": ours, "seconds of the earlier release": theirs, "ratio": ours / theirs}
+    tasks = ["first fit, 5,000 + 500 rows", "second fit, 5,003 + 503 rows", "predict a million units at 20 doses"]
+    table = pd.DataFrame(rows, index=tasks)
     show("release", table.map(figure), flags.publish)
 
 

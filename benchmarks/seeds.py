@@ -84,9 +84,9 @@ def main() -> None:
     }
     before, others, after = in_new_process(ours), [*map(theirs, peers.values())], in_new_process(ours)
     base = (before[0] + after[0]) / 2
-    rows = {"JAX, before": (figure(before[0]), figure(before[1]))}
+    rows = {"JAX, first run": (figure(before[0]), figure(before[1]))}
     rows |= {name: (beside(t, t / base), figure(error)) for name, (t, error) in zip(peers, others, strict=True)}
-    rows["JAX, after"] = figure(after[0]), figure(after[1])
+    rows["JAX, second run"] = figure(after[0]), figure(after[1])
     show("seeds", pd.DataFrame(rows, index=["five seeds, s", "validation error"]).T, flags.publish)
 
 
