@@ -124,6 +124,18 @@ def test_ordinary_columns_hold_neither_codes_nor_totals(seed, rows):
         refuse_totals([np.r_[each, each.sum()] for each in columns], "it")
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_typical_unit_is_no_row_of_averages(seed):
+    rng = np.random.default_rng(seed)
+    level = rng.normal(100, 20, 1500)
+    alike = [(level + rng.normal(0, 1, 1500)).round() for _ in range(4)]
+    few_values = [rng.permutation(np.resize([0.0, 500, 1000], 1500)) for _ in range(3)]
+    for columns in (alike, few_values):
+        refuse_totals([np.r_[each, each.mean().round()] for each in columns], "it")
+    with pytest.raises(InputError, match="row 1501 of it is a row of totals"):
+        refuse_totals([np.r_[each, each.mean().round(2)] for each in alike], "it")
+
+
 @pytest.mark.parametrize("place, how, rows", [(80, "sum", 80), (80, "mean", 80), (0, "sum", 80), (30, "sum", 30)])
 def test_totals_are_found_by_their_values(place, how, rows, tmp_path):
     total = TABLE[:rows].agg(how, numeric_only=True).round(2).to_frame().T.assign(city="Alle")

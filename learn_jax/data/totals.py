@@ -19,7 +19,15 @@ def _rounding(values: np.ndarray) -> np.ndarray:
     return 0.5 * 10.0 ** -np.where(exact.any(axis=0), exact.argmax(axis=0), 8)
 
 
-def _evidence(column: np.ndarray, rows: np.ndarray, some: np.ndarray) -> np.ndarray:
+def _unexplained(table: np.ndarray) -> np.ndarray:
+    """The share of each column's deviation that the earlier ones leave. Like ones meet their means together."""
+    known = np.ma.masked_invalid(table).clip(-1e100, 1e100)
+    centred = np.ma.filled(known - known.mean(axis=0), 0)
+    scaled = centred / (np.linalg.norm(centred, axis=0) + 1e-300)
+    return np.diag(np.linalg.cholesky(scaled.T @ scaled + 1e-9 * np.eye(table.shape[1])))
+
+
+def _evidence(column: np.ndarray, rows: np.ndarray, some: np.ndarray, unexplained: float) -> np.ndarray:
     """(3, rows): whether each row is filled; and the log odds that it is the sum, or the mean, of those above."""
     whole = np.isfinite(column.sum())
     filled = np.ones(len(column), bool) if whole else np.isfinite(column)
@@ -39,14 +47,18 @@ def _evidence(column: np.ndarray, rows: np.ndarray, some: np.ndarray) -> np.ndar
     first, second = (above(np.add, sample**power) / above(np.add, filled[some]).clip(1) for power in (1, 2))
     spread = np.sqrt(np.maximum(second - first**2, 0))
     is_mean = (np.abs(own - sums / counts) <= 1.01 * rounding) & (counts >= 10)
-    as_mean = np.log(np.maximum(spread / rounding, 1.01))
+    # A value that many rows have, such as the middle one of five doses, is no coincidence.
+    others = np.searchsorted(ordered := np.sort(sample), own, "right") - np.searchsorted(ordered, own) - 1
+    as_mean = np.log(np.minimum(unexplained * spread / rounding, len(some) / others.clip(1e-100)).clip(1.01))
     return np.stack([filled[rows], is_sum * as_sum, is_mean * as_mean]) * filled[rows]
 
 
 def _summary_row(columns: Sequence[np.ndarray], rows: np.ndarray) -> int | None:
     # How large and how spread the rows above are need not be exact, and is taken from some of them.
     some = np.union1d(rows, np.arange(0, len(columns[0]), 1 + len(columns[0]) // _TOP))
-    filled, as_sum, as_mean = np.stack([_evidence(column, rows, some) for column in columns], axis=1)
+    shares = _unexplained(np.column_stack([column[some] for column in columns]))
+    evidence = [_evidence(column, rows, some, share) for column, share in zip(columns, shares, strict=True)]
+    filled, as_sum, as_mean = np.stack(evidence, axis=1)
     sums, odds = (as_sum > 0).sum(axis=0), np.maximum(as_sum, as_mean)
     matched, count = (odds > 0).sum(axis=0), filled.sum(axis=0)
     # Gaps that were filled with the mean make a unit look like a row of averages, but never in every column.
