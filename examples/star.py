@@ -51,9 +51,8 @@ print(history.groupby("small")["math3"].mean())
 # %% [markdown]
 # In the history, pupils of small classes do much worse. Now join the two tables.
 #
-# Two warnings come, and both are owed to our selection. It used the second-grade score, so the backtest, which
-# predicts that score from the earlier ones, fails. And it kept more strong pupils than weak ones, which looks
-# like a better year. With real tables you would not know that, and should follow both up.
+# A warning of drift comes, which is owed to our selection. It kept more strong pupils than weak ones, and that
+# looks like a better year. With real tables you would not know that, and should follow it up.
 
 # %%
 model = LongTermDoseResponse().fit(

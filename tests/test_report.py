@@ -72,3 +72,9 @@ def test_notebook_views_keep_names_as_text(page):
 def test_it_fits_a_phone(page):
     page.set_viewport_size({"width": 360, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_a_backtest_that_misses_without_a_warning_is_not_called_passed(model, tmp_path, monkeypatch):
+    monkeypatch.setitem(model.fitted.metrics["backtest"], "missed", True)
+    for text in (str(model.summary()), model.report(tmp_path / "report.html").read_text("utf-8")):
+        assert "misses, but the history shows no like bias" in text and "passes" not in text

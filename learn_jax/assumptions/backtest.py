@@ -53,8 +53,8 @@ def _direct_p_value(history: Sample, given: np.ndarray, ends: np.ndarray) -> flo
 def judged(test: dict[str, Any] | None, error: float) -> dict[str, Any] | None:
     """A `backtest` has missed if a like miss would surely bias the effect by more than its standard `error`.
 
-    With such a bias, a 95% interval covers 83% of the time. The test fails unless the dose adds nothing to what the
-    steps foretell of the outcome: a bias could then be there only if a direct effect happened to cancel it.
+    With such a bias, a 95% interval covers 83% of the time. It fails if the history also shows the mark of a bias,
+    which is a direct effect of the dose. Noise, or a true direct effect of the other sign, can hide that mark.
     """
     if test is None:
         return None

@@ -29,7 +29,7 @@ def _of_the_assumption(metrics: dict[str, Any]) -> list[tuple[str, str]]:
             f"effect on {test['column']} estimated at {test['estimated']:z.3g}, measured at {test['measured']:z.3g}"
         )
         found += f", a miss worth {test['size']:z.3g} in the outcome" if "size" in test else ""
-        excused = "misses, but the dose adds nothing to what the steps foretell of the outcome"
+        excused = "misses, but the history shows no like bias in the outcome"
         verdict = "fails" if test["failed"] else excused if test.get("missed") else "passes"
         lines.append((f"Backtest of {test['assumption']}", f"{verdict}: {found}, {p_value(test['p_value'])}"))
     return lines
