@@ -10,6 +10,7 @@ from scipy import stats
 
 from learn_jax.assumptions.protocol import Case
 from learn_jax.grounding import Estimate, Rows, balanced_score, fit_dose_columns
+from learn_jax.grounding.balance import balancer
 from learn_jax.grounding.features import LEADING, SUBSAMPLE, principal_directions
 from learn_jax.grounding.gaps import complete_short_term
 from learn_jax.grounding.regression import cluster_sums, solve
@@ -42,10 +43,9 @@ def _direct_p_value(history: Sample, given: np.ndarray, ends: np.ndarray) -> flo
     That rise is the dose's direct effect, plus any bias under `latent`.
     """
     table = np.c_[np.vander(history.dose, 3), given].astype(float)
-    gram = (table.T * history.masses) @ table + 1e-3 * np.eye(table.shape[1])
+    regression = balancer(table, history.masses, np.full(table.shape[1], 1e3))
     contrast = np.pad(np.diff(np.vander(ends, 3), axis=0)[0], (0, given.shape[1]))
-    weights = history.masses * (table @ solve(gram, contrast))
-    errors = history.outcome - table @ solve(gram, (table.T * history.masses) @ history.outcome)
+    weights, errors = regression.weights(contrast[:, None])[:, 0], regression.residuals(history.outcome)
     deviation = np.linalg.norm(cluster_sums((weights * errors)[:, None], history.cluster)) + 1e-12
     return float(2 * stats.t.sf(abs(weights @ history.outcome) / deviation, history.independent_units - 1))
 
@@ -111,8 +111,7 @@ def backtest(case: Case, ends: np.ndarray, sees_dose: bool) -> dict[str, Any] | 
     p_value = float(2 * stats.t.sf(abs(missed.value[0]) / (missed.error[0] + 1e-9), missed.freedom))
     scale = prepared.short_term_scale[place]
     carried = _carried(samples[0], values[0], units[0]) * prepared.encoder.outcome_scale
-    direct = _direct_p_value(samples[0], np.c_[units[0], earlier[0], values[0]], ends)
-    return {
+    found = {
         "assumption": "latent" if sees_dose else "surrogate",
         "column": prepared.encoder.roles.measures[place],
         "doses": prepared.encoder.decode_dose(ends).tolist(),
@@ -122,4 +121,7 @@ def backtest(case: Case, ends: np.ndarray, sees_dose: bool) -> dict[str, Any] | 
         "size": float(missed.value[0] * carried),
         "least_size": float(max(abs(missed.value[0]) - missed.half_width(0.05)[0], 0) * abs(carried)),
         "failed": bool(abs(missed.value[0]) > _MATTERS * abs(measured)),
-    } | ({"direct_p_value": direct} if sees_dose else {})
+    }
+    if sees_dose:
+        found["direct_p_value"] = _direct_p_value(samples[0], np.c_[units[0], earlier[0], values[0]], ends)
+    return found

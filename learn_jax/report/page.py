@@ -18,7 +18,7 @@ from learn_jax.fitted import Fitted
 from learn_jax.grounding import Band, Scorer
 from learn_jax.report import figures
 from learn_jax.report.numbers import digits_for, number, p_value
-from learn_jax.report.summary import describe
+from learn_jax.report.summary import describe, verdict
 
 _ALPHA = 0.05
 _SUBGROUP_PANELS, _SUBGROUPS = 3, 8
@@ -42,6 +42,7 @@ def _fill(template: str, **values: Any) -> str:
         "percent": "{:.1%}".format,
         "number": number,
         "p_value": p_value,
+        "verdict": verdict,
         "digits_for": digits_for,
     }
     return environment.get_template(template).render(**values)

@@ -6,6 +6,13 @@ from typing import Any
 from learn_jax.report.numbers import digits_for, p_value
 
 
+def verdict(test: dict[str, Any]) -> str:
+    """Of a backtest."""
+    if test["failed"]:
+        return "fails"
+    return "misses, but the history shows no like bias in the outcome" if test.get("missed") else "passes"
+
+
 def _found(p: float | None) -> str:
     return "not tested" if p is None else f"{'found' if p < 0.05 else 'not found'}, {p_value(p)}"
 
@@ -29,9 +36,7 @@ def _of_the_assumption(metrics: dict[str, Any]) -> list[tuple[str, str]]:
             f"effect on {test['column']} estimated at {test['estimated']:z.3g}, measured at {test['measured']:z.3g}"
         )
         found += f", a miss worth {test['size']:z.3g} in the outcome" if "size" in test else ""
-        excused = "misses, but the history shows no like bias in the outcome"
-        verdict = "fails" if test["failed"] else excused if test.get("missed") else "passes"
-        lines.append((f"Backtest of {test['assumption']}", f"{verdict}: {found}, {p_value(test['p_value'])}"))
+        lines.append((f"Backtest of {test['assumption']}", f"{verdict(test)}: {found}, {p_value(test['p_value'])}"))
     return lines
 
 
