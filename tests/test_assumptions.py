@@ -8,7 +8,7 @@ from conftest import COLUMNS, ROOT
 from benchmarks.assumptions import true_shares
 from learn_jax import InputError, LongTermDoseResponse, Settings, compare_assumptions, load, train
 from learn_jax.assumptions import Case, Premise, drift
-from learn_jax.assumptions.backtest import _direct_p_value, judged
+from learn_jax.assumptions.backtest import _direct_p_value, backtest, judged
 from learn_jax.data.encoding import prepare
 from learn_jax.data.roles import assign_roles
 from learn_jax.datasets import generate
@@ -167,6 +167,16 @@ def test_a_cause_that_acts_through_the_dose_is_no_drift(shift):
     figures, warned = drift.describe_gap(gap, case.inputs(Premise()).slopes, case.prepared, False)
     assert gap.size == pytest.approx(shift, abs=0.06) and gap.plain[-1] < shift - 0.1
     assert bool(warned) == bool(shift) != figures["drift"]["unclear"]
+
+
+def test_the_backtest_does_not_credit_the_dose_with_the_sites_that_got_more_of_it():
+    data, _ = draw("unequal-odds", experimental_rows=1500)
+    case = Case.of(prepare(data.observational, data.experimental, assign_roles(**data.columns)), Settings(), 0)
+    found, trial = backtest(case, np.array([0.25, 0.75]), True), data.experimental
+    within_sites = np.c_[trial["dose"], pd.get_dummies(trial.filter(regex="^x"))].astype(float)
+    effect = np.linalg.lstsq(within_sites, trial[found["column"]])[0][0] * np.diff(found["doses"])[0]
+    assert [found["estimated"], found["measured"]] == pytest.approx([effect, effect], rel=0.15)
+    assert found["least_size"] == 0
 
 
 def test_a_backtest_that_may_miss_by_less_than_the_effects_error_does_not_warn():

@@ -13,7 +13,8 @@ from learn_jax.grounding import Estimate, Rows, balanced_score, fit_dose_columns
 from learn_jax.grounding.balance import balancer
 from learn_jax.grounding.features import LEADING, SUBSAMPLE, principal_directions
 from learn_jax.grounding.gaps import complete_short_term
-from learn_jax.grounding.regression import cluster_sums, solve
+from learn_jax.grounding.links import IDENTITY
+from learn_jax.grounding.regression import Target, at_levels, cluster_sums, level_lines, solve
 from learn_jax.sample import Sample
 
 # A miss of less than this share of the measured effect is let pass, however large the tables.
@@ -29,6 +30,27 @@ def _features(x: np.ndarray, earlier: np.ndarray, dose: np.ndarray | None, rows:
         [] if dose is None else [dose**3, earlier * dose, x * dose]
     )
     return np.hstack(parts + curved * (rows > 20 * sum(each.shape[1] for each in parts + curved))).astype(float)
+
+
+def _covariates(case: Case, samples: list[Sample], fold: np.ndarray, last: np.ndarray) -> list[np.ndarray]:
+    """(n, ·) in each sample: the leading covariates, after what stands for the categories of many levels.
+
+    That is their random intercept and slope, for the history's `last` step and for its outcome. Without them, an
+    experiment whose odds differ by site would credit the dose with the sites' own differences.
+    """
+    history, experiment = samples
+    seen, read = (sample.covariates @ case.projection[:, :LEADING] for sample in samples)
+    dose = history.dose - history.dose.mean()
+    table = np.c_[np.vander(dose, 3), seen].astype(float)
+    regression = balancer(table, history.masses, np.full(table.shape[1], 1e3))
+    for values in (history.outcome, last) if history.levels.size else ():
+        target = Target(IDENTITY, regression.residuals(values), history.masses, fold)
+        for effects in level_lines(history.levels, np.zeros(history.size), target, dose):
+            own = target.held_out(at_levels(effects.members, history.levels))
+            if (spread := own.std()) > 0:
+                seen = np.c_[own / spread, seen]
+                read = np.c_[at_levels(effects.members, experiment.levels).mean(axis=1) / spread, read]
+    return [seen, read]
 
 
 def _carried(history: Sample, last: np.ndarray, x: np.ndarray) -> float:
@@ -67,7 +89,7 @@ def backtest(case: Case, ends: np.ndarray, sees_dose: bool) -> dict[str, Any] | 
 
     Of several measures in the last step, it takes the one that goes most with the long-term outcome.
     """
-    prepared, projection, short_term = case.prepared, case.projection, case.short_term
+    prepared, short_term = case.prepared, case.short_term
     last, outcome = short_term.step == short_term.step.max(), prepared.observational.outcome
     place = np.flatnonzero(last)[np.abs(outcome @ short_term.observational[:, last]).argmax()]
     chosen = [np.flatnonzero(measured[:, place]) for measured in short_term.measured]
@@ -78,7 +100,8 @@ def backtest(case: Case, ends: np.ndarray, sees_dose: bool) -> dict[str, Any] | 
     # Gaps are filled again, without a look at the last step.
     used = prepared.observational.observed.any(axis=0)
     used[-1] = False
-    units = [sample.covariates @ projection[:, :LEADING] for sample in samples]
+    values = [own[rows, place].astype(float) for own, rows in zip(short_term.both, chosen, strict=True)]
+    units = _covariates(case, samples, case.fold[chosen[0]], values[0])
     earlier = [complete_short_term(sample, x, used.ravel())[0] for sample, x in zip(samples, units, strict=True)]
     if earlier[0].shape[1] > LEADING:
         directions = principal_directions(earlier[0], LEADING)
@@ -88,7 +111,6 @@ def backtest(case: Case, ends: np.ndarray, sees_dose: bool) -> dict[str, Any] | 
         _features(x, s, (sample.dose[:, None] - centre) / spread if sees_dose else None, samples[0].size)
         for x, s, sample in zip(units, earlier, samples, strict=True)
     ]
-    values = [own[rows, place].astype(float) for own, rows in zip(short_term.both, chosen, strict=True)]
     weighted = features[0].T * samples[0].masses
     slopes = solve(weighted @ features[0] + 1e-3 * np.eye(len(weighted)), weighted @ values[0])
     errors = [own - table @ slopes for own, table in zip(values, features, strict=True)]

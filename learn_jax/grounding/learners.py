@@ -23,7 +23,7 @@ from learn_jax.grounding.regression import (
     blocks,
     fit_members,
     in_blocks,
-    level_effects,
+    level_lines,
     variance_curve,
 )
 from learn_jax.grounding.terms import Both, Features, Term, design, evaluate, rows_of
@@ -323,9 +323,7 @@ def _boosted(stack: Stack, sample: Sample, target: Target, patience: Patience) -
 
 def _with_levels(stack: Stack, sample: Sample, target: Target, eta: np.ndarray) -> Stack:
     """The stack with each level's intercept, and then its slope, on top of held-out `eta` (n,)."""
-    intercepts = level_effects(sample.levels, eta, target)
-    eta = eta + target.held_out(at_levels(intercepts.members, sample.levels))
-    slopes = level_effects(sample.levels, eta, target, stack.doses.centred(sample.dose))
+    intercepts, slopes = level_lines(sample.levels, eta, target, stack.doses.centred(sample.dose))
     missed = np.stack([intercepts.missed, slopes.missed], axis=-1)
     return stack._replace(effects=intercepts.members, level_slopes=slopes.members, level_variances=missed)
 

@@ -222,6 +222,15 @@ def level_effects(
     return LevelEffects(effects, missed)
 
 
+def level_lines(
+    levels: np.ndarray, eta: np.ndarray, target: Target, dose: np.ndarray
+) -> tuple[LevelEffects, LevelEffects]:
+    """Each level's random intercept, and then its random slope on the centred `dose` (n,)."""
+    intercepts = level_effects(levels, eta, target)
+    eta = eta + target.held_out(at_levels(intercepts.members, levels))
+    return intercepts, level_effects(levels, eta, target, dose)
+
+
 def at_levels(effects: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """(n, K): the sum of each unit's `level_effects`. A level that the fit never met has none."""
     return effects[np.arange(len(effects)), np.minimum(levels[:, : len(effects)], effects.shape[1] - 1)].sum(axis=1)
