@@ -40,7 +40,9 @@ def assert_curve_of(model, path, tolerance=1e-9):
 def test_a_run_leaves_its_files_repeats_from_its_config_and_overwrites_nothing(files, model, tmp_path, capsys):
     assert train.main(files) == 0
     run = tmp_path / "runs" / "1"
-    assert names(run) == RESULTS and "Hidden confounding" in capsys.readouterr().out
+    printed, (start, end) = " ".join(capsys.readouterr().out.split()), model.fitted.compared_doses
+    assert names(run) == RESULTS and "Hidden confounding" in printed
+    assert f"from {start:g} to {end:g} raises income by {model.ate(T0=start, T1=end):.1f} on average." in printed
     assert_curve_of(model, run / "curve.csv")
     assert json.loads((run / "metrics.json").read_text("utf-8")) == load(run / "model.safetensors").summary()
 

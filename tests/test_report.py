@@ -47,6 +47,7 @@ def test_it_leads_with_the_decision_and_how_sure_it_is(page):
     answer = page.inner_text("#answer")
     assert answer.startswith("Give each unit its own dose.") and "95% interval" in answer.splitlines()[0]
     assert f"from {start:g} to {end:g} raises income by {page.model.ate(T0=start, T1=end):.1f}" in answer
+    assert "net of cost" in answer.splitlines()[0] and "1,200 units of an observational" in page.inner_text("body")
     assert page.locator("#answer").bounding_box()["y"] < 200
 
 

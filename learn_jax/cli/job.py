@@ -3,6 +3,7 @@
 import itertools
 import json
 import shutil
+import textwrap
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from learn_jax.errors import InputError
 from learn_jax.estimator import LongTermDoseResponse, fit_many
 from learn_jax.methods import settings_for
 from learn_jax.report.figures import truth_picture
+from learn_jax.report.page import effect_in_words
 from learn_jax.storage import check_writable, write_atomically
 from learn_jax.training.devices import is_writer
 
@@ -66,7 +68,7 @@ def _choose_folder(out: Path | None, config: Config, overwrite: bool) -> Path:
 
 
 def carry_out(config: Config, out: Path | None, overwrite: bool) -> None:
-    """Fit every seed, write the results, and print the summary."""
+    """Fit every seed, write the results, and print the summary and the effect."""
     folder = _choose_folder(out, config, overwrite)
     unfinished = folder / _UNFINISHED
     if is_writer():
@@ -118,6 +120,7 @@ def carry_out(config: Config, out: Path | None, overwrite: bool) -> None:
             print(f"{title}: {np.mean(values):.4g} ± {np.std(values, ddof=1):.2g} over {len(values)} seeds")
         elif name != "validation_score":
             print(f"{title}: {values[0]:.4g}")
+    print(f"\n{textwrap.fill(effect_in_words(models[0].fitted), 100)}\n")
     if comparisons[0] is not None:
         print("The effect of going from {T0:g} to {T1:g}:".format(**comparisons[0].attrs))
         print(comparisons[0].drop(columns="note").to_string(index=False, na_rep="", float_format="{:.4g}".format))

@@ -115,7 +115,7 @@ def not_shown(gain: Gain, uniform: float) -> list[str]:
     """What to say of advice that departs from one dose for all, if held-out rows do not show its `gain`."""
     estimate, lower, upper = gain.total
     message = (
-        f"A gain over {uniform:g} for all is not yet shown: on held-out rows it is {estimate:z.3g} a unit "
-        f"({lower:z.3g} to {upper:z.3g}). These doses follow the fitted curves, and are the best guess."
+        f"A gain over giving everyone {uniform:g} is not yet shown: on held-out rows it is {estimate:z.3g} on "
+        f"average ({lower:z.3g} to {upper:z.3g}). These doses follow the fitted curves, and are the best guess."
     )
     return [message] * bool(lower <= 0 and upper > lower)

@@ -157,7 +157,7 @@ def dose_rule(held: HeldOut, x: np.ndarray, depth: int, aim: Aim, alpha: float) 
     gain = judge(held, x, grid[tree(values, len(x))], uniform, choose, aim, alpha)
     estimate, lower, upper = map(float, gain.total)
     verdict = (
-        f"On held-out rows, this gains {estimate:.3g} a unit over {uniform:g} for all "
+        f"Compared with giving everyone {uniform:g}, this gains {estimate:.3g} on average "
         f"({100 * (1 - alpha):g}% interval {lower:.3g} to {upper:.3g})."
     )
     if not gain.shown:

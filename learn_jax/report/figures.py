@@ -110,6 +110,13 @@ def draw_effects(axes: Axes, effects: Mapping[str, Sequence[float]]) -> None:
     axes.set_ylim(len(effects) - 0.5, -0.5)
 
 
+def draw_shares(axes: Axes, doses: np.ndarray, edges: Any) -> None:
+    """A histogram of advised doses."""
+    axes.hist(doses, edges, weights=np.full(len(doses), 1 / len(doses)), color=BLUE)
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.set_ylabel("Share of units")
+
+
 def draw_targeting(axes: Axes, band: Band) -> None:
     """The targeting curve, beside the level line of a ranking that knows nothing."""
     draw_band(axes, SHARES, band, BLUE, "Top share, with 95% band")

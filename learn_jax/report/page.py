@@ -68,12 +68,11 @@ def _subgroups(fitted: Fitted, scorer: Scorer) -> dict[str, dict[str, Any]]:
     return result
 
 
-def _answer(fitted: Fitted) -> dict[str, Any]:
-    """What the page and the notebook's view share."""
+def _effect(fitted: Fitted) -> dict[str, Any]:
+    """What effect.html needs."""
     curves, x, ends = fitted.curves, fitted.reference, fitted.compared_doses
     effect = Band(*np.ravel(curves.average_band(x, ends[None], _ALPHA, contrast=True, sampled=fitted.population)))
     alone = np.average(curves.uncorrected().predict(x, ends[None]), 0, fitted.population.weight)
-    draw = partial(figures.draw_average, fitted=fitted, alpha=_ALPHA, simultaneous=False)
     return {
         "roles": curves.encoder.roles,
         "metrics": fitted.summary,
@@ -83,9 +82,18 @@ def _answer(fitted: Fitted) -> dict[str, Any]:
         "ends": ends,
         "effect": effect,
         "uncorrected_effect": alone[1] - alone[0],
-        "average": _image(draw, (4.8, 3.6)),
-        "diagnostics": describe(fitted.summary),
     }
+
+
+def _answer(fitted: Fitted) -> dict[str, Any]:
+    """What the page and the notebook's view share."""
+    draw = partial(figures.draw_average, fitted=fitted, alpha=_ALPHA, simultaneous=False)
+    return _effect(fitted) | {"average": _image(draw, (4.8, 3.6)), "diagnostics": describe(fitted.summary)}
+
+
+def effect_in_words(fitted: Fitted) -> str:
+    """The report's paragraph on the average effect, as plain text."""
+    return jinja2.filters.do_striptags(_fill("effect.html", **_effect(fitted)))
 
 
 def notebook_view(fitted: Fitted) -> str:
@@ -148,10 +156,8 @@ def render(fitted: Fitted, aim: Aim, comparison: pd.DataFrame | None = None) -> 
     images, subgroups, rule = _machinery(fitted), {}, None
     tailored = float(np.mean(tailoring.doses != tailoring.uniform_dose)) if held else 0.0
     if held and tailored:
-        edges: Any = fitted.dose_counts[0]
-        images["best"] = _image(
-            lambda a: a.hist(tailoring.doses, edges, color=figures.BLUE), xlabel=roles.dose, ylabel="Units"
-        )
+        edges = fitted.dose_counts[0]
+        images["best"] = _image(partial(figures.draw_shares, doses=tailoring.doses, edges=edges), xlabel=roles.dose)
         rule = dose_rule(held, fitted.typical_units, 2, aim, _ALPHA)
     if held and summary["heterogeneity_p_value"] < _ALPHA:
         names = ("Lowest quarter", "Second", "Third", "Highest quarter")
