@@ -135,6 +135,25 @@ def test_a_row_of_units_or_dashes_is_not_a_person(under, suffix, tmp_path, recwa
     assert sum(each.category is FileWarning for each in recwarn) == (under[0][0] != "---")
 
 
+@pytest.mark.parametrize("suffix", [".parquet", ".dta"])
+@pytest.mark.parametrize("under", [["h", "", "EUR"], ["-", "-", "-"]])
+def test_a_row_of_units_or_dashes_is_not_a_person_after_conversion(under, suffix, tmp_path, recwarn):
+    table = pd.DataFrame({"hours": range(8), "city": ["Oslo", "Lima"] * 4, "income": range(10, 18)}).astype(str)
+    typed = pd.concat([pd.DataFrame([under], columns=table.columns), table], ignore_index=True)
+    path = tmp_path / f"t{suffix}"
+    typed.to_parquet(path) if suffix == ".parquet" else typed.to_stata(path, write_index=False)
+    assert read_table(path).to_dict() == table.to_dict()
+    assert sum(each.category is FileWarning for each in recwarn) == (under[0] == "h")
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx", ".parquet"])
+def test_signs_that_are_labels_are_no_row_of_dashes(suffix, tmp_path):
+    table = pd.DataFrame({"rhesus": [*"-++-+"], "marker": [*"+-+--"]})
+    save = {".csv": table.to_csv, ".xlsx": table.to_excel, ".parquet": table.to_parquet}[suffix]
+    save(path := tmp_path / f"t{suffix}", index=False)
+    assert read_table(path).to_dict() == table.to_dict()
+
+
 def test_a_person_who_gave_no_numbers_is_kept(tmp_path):
     (tmp_path / "t.csv").write_text("a,b,city\nrefused,refused,Oslo\n" + "1,2,Oslo\n3,5,Lima\n" * 3, "utf-8")
     assert len(read_table(tmp_path / "t.csv")) == 7

@@ -40,14 +40,39 @@ def _kind(cell: Any) -> str:
     return "gap" if text in GAPS else "number" if number else "word"
 
 
+def _over_numbers(row: Sequence[Any], below: Sequence[Sequence[Any]]) -> int:
+    """How many words of the `row` stand over a column of numbers."""
+    columns = zip(row[:_COMPARED], *below, strict=False)
+    return sum(_kind(first) == "word" and {*map(_kind, own)} - {"gap"} == {"number"} for first, *own in columns)
+
+
+def _holds_dashes(row: Sequence[Any], below: Sequence[Sequence[Any]]) -> bool:
+    """Single signs may be labels, as of a blood group, so they count only over numbers."""
+    text = "".join(str(cell).strip() for cell in row)
+    if not re.fullmatch(r"[-–—=_:+|\s]+", text):
+        return False
+    return len(text) > filled(row) or _over_numbers(row, below) > 0
+
+
 def _holds_units(row: Sequence[Any], below: Sequence[Sequence[Any]]) -> bool:
     """Whether the `row` has no number, two words over columns of numbers, and no label of the rows `below`."""
-    kinds = [*map(_kind, row[:_COMPARED])]
-    if "number" in kinds or len(below) < 3:
+    if "number" in map(_kind, row[:_COMPARED]) or len(below) < 3 or _over_numbers(row, below) < 2:
         return False
-    columns = [own for kind, *own in zip(kinds, row, *below, strict=False) if kind == "word"]
-    numeric = sum({*map(_kind, own)} - {"gap"} == {"number"} for _, *own in columns)
-    return numeric >= 2 and not any(cells.key(first) in map(cells.key, own) for first, *own in columns)
+    columns = zip(row[:_COMPARED], *below, strict=False)
+    return not any(_kind(first) == "word" and cells.key(first) in map(cells.key, own) for first, *own in columns)
+
+
+def rows_of_units(head: Sequence[Sequence[Any]], path: Path) -> int:
+    """How many of the first rows under the names, `head`, hold dashes or units of measure: at most two."""
+    for count, row in enumerate(head[:2]):
+        if _holds_dashes(row, head[2:]):
+            continue
+        if not _holds_units(row, head[2:]):
+            return count
+        shown = brief(", ".join(cells.label(cell) for cell in row if cells.label(cell)))
+        message = f"In {path}, the row {shown} under the header is skipped, as units of measure."
+        warn([f"{message} If it is someone's row, empty the cells that lack a number."], FileWarning)
+    return len(head[:2])
 
 
 def find_header(
@@ -55,15 +80,7 @@ def find_header(
 ) -> tuple[int, list[str]]:
     """As `_names`. Rows of dashes or of units under the names count to the header."""
     last, names = _names(head, wanted, path, tied)
-    for row in head[last + 1 : last + 3]:
-        if not re.fullmatch(r"[-–—=_:+|\s]+", "".join(map(str, row))):
-            if not _holds_units(row, head[last + 3 :]):
-                break
-            shown = brief(", ".join(cells.label(cell) for cell in row if cells.label(cell)))
-            message = f"In {path}, the row {shown} under the header is skipped, as units of measure."
-            warn([f"{message} If it is someone's row, empty the cells that lack a number."], FileWarning)
-        last += 1
-    return last, names
+    return last + rows_of_units(head[last + 1 :], path), names
 
 
 def _names(

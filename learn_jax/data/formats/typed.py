@@ -15,6 +15,7 @@ import pyarrow.dataset
 
 from learn_jax.data import cells
 from learn_jax.data.formats.columns import settle
+from learn_jax.data.formats.grid import HEAD, rows_of_units
 from learn_jax.data.formats.request import File, Request
 from learn_jax.data.numerals import Readings, as_text
 from learn_jax.warnings import FileWarning, warn
@@ -49,6 +50,13 @@ def with_numbers(frame: pd.DataFrame, header: list[str], file: File, request: Re
         {"header": header} if len(header) > frame.shape[1] else {}
     )
     return frame
+
+
+def _without_units(frame: pd.DataFrame, path: Path) -> pd.DataFrame:
+    """A table that was converted from text may still have its row of units, or of dashes."""
+    head = frame.head(HEAD).astype(object)
+    skipped = rows_of_units(head.where(head.notna(), "").to_numpy().tolist(), path)
+    return frame.iloc[skipped:].reset_index(drop=True) if skipped else frame
 
 
 def _partitions(path: Path, files: list[str]) -> pa.Schema:
@@ -102,7 +110,7 @@ def read_parquet(file: File, request: Request) -> pd.DataFrame:
     pa.default_memory_pool().release_unused()
     if named := [name for name in frame.index.names if name is not None and name not in frame]:
         frame = frame.reset_index(named)
-    return with_numbers(frame, names, file, request)
+    return with_numbers(_without_units(frame, file.path), names, file, request)
 
 
 def _labelled(frame: pd.DataFrame, value_labels: Mapping[str, Mapping[Any, str]]) -> pd.DataFrame:
@@ -157,4 +165,5 @@ def read_statistical(file: File, request: Request, kind: str) -> pd.DataFrame:
     else:
         frame, labelled = reader(str(file.path), usecols=names, **options)
         about.variable_value_labels = labelled.variable_value_labels
-    return with_numbers(_labelled(frame, about.variable_value_labels), about.column_names, file, request)
+    frame = _labelled(_without_units(frame, file.path), about.variable_value_labels)
+    return with_numbers(frame, about.column_names, file, request)
