@@ -95,14 +95,14 @@ def _error_tables(errors: pd.DataFrame) -> dict[str, pd.DataFrame]:
     means, spread = groups.mean().unstack().reindex(measured), groups.agg(mean_sd).unstack()
     peers = means.drop(columns=DEFAULT).dropna(how="all")
     table = pd.DataFrame({DEFAULT: spread[DEFAULT].reindex(measured)})
-    table["best peer"], table["its MISE"] = peers.idxmin(axis=1), peers.min(axis=1).map(figure)
-    table["ratio"] = (means[DEFAULT] / peers.min(axis=1)).map("{:.2f}".format, "ignore")
+    table["best peer"] = peers.idxmin(axis=1)
+    table["ratio to its MISE"] = (means[DEFAULT] / peers.min(axis=1)).map("{:.2f}".format, "ignore")
     return {"peers": table}
 
 
 def _effects(runs: pd.DataFrame, order: list[str]) -> pd.DataFrame:
     groups = runs.groupby("data")
-    mean, shares = groups.mean(numeric_only=True), "{:.1%}".format
+    mean, shares = groups.mean(numeric_only=True), "{:.0%}".format
     table = {
         "runs": groups.size(),
         "true effect": mean["effect"].round(9).map(figure),
@@ -131,8 +131,7 @@ def make_tables(results: Results) -> dict[str, pd.DataFrame]:
         table.loc["all", ["true effect", "mean error", "width"]] = ""
         mean = coverage.groupby("data").mean(numeric_only=True)
         tables["coverage"] = table.drop(columns=["runs", "root mean square error", "confounding found"])
-        if "warned" in mean:
-            tables["warned"] = mean["warned"].reindex(GENERATORS).map("{:.0%}".format).to_frame("fits that warn")
+        tables["coverage"]["warned"] = mean["warned"].map("{:.0%}".format)
         spread = (mean["spread"] / mean["effect"]).reindex(SAME_FOR_ALL).map("{:.2f}".format)
         tables["spread"] = spread.to_frame("standard deviation of unit effects, over the effect").T
     if len(large):

@@ -121,7 +121,8 @@ def main() -> None:
             rows[size := f"{files * FILE_ROWS:,} + {SIZES[files]:,}"] = _row(measure(folder, arguments))
             if files == COMPARED and "release" not in flags.skip:
                 with checked_out() as package:
-                    rows[f"{size}, release 0.1"] = _row(measure(folder, arguments, package))
+                    earlier = {size: _row(measure(folder, arguments, package))}
+                show("release 0.1", pd.DataFrame(earlier).T, publish=False)
             if files == COMPARED and "hosts" not in flags.skip:
                 show("hosts", hosts_table(folder, arguments), flags.publish)
     show("largest", pd.DataFrame(rows).T, flags.publish)
