@@ -95,6 +95,17 @@ def test_the_docs_hold_the_tables_of_the_committed_results():
         assert common.show(name, made[name], publish=False) == shown[name], name
 
 
+def test_the_readme_repeats_the_figures_of_the_committed_results():
+    folder, text = ROOT / "benchmarks" / "results", " ".join(PAGES[0].read_text("utf-8").split())
+    made = accuracy.make_tables(common.Results(folder / "accuracy.csv"))
+    ratios, covered = made["peers"]["ratio to its MISE"], made["coverage"][["covered", "unit curves"]]
+    worst = [min(own, key=lambda share: int(share[:-1])) for _, own in covered.items()]
+    splits = trials.make_tables(common.Results(folder / "trials.csv"))["trials"]["covered"]["all"]
+    assert f"{ratios.min()} to {ratios.max()} times" in text and f"in {splits} splits" in text
+    assert "{} of average effects and {} of".format(*covered.loc["all"]) in text
+    assert "in the worst cases, {} and {}".format(*worst) in text
+
+
 def test_the_quick_study_runs_and_keeps_its_cells(tmp_path, monkeypatch, quick_compiler):
     arguments = ["--config", str(ROOT / "configs" / "study-quick.toml"), "--out", str(tmp_path)]
     run_study(arguments)
