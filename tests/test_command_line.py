@@ -19,6 +19,8 @@ from learn_jax.errors import DataWarning
 from learn_jax.methods import METHODS, settings_for
 
 RESULTS = {"model.safetensors", "curve.csv", "metrics.json", "config.toml", "report.html"}
+# Each new shape of table compiles the joint step again, which tests of other things can spare.
+NO_JOINT_STEP = "learners=linear,splines,network"
 
 
 @pytest.fixture
@@ -77,13 +79,14 @@ def test_a_killed_run_resumes_to_the_same_result(files, model, tmp_path):
     assert_curve_of(model, tmp_path / "run" / "curve.csv")
 
 
-def test_of_two_processes_only_the_first_writes(files, model, tmp_path, free_address, quick_compiler):
-    shared = "-m", "learn_jax.train", *files, "--coordinator", free_address, "--processes", 2
+def test_of_two_processes_only_the_first_writes(files, tmp_path, free_address):
+    assert train.main([*files, NO_JOINT_STEP, "--out", "alone"]) == 0
+    shared = "-m", "learn_jax.train", *files, NO_JOINT_STEP, "--coordinator", free_address, "--processes", 2
     shared += "--bind", "127.0.0.1"
     started = [start_python(*shared, "--process", k, "--out", f"run{k}", cwd=tmp_path) for k in range(2)]
     assert ["Results are in" in finish(process) for process in started] == [True, False]
     assert names(tmp_path / "run0") == RESULTS and not (tmp_path / "run1").exists()
-    assert_curve_of(model, tmp_path / "run0" / "curve.csv", 1e-4)
+    assert_curve_of(load("alone/model.safetensors"), tmp_path / "run0" / "curve.csv", 1e-4)
 
 
 def test_the_example_is_written_twice_and_replaces_nothing(tmp_path, capsys):
@@ -122,10 +125,8 @@ def test_a_warning_is_printed_once(capsys):
 
 def test_seeds_on_simulated_data(tmp_path, capsys, quick_compiler):
     sizes = ["observational_rows=400", "experimental_rows=100", "test_rows=50"]
-    assert (
-        train.main(["--option", *sizes, "--set", "steps=20", "--seed", "3", "--seeds", "2", "--out", str(tmp_path)])
-        == 0
-    )
+    flags = "--set", "steps=20", NO_JOINT_STEP, "--seed", "3", "--seeds", "2", "--out", str(tmp_path)
+    assert train.main(["--option", *sizes, *flags]) == 0
     assert names(tmp_path) == {"seed-3", "seed-4", "config.toml", "metrics.json"}
     assert names(tmp_path / "seed-4") == RESULTS | {"curves.png"}
     errors = json.loads((tmp_path / "metrics.json").read_text("utf-8"))["conditional_mise"]
@@ -137,7 +138,8 @@ def test_star_through_the_fast_path(tmp_path, quick_compiler):
     flags = [f"--{name}={shared_file(f'star/{name}.csv')}" for name in ("observational", "experimental")]
     for role, columns in STAR_COLUMNS.items():
         flags += [f"--{role.replace('_', '-')}", *np.atleast_1d(columns)]
-    assert train.main([*flags, "--method", "learn", "--set", "steps=40", "hidden=16", "--out", str(tmp_path)]) == 0
+    flags += "--method", "learn", "--set", "steps=40", "hidden=16", NO_JOINT_STEP
+    assert train.main([*flags, "--out", str(tmp_path)]) == 0
     assert json.loads((tmp_path / "metrics.json").read_text("utf-8"))["training"]["fast_path_share"] == 1
     assert pd.read_csv(tmp_path / "curve.csv")["estimate"].between(550, 700).all()
 

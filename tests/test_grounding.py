@@ -171,7 +171,7 @@ def test_any_method_can_be_grounded_and_says_when_it_is_not(tables):
 def test_a_network_that_learned_the_experiment_by_heart_does_not_score_well(quick_compiler):
     data = generate("trial", 7, observational_rows=3000, experimental_rows=60, test_rows=10)
     settings = {"steps": 400, "recurrent": False, "observational_share": 0.1, "batch_size": 128}
-    model = LongTermDoseResponse("learn-none", **settings).fit(
+    model = LongTermDoseResponse("learn-none", learners="linear,splines,network", **settings).fit(
         data.observational, data.experimental, **data.columns
     )
     # A reading's own noise has a variance of about 25, so no honest score lies far below that.
