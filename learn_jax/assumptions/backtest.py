@@ -10,7 +10,7 @@ from scipy import stats
 
 from learn_jax.assumptions.protocol import Case
 from learn_jax.grounding import Estimate, Rows, balanced_score, fit_dose_columns
-from learn_jax.grounding.balance import balancer
+from learn_jax.grounding.balance import Balancer, balancer
 from learn_jax.grounding.features import LEADING, SUBSAMPLE, principal_directions
 from learn_jax.grounding.gaps import complete_short_term
 from learn_jax.grounding.links import IDENTITY
@@ -32,6 +32,12 @@ def _features(x: np.ndarray, earlier: np.ndarray, dose: np.ndarray | None, rows:
     return np.hstack(parts + curved * (rows > 20 * sum(each.shape[1] for each in parts + curved))).astype(float)
 
 
+def _regression(history: Sample, dose: np.ndarray, given: np.ndarray) -> Balancer:
+    """Least squares in the history, on a parabola in the `dose` and on `given` (n, ·)."""
+    table = np.c_[np.vander(dose, 3), given].astype(float)
+    return balancer(table, history.masses, np.full(table.shape[1], 1e3))
+
+
 def _covariates(case: Case, samples: list[Sample], fold: np.ndarray, last: np.ndarray) -> list[np.ndarray]:
     """(n, ·) in each sample: the leading covariates, after what stands for the categories of many levels.
 
@@ -40,10 +46,11 @@ def _covariates(case: Case, samples: list[Sample], fold: np.ndarray, last: np.nd
     """
     history, experiment = samples
     seen, read = (sample.covariates @ case.projection[:, :LEADING] for sample in samples)
+    if history.levels.size == 0:
+        return [seen, read]
     dose = history.dose - history.dose.mean()
-    table = np.c_[np.vander(dose, 3), seen].astype(float)
-    regression = balancer(table, history.masses, np.full(table.shape[1], 1e3))
-    for values in (history.outcome, last) if history.levels.size else ():
+    regression = _regression(history, dose, seen)
+    for values in (history.outcome, last):
         target = Target(IDENTITY, regression.residuals(values), history.masses, fold)
         for effects in level_lines(history.levels, np.zeros(history.size), target, dose):
             own = target.held_out(at_levels(effects.members, history.levels))
@@ -64,8 +71,7 @@ def _direct_p_value(history: Sample, given: np.ndarray, ends: np.ndarray) -> flo
 
     That rise is the dose's direct effect, plus any bias under `latent`.
     """
-    table = np.c_[np.vander(history.dose, 3), given].astype(float)
-    regression = balancer(table, history.masses, np.full(table.shape[1], 1e3))
+    regression = _regression(history, history.dose, given)
     contrast = np.pad(np.diff(np.vander(ends, 3), axis=0)[0], (0, given.shape[1]))
     weights, errors = regression.weights(contrast[:, None])[:, 0], regression.residuals(history.outcome)
     deviation = np.linalg.norm(cluster_sums((weights * errors)[:, None], history.cluster)) + 1e-12
