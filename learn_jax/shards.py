@@ -5,8 +5,8 @@ import pickle
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
 import pyarrow as pa
@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.progress import track
 
 from learn_jax.errors import InputError
-from learn_jax.hosts import from_each
+from learn_jax.hosts import Team, from_each, team
 from learn_jax.threads import ahead
 
 _T = TypeVar("_T")
@@ -37,12 +37,13 @@ def release_memory() -> None:
 
 @dataclass(frozen=True)
 class Shards(Generic[_T]):
-    """Those that this host holds. `get` gives the shard with a number below `count`, in any thread."""
+    """Hosts hold them in turn. `get` gives one that this host holds, by its number among all, in any thread."""
 
     get: Callable[[int], _T]
     count: int
-    rows: int  #: in those of all hosts
+    rows: int
     progress: bool | None = None
+    team: Team = field(default_factory=team)
 
     def __len__(self) -> int:
         return self.count
@@ -50,21 +51,26 @@ class Shards(Generic[_T]):
     def __bool__(self) -> bool:
         return self.rows > 0
 
+    @property
+    def own(self) -> Sequence[int]:
+        """The numbers of those that this host holds."""
+        return self.team.own(range(self.count))
+
     def map(self, function: Callable[[_T], _R]) -> "Shards[_R]":
         """With `function` applied to each, whenever it is read."""
-        return Shards(lambda number: function(self.get(number)), self.count, self.rows, self.progress)
+        return Shards(lambda number: function(self.get(number)), self.count, self.rows, self.progress, self.team)
 
     def each(self, label: str) -> Iterator[_T]:
-        """One pass, in order. The cores work a few shards ahead."""
-        yield from tracked(ahead(self.get, range(self.count)), self.count, label, self.progress)
+        """One pass over this host's, in order. The cores work a few shards ahead."""
+        yield from tracked(ahead(self.get, self.own), len(self.own), label, self.progress)
 
     def kept(self, label: str) -> "Shards[_T]":
         """The same shards, worked out once, and then read from a temporary file."""
-        spool, numbers = Spool(), list[int]()
+        spool, numbers = Spool(), dict[int, int]()
         # Through the hosts, so that bad input in the shards of one stops all.
-        from_each(lambda: numbers.extend(self.map(spool.put).each(label)))
+        from_each(lambda: numbers.update(zip(self.own, self.map(spool.put).each(label), strict=True)))
         release_memory()
-        return Shards(lambda number: spool.get(numbers[number]), self.count, self.rows, self.progress)
+        return replace(self, get=lambda number: spool.get(numbers[number]))
 
 
 NO_SHARDS: Shards[Any] = Shards(().__getitem__, 0, 0)

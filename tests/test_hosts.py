@@ -3,7 +3,6 @@
 import shutil
 import socket
 import time
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,6 @@ from conftest import COLUMNS, FLAGS, finish, people, start_python
 from learn_jax import LongTermDoseResponse, hosts, load, train
 from learn_jax.data import dealing
 from learn_jax.errors import HostError
-from learn_jax.training import replication
 from learn_jax.warnings import Note
 
 COMMAND = """
@@ -38,7 +36,7 @@ def command():
     with hosts.together():
         print(hosts.shared(lambda size: hosts.from_each(lambda: bytes(size))[0], [5, 5_000_000, 0]) == [
             bytes(size) for size in (5, 5_000_000, 0)
-        ])
+        ] and [hosts.from_one(host, lambda: sys.argv[2] * 9999) for host in (0, 1)] == ["0" * 9999, "1" * 9999])
         try:
             hosts.shared(third, range(4))
         except InputError as error:
@@ -81,13 +79,6 @@ def spoil(path):
     path.write_bytes(content[:4] + bytes(start - 4) + content[start:])
 
 
-def runs_as_on_two_hosts(job, runs_of=replication.runs_of):
-    """Hosts take the folds and the shards in turn, so a fold's network meets only every other shard."""
-    halves = [range(len(job.rest))[host::2] for host in range(2)]
-    shares = [replace(job.rest, get=lambda n, own=own: job.rest.get(own[n]), count=len(own)) for own in halves]
-    return [run._replace(rest=shares[fold % 2]) for fold, run in enumerate(runs_of(job))]
-
-
 def test_each_reads_its_half_and_after_a_kill_they_reach_the_answer_of_one(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     history = people(8000, 0).sort_values("hours", ignore_index=True)
@@ -103,8 +94,6 @@ def test_each_reads_its_half_and_after_a_kill_they_reach_the_answer_of_one(tmp_p
     monkeypatch.setattr(dealing, "FIRST_ROWS", 5000)
     monkeypatch.setattr(dealing, "SHARD_ROWS", 1000)
     assert train.main([*flags, "--observational", "whole", "--out", "one"]) == 0
-    monkeypatch.setattr(replication, "runs_of", runs_as_on_two_hosts)
-    assert train.main([*flags, "--observational", "whole", "--out", "same_batches"]) == 0
 
     def start():
         with socket.create_server(("127.0.0.1", 0)) as probe:
@@ -122,8 +111,6 @@ def test_each_reads_its_half_and_after_a_kill_they_reach_the_answer_of_one(tmp_p
     assert hosts.LOST in first.communicate(timeout=60)[1] and first.returncode == 2 and saved[0].exists()
     assert ["Results are in" in finish(process) for process in start()] == [True, False]
     assert not (tmp_path / "run1").exists()
-    same, two = (pd.read_csv(f"{name}/curve.csv") for name in ("same_batches", "run0"))
-    assert ((same - two).abs().max(axis=1) / (same["upper"] - same["lower"]) * 3.92).max() < 0.01
-    one, two = (np.array(load(f"{name}/model.safetensors").ate_interval(T0=15, T1=45)) for name in ("one", "run0"))
-    assert np.abs(one - two).max() / np.ptp(one) * 3.92 < 0.1
+    one, two = (pd.read_csv(f"{name}/curve.csv") for name in ("one", "run0"))
+    assert ((one - two).abs().max(axis=1) / (one["upper"] - one["lower"]) * 3.92).max() < 0.01
     assert load("run0/model.safetensors").summary()["rows"]["observational"]["rows_used"] == 8000

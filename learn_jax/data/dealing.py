@@ -97,5 +97,5 @@ def deal(table: Any, name: str, request: Request, progress: bool | None) -> tupl
         hand = _of_frame(frame)
     else:
         return Hand(frame), NO_SHARDS
-    first, own = hand(-1), team().own(range(_count(rows)))
-    return first, Shards(lambda number: hand(own[number]), len(own), rows - len(first.frame), progress)
+    first = hand(-1)
+    return first, Shards(hand, _count(rows), rows - len(first.frame), progress)

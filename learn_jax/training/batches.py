@@ -2,11 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from learn_jax.hosts import from_one, team
 from learn_jax.methods import Batch, Hyper
 from learn_jax.sample import Sample
 from learn_jax.settings import Settings
@@ -79,31 +82,51 @@ def _draw(rng: np.random.Generator, sample: Sample, rows: np.ndarray, count: int
     return rng.permutation(order[np.searchsorted(edges, (np.arange(count) + rng.uniform()) / count * edges[-1])])
 
 
-def _draws(
-    rng: np.random.Generator, run: Run, count: int, epoch: int, multiple: int
-) -> Iterator[tuple[Sample, np.ndarray]]:
-    """Samples of the history, each with a draw of its rows: `count` in all, and a `multiple` in all but the last.
+def _length(run: Run, schedule: Schedule) -> int:
+    """The steps in a stretch."""
+    cells = (schedule.batch_size + schedule.experiment_batch_size) * run.observational.covariates.shape[1]
+    return int(np.clip(_CELLS // cells, 1, _MOST_STEPS))
+
+
+def _portions(run: Run, schedule: Schedule, epoch: int) -> Iterator[tuple[Sample, np.ndarray, int]]:
+    """Samples of the history, each with the run's rows and how many to draw: whole stretches, in all but the last.
 
     Shards come in a random order, which a job's runs share. Each run takes as large a part of them as of the first.
     """
+    count, multiple = schedule.rows, schedule.batch_size * _length(run, schedule)
     order = np.random.default_rng([run.seed[0], epoch, count]).permutation(len(run.rest) + 1)
     for number in itertools.cycle(order):
         sample, rows = run.observational, run.train_rows
         if number:
             sample, rows = (own := run.rest.get(number - 1)), rows[rows < own.size]
         size = min(count, max(len(rows) // multiple, 1) * multiple) if run.rest else count
-        yield sample, _draw(rng, sample, rows, size)
+        yield sample, rows, size
         if (count := count - size) == 0:
             return
+
+
+def with_shards_at_hand(runs: Sequence[Run], schedule: Schedule, epochs: range) -> Sequence[Run]:
+    """Hosts hand each other the shards that these epochs draw on, so that the batches are those of one process."""
+    if team().size == 1:
+        return runs
+
+    @cache
+    def handed(rest: Shards[Sample], number: int) -> Sample:
+        return Sample(*from_one(number % rest.team.size, partial(rest.get, number)))
+
+    runs = [run._replace(rest=replace(run.rest, get=partial(handed, run.rest))) for run in runs]
+    # Hosts cannot meet while they train, so all go through every run's samples first.
+    for run, epoch in itertools.product(runs, epochs):
+        list(_portions(run, schedule, epoch))
+    return runs
 
 
 def stretches(run: Run, schedule: Schedule, epoch: int) -> Iterator[tuple[Stretch, int]]:
     """An epoch of a run, with the number of real steps in each stretch."""
     rng, steps = np.random.default_rng([*run.seed, epoch]), schedule.steps
-    size, part = schedule.batch_size, schedule.experiment_batch_size
-    length = int(np.clip(_CELLS // ((size + part) * run.observational.covariates.shape[1]), 1, _MOST_STEPS))
-    draws, before = _draws(rng, run, schedule.rows, epoch, size * length), 0
-    sample, order = next(draws)
+    size, part, length = schedule.batch_size, schedule.experiment_batch_size, _length(run, schedule)
+    draws = ((sample, _draw(rng, sample, rows, count)) for sample, rows, count in _portions(run, schedule, epoch))
+    before, (sample, order) = 0, next(draws)
     pool = _draw(rng, run.experimental, run.experiment_rows, len(run.experiment_rows))
     for start in range(0, steps, length):
         if start * size == before + len(order):

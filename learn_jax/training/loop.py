@@ -13,7 +13,7 @@ from rich.progress import Progress
 from learn_jax.hosts import in_turn
 from learn_jax.methods import Method
 from learn_jax.training import checkpoints
-from learn_jax.training.batches import Run, Schedule
+from learn_jax.training.batches import Run, Schedule, with_shards_at_hand
 from learn_jax.training.devices import in_float32, is_writer
 from learn_jax.training.lanes import State, advance, first_state
 from learn_jax.training.step import Record
@@ -27,7 +27,7 @@ class Watch(NamedTuple):
 
 
 def _advance(
-    method: Method, schedule: Schedule, epochs: range, data_parallel: bool, pairs: list[tuple[Run, State]]
+    method: Method, schedule: Schedule, epochs: range, data_parallel: bool, runs: Sequence[Run], states: list[State]
 ) -> tuple[list[State], np.ndarray]:
     """The states after these epochs, and their records. Unless they split each batch, hosts share out the runs."""
 
@@ -35,10 +35,11 @@ def _advance(
         results = advance(method, schedule, epochs, data_parallel, own)
         return [(jax.tree.leaves(state), records) for state, records in results]
 
+    pairs = list(zip(with_shards_at_hand(runs, schedule, epochs), states, strict=True))
     leaves, records = zip(*(here(pairs) if data_parallel else in_turn(here, pairs)), strict=True)
     with np.errstate(over="ignore"):  # The last loss of a run that diverges is past float32.
         table = np.array(records, np.float32)
-    return [jax.tree.unflatten(jax.tree.structure(pairs[0][1]), own) for own in leaves], table
+    return [jax.tree.unflatten(jax.tree.structure(states[0]), own) for own in leaves], table
 
 
 @in_float32
@@ -63,7 +64,7 @@ def train(
         leap = 1
         while running():
             epochs, start = range(history.shape[1], schedule.total)[:leap], time.perf_counter()
-            states, records = _advance(method, schedule, epochs, data_parallel, [*zip(runs, states, strict=True)])
+            states, records = _advance(method, schedule, epochs, data_parallel, runs, states)
             # Lanes meet about ten times between checkpoints, which changes no result. Hosts meet every epoch.
             if jax.process_count() == 1:
                 leap = max(1, int(len(epochs) * checkpoints.SECONDS_BETWEEN / 10 / (time.perf_counter() - start)))
