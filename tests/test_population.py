@@ -73,6 +73,15 @@ def test_only_the_answers_for_a_kind_that_the_experiment_lacks_widen():
     assert holds(model, TRUTH, 40) and warns(model, "'city'", "'Zürich'") and whole.fitted.metrics["warnings"] == []
 
 
+def test_a_range_that_is_cut_off_is_named_and_a_tail_that_thins_out_is_not():
+    history, trial = people(3000, 0), people(300, 1, True)
+    youngest = history["age"].quantile(0.1)
+    cut_off = people(340, 1, True).query("age > @youngest")
+    older = trial.assign(age=(trial["age"] + 8).clip(youngest + 0.1))
+    assert warns(fit(history, cut_off), "no units whose 'age'", "10% of the population")
+    assert not warns(fit(history, older), "'age'")
+
+
 def test_groups_of_the_population_use_its_sample_weights():
     history, trial = (
         t.assign(w=np.where(t["city"] == "Zürich", 8, 1)) for t in (people(3000, 0), people(900, 1, 1))

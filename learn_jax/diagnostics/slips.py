@@ -16,6 +16,9 @@ _MOST_NAMED = 5
 _LEVEL = 0.002
 # A warning is worth reading if it concerns this share of the population, or of a covariate's variance.
 _MATTERS = 0.02
+_TENTHS = 10
+# An experiment may lean so many deviations toward high or low values, and still be taken to draw from all.
+_MOST_LEAN = 1.0
 _COPY = 0.95  # The share of its variance from which a covariate is called a copy of the dose.
 # Weights are called out once they leave less than this share of the rows, and fewer rows than the second.
 _FEW_EFFECTIVE = 0.2, 1000
@@ -32,33 +35,46 @@ def effective_rows(weights: np.ndarray) -> float:
 
 def _kinds(
     covariate: Covariate, population: np.ndarray, experiment: np.ndarray
-) -> tuple[list[str], list[np.ndarray]]:
-    """Names of a covariate's kinds of unit, and each row's kind: its levels or values, or its tenths."""
+) -> tuple[list[str], list[np.ndarray], bool]:
+    """Names of a covariate's kinds of unit, each row's kind, and whether those are tenths, not levels or values."""
     known = population[~np.isnan(population)]
     values = np.unique(known)
-    if covariate.levels or len(values) <= 10:
+    if few := bool(covariate.levels) or len(values) <= _TENTHS:
         names = [repr(covariate.levels[int(v)]) if covariate.levels else f"{v:g}" for v in values]
         cuts = (values[1:] + values[:-1]) / 2
     else:
-        cuts = np.unique(np.quantile(known, np.arange(1, 10) / 10, method="lower"))
+        cuts = np.unique(np.quantile(known, np.arange(1, _TENTHS) / _TENTHS, method="lower"))
         names = [
             f"{a:.4g} to {b:.4g}" for a, b in zip(np.r_[values[0], cuts], np.r_[cuts, values[-1]], strict=True)
         ]
-    return [*names, "missing"], [
-        np.where(np.isnan(v), len(names), np.searchsorted(cuts, v)) for v in (population, experiment)
-    ]
+    kinds = [np.where(np.isnan(v), len(names), np.searchsorted(cuts, v)) for v in (population, experiment)]
+    return [*names, "missing"], kinds, not few
+
+
+def _lean(shares: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The relative odds of each tenth, and of "missing", in an experiment that leans as these `counts` do.
+
+    Its tail then thins out by degrees, which the weights and the intervals follow. They follow a cutoff less well.
+    The odds are an exponential tilt in the normal score, whose slope is the shift of the score's mean.
+    """
+    known = shares[:-1] / shares[:-1].sum()
+    score = stats.norm.ppf((np.cumsum(known) - known / 2).clip(1e-9, 1 - 1e-9))
+    score -= known @ score
+    odds = np.exp(np.clip(counts[:-1] @ score / max(counts[:-1].sum(), 1), -_MOST_LEAN, _MOST_LEAN) * score)
+    return np.r_[odds / (known @ odds), 1.0]
 
 
 def _absent_kinds(
     covariate: Covariate, values: list[np.ndarray], samples: list[Sample], level: float
 ) -> Iterator[str]:
     """If the kinds that the experiment lacks hold more of the population than chance explains."""
-    names, (theirs, ours) = _kinds(covariate, *values)
+    names, (theirs, ours), ordered = _kinds(covariate, *values)
     shares = np.bincount(theirs, samples[0].masses, len(names)) / samples[0].masses.sum()
-    absent = (np.bincount(ours, minlength=len(names)) == 0) & (shares > 0)
-    # Given its rows in both samples, a kind has none in a fair experiment with this chance.
-    units = [sample.independent_units for sample in samples]
-    chance = np.maximum((1 - shares) ** units[1], (units[0] / sum(units)) ** (shares * units[0]))[shares > 0]
+    counts = np.bincount(ours, minlength=len(names))
+    absent, odds = (counts == 0) & (shares > 0), _lean(shares, counts) if ordered else 1.0
+    # Given its rows in both samples, a kind has none in an experiment that draws from all with this chance.
+    many, few = (sample.independent_units for sample in samples)
+    chance = np.maximum((1 - odds * shares) ** few, (many / (many + odds * few)) ** (shares * many))[shares > 0]
     unlikely = chance[absent[shares > 0]].min(initial=1) < level / len(chance)
     too_many = stats.poisson.sf(absent.sum() - 1, chance.sum()) < level
     if shares[absent].sum() > _MATTERS and (unlikely or too_many):
@@ -66,8 +82,8 @@ def _absent_kinds(
         more = f", and {len(listed) - _MOST_NAMED:,} more" * (len(listed) > _MOST_NAMED)
         yield (
             f"The experiment has no units whose {covariate.name!r} is {', '.join(listed[:_MOST_NAMED])}{more}. "
-            f"They are {shares[absent].sum():.0%} of the population, and answers that include them have wider "
-            "intervals. For a sharper answer, ask about the other units, with group_effects or with units."
+            f"They are {shares[absent].sum():.0%} of the population, and the experiment cannot check the answers "
+            "for them. For a firmer answer, ask about the other units, with group_effects or with units."
         )
 
 
