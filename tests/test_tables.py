@@ -1,5 +1,6 @@
 """Tables as analysts keep them: codes, totals, labels, workbooks, statistical formats, and other shapes."""
 
+import csv
 import gzip
 
 import numpy as np
@@ -144,6 +145,30 @@ def test_totals_are_found_by_their_values(place, how, rows, tmp_path):
     for given_as in (table, tmp_path / "t.xlsx"):
         with pytest.raises(InputError, match=f"row {place + 1} of .* is a row of totals"):
             encoded(given_as)
+
+
+@pytest.mark.parametrize("side", [0, 1])
+@pytest.mark.parametrize("row", [{"city": [None]}, {"city": ["Source: HR"]}], ids=["blank", "footnote"])
+def test_a_row_that_is_no_unit_changes_nothing(row, side):
+    tables = [TABLE, TRIAL]
+    tables[side] = pd.concat([tables[side], pd.DataFrame(row)])
+    assert encoded(*tables).encoder == encoded().encoder
+    assert_same(encoded(*tables))
+
+
+def test_a_frame_loses_its_row_of_units_as_its_file_does():
+    units = pd.DataFrame([["years", "", "h", "EUR", "EUR", "EUR"]], columns=TABLE.columns)
+    table = pd.concat([units, TABLE]).astype(str)
+    for frame in (table, table.set_index("city")):
+        with pytest.warns(DataWarning, match="In the observational table, the row '.*years.*' under the header"):
+            assert_same(encoded(frame))
+
+
+def test_cells_that_are_parted_by_spaces_get_the_fix(tmp_path):
+    for quoting in (csv.QUOTE_MINIMAL, csv.QUOTE_NONNUMERIC):
+        TRIAL.to_csv(tmp_path / "t.txt", sep=" ", index=False, quoting=quoting)
+        with pytest.raises(InputError, match="spaces seem to part the cells"):
+            encoded(second=tmp_path / "t.txt")
 
 
 @pytest.mark.parametrize(

@@ -35,10 +35,16 @@ def as_file(table: Any) -> File | None:
 
 def as_frame(table: Any, name: str, request: Request) -> pd.DataFrame:
     """A pandas frame from a pandas, Polars or Arrow table, a path, a mapping of columns, or one row."""
-    if isinstance(table, pd.DataFrame):
-        return table
     if file := as_file(table):
         return read_file(file, request)
+    frame = _as_pandas(table, name)
+    # A frame of units to ask about gets an answer for each of its rows.
+    return frame if request.blank_rows else typed.without_units(frame, f"the {name}", request)
+
+
+def _as_pandas(table: Any, name: str) -> pd.DataFrame:
+    if isinstance(table, pd.DataFrame):
+        return table
     if isinstance(table, pd.Series | Mapping):
         one_row = all(np.ndim(value) == 0 for _, value in table.items())
         try:

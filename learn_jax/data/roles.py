@@ -182,6 +182,11 @@ def absent(frame: pd.DataFrame, name: str, table: str) -> InputError:
             f"Column {name!r} is named in the first row of the {table}, so its header seems to have two levels. "
             "Keep one, or give the file's path, so that both are searched."
         )
+    if len(names := column_names(frame)) == 1 and key(name) in map(key, str(names[0]).replace('"', " ").split()):
+        return InputError(
+            f"The {table} has a single column, and {name!r} is a word in its header, so spaces seem to part the "
+            "cells. Save it with commas, semicolons or tabs between them."
+        )
     return unknown(
         "column", name, [each for each in column_names(frame) if key(each) != key(name)], f" in the {table}"
     )

@@ -29,8 +29,8 @@ class Table(NamedTuple):
     """One sample, in the user's units."""
 
     name: str
-    covariates: dict[str, pd.Series]  #: all rows, so that messages give true row numbers
-    kept: np.ndarray
+    covariates: dict[str, pd.Series]  #: of all rows but blank lines and footnotes, indexed by their places
+    kept: np.ndarray  #: which of those
     dose: np.ndarray  #: from here on, the kept rows
     outcome: np.ndarray
     short_term: np.ndarray  #: (rows, columns)
@@ -139,7 +139,8 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool
     undosed, advice = np.isnan(dose) & needs_dose, f" {NO_DOSE}" * (name == OBSERVATIONAL and needs_dose)
     kept = usable = ~undosed & ~useless
     cluster, weight = columns.get(roles.cluster or ""), None
-    lost = ~usable & (name == OBSERVATIONAL) & _holds_anything(columns, roles, numbers)
+    units = _holds_anything(columns, roles, numbers)
+    lost = ~usable & (name == OBSERVATIONAL) & units
     if roles.sample_weight in columns:
         weight = sampling.weights(
             columns[roles.sample_weight], kept, f"Column {roles.sample_weight!r} of the {name}"
@@ -176,7 +177,7 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool
         )
     )
     fingerprint = len(dose), int(pd.util.hash_pandas_object(compared, index=False).to_numpy().sum())
-    covariates = {each: columns[each] for each in roles.covariates}
+    covariates = {each: columns[each] if units.all() else columns[each][units] for each in roles.covariates}
     further = {"follow_up": np.c_[columns[study.time], columns[str(study.event)]][kept]} if study.time else {}
     if name == EXPERIMENTAL:
         arrived, found = arrivals(columns, roles, kept, dose, outcome)
@@ -188,7 +189,7 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool
     def table(rows: np.ndarray) -> Table:
         values = dose[rows], outcome[rows], short_term if rows.all() else short_term[rows]
         labels, weights = (each if each is None else each[rows] for each in (cluster, weight))
-        return Table(name, covariates, rows, *values, labels, weights, counts, fingerprint, notes, further)  # type: ignore[arg-type]
+        return Table(name, covariates, rows[units], *values, labels, weights, counts, fingerprint, notes, further)  # type: ignore[arg-type]
 
     return table(kept)._replace(population=table(kept | lost)._replace(further={}) if lost.any() else None)
 

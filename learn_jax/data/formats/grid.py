@@ -62,7 +62,7 @@ def _holds_units(row: Sequence[Any], below: Sequence[Sequence[Any]]) -> bool:
     return not any(_kind(first) == "word" and cells.key(first) in map(cells.key, own) for first, *own in columns)
 
 
-def rows_of_units(head: Sequence[Sequence[Any]], path: Path) -> int:
+def rows_of_units(head: Sequence[Sequence[Any]], where: Path | str) -> int:
     """How many of the first rows under the names, `head`, hold dashes or units of measure: at most two."""
     for count, row in enumerate(head[:2]):
         if _holds_dashes(row, head[2:]):
@@ -70,7 +70,7 @@ def rows_of_units(head: Sequence[Sequence[Any]], path: Path) -> int:
         if not _holds_units(row, head[2:]):
             return count
         shown = brief(", ".join(cells.label(cell) for cell in row if cells.label(cell)))
-        message = f"In {path}, the row {shown} under the header is skipped, as units of measure."
+        message = f"In {where}, the row {shown} under the header is skipped, as units of measure."
         warn([f"{message} If it is someone's row, empty the cells that lack a number."], FileWarning)
     return len(head[:2])
 

@@ -15,7 +15,7 @@ import pyarrow.dataset
 
 from learn_jax.data import cells
 from learn_jax.data.formats.columns import settle
-from learn_jax.data.formats.grid import HEAD, rows_of_units
+from learn_jax.data.formats.grid import HEAD, matches, rows_of_units
 from learn_jax.data.formats.request import File, Request
 from learn_jax.data.numerals import Readings, as_text
 from learn_jax.warnings import FileWarning, warn
@@ -52,11 +52,13 @@ def with_numbers(frame: pd.DataFrame, header: list[str], file: File, request: Re
     return frame
 
 
-def _without_units(frame: pd.DataFrame, path: Path) -> pd.DataFrame:
-    """A table that was converted from text may still have its row of units, or of dashes."""
-    head = frame.head(HEAD).astype(object)
-    skipped = rows_of_units(head.where(head.notna(), "").to_numpy().tolist(), path)
-    return frame.iloc[skipped:].reset_index(drop=True) if skipped else frame
+def without_units(frame: pd.DataFrame, where: Path | str, request: Request) -> pd.DataFrame:
+    """A table that was converted from text may still have its row of units, or of dashes. One of names stays."""
+    head, unnamed = frame.head(HEAD).astype(object), request.wanted - {*map(cells.key, frame.columns)}
+    rows = head.where(head.notna(), "").to_numpy().tolist()
+    if not rows or matches(rows[0], unnamed) or not (skipped := rows_of_units(rows, where)):
+        return frame
+    return frame.iloc[skipped:] if any(frame.index.names) else frame.iloc[skipped:].reset_index(drop=True)
 
 
 def _partitions(path: Path, files: list[str]) -> pa.Schema:
@@ -110,7 +112,7 @@ def read_parquet(file: File, request: Request) -> pd.DataFrame:
     pa.default_memory_pool().release_unused()
     if named := [name for name in frame.index.names if name is not None and name not in frame]:
         frame = frame.reset_index(named)
-    return with_numbers(_without_units(frame, file.path), names, file, request)
+    return with_numbers(without_units(frame, file.path, request), names, file, request)
 
 
 def _labelled(frame: pd.DataFrame, value_labels: Mapping[str, Mapping[Any, str]]) -> pd.DataFrame:
@@ -165,5 +167,5 @@ def read_statistical(file: File, request: Request, kind: str) -> pd.DataFrame:
     else:
         frame, labelled = reader(str(file.path), usecols=names, **options)
         about.variable_value_labels = labelled.variable_value_labels
-    frame = _labelled(_without_units(frame, file.path), about.variable_value_labels)
+    frame = _labelled(without_units(frame, file.path, request), about.variable_value_labels)
     return with_numbers(frame, about.column_names, file, request)
