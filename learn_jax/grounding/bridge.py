@@ -12,10 +12,11 @@ from scipy import stats
 
 from learn_jax.grounding.features import LEADING, SUBSAMPLE, principal_directions
 from learn_jax.grounding.gaps import ShortTerm, complete_short_term
-from learn_jax.grounding.learners import Candidates, Choices, Given, choose_link, fit_candidates, mix
+from learn_jax.grounding.learners import Candidates, Choices, choose_link, fit_candidates, mix
 from learn_jax.grounding.links import Link
 from learn_jax.grounding.premise import Nuisance, Premise, unexplained_errors
 from learn_jax.grounding.regression import Target, in_blocks, solve
+from learn_jax.grounding.stack import Given
 from learn_jax.sample import Sample
 from learn_jax.settings import LEARNERS
 from learn_jax.shards import NO_SHARDS, Shards

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from learn_jax.grounding.balance import balancer
+from learn_jax.grounding.corrected_stack import learners_shares, with_trees
 from learn_jax.grounding.correction import Correction, Regression, fit_correction
 from learn_jax.grounding.design import SHAPE, Design
 from learn_jax.grounding.features import LEADING, SUBSAMPLE, interpolate
@@ -21,7 +22,6 @@ from learn_jax.grounding.matching import carry_history, nuisance_shares
 from learn_jax.grounding.record import Record, Rows
 from learn_jax.grounding.regression import in_blocks, weighted_product
 from learn_jax.grounding.score import Estimate, Sum, score, units_of, weighted_sum
-from learn_jax.grounding.stacking import learners_shares, with_trees
 from learn_jax.grounding.surface import Surface, root_of
 from learn_jax.grounding.transport import Carried
 from learn_jax.sample import Sample

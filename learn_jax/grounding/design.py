@@ -17,9 +17,10 @@ from scipy import stats
 from learn_jax.grounding.doses import DoseColumns, fit_dose_columns
 from learn_jax.grounding.features import SUBSAMPLE, DoseBasis, interpolate, radial_basis
 from learn_jax.grounding.indices import Imbalance, determined, fit_imbalance
-from learn_jax.grounding.learners import Learned, Stack
+from learn_jax.grounding.learners import Learned
 from learn_jax.grounding.lottery import Lottery
 from learn_jax.grounding.regression import at_levels, in_blocks, solve, variance_curve
+from learn_jax.grounding.stack import Stack
 from learn_jax.grounding.terms import Features, Term, design, evaluate, places
 from learn_jax.grounding.trees import Trees
 from learn_jax.methods.joint import CausalCurve

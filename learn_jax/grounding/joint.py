@@ -11,8 +11,9 @@ import numpy as np
 
 from learn_jax.grounding.bridge import BridgeInputs, Impute, Seen
 from learn_jax.grounding.gaps import ShortTerm
-from learn_jax.grounding.learners import Candidates, Choices, Given
+from learn_jax.grounding.learners import Candidates, Choices
 from learn_jax.grounding.premise import Premise
+from learn_jax.grounding.stack import Given
 from learn_jax.methods.joint import Joint
 from learn_jax.sample import Sample
 from learn_jax.settings import Settings
