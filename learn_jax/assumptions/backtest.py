@@ -14,7 +14,7 @@ from learn_jax.grounding.balance import Balancer, balancer
 from learn_jax.grounding.features import LEADING, SUBSAMPLE, principal_directions
 from learn_jax.grounding.gaps import complete_short_term
 from learn_jax.grounding.links import IDENTITY
-from learn_jax.grounding.regression import Target, at_levels, cluster_sums, level_lines, solve
+from learn_jax.grounding.regression import Target, at_levels, cluster_sums, level_lines
 from learn_jax.sample import Sample
 
 # A miss of less than this share of the measured effect is let pass, however large the tables.
@@ -32,10 +32,14 @@ def _features(x: np.ndarray, earlier: np.ndarray, dose: np.ndarray | None, rows:
     return np.hstack(parts + curved * (rows > 20 * sum(each.shape[1] for each in parts + curved))).astype(float)
 
 
+def _least_squares(history: Sample, table: np.ndarray) -> Balancer:
+    """On the columns of `table` (n, ·), with a faint ridge for those that repeat each other."""
+    return balancer(table.astype(float), history.masses, np.full(table.shape[1], 1e3))
+
+
 def _regression(history: Sample, dose: np.ndarray, given: np.ndarray) -> Balancer:
     """Least squares in the history, on a parabola in the `dose` and on `given` (n, ·)."""
-    table = np.c_[np.vander(dose, 3), given].astype(float)
-    return balancer(table, history.masses, np.full(table.shape[1], 1e3))
+    return _least_squares(history, np.c_[np.vander(dose, 3), given])
 
 
 def _covariates(case: Case, samples: list[Sample], fold: np.ndarray, last: np.ndarray) -> list[np.ndarray]:
@@ -62,8 +66,7 @@ def _covariates(case: Case, samples: list[Sample], fold: np.ndarray, last: np.nd
 
 def _carried(history: Sample, last: np.ndarray, x: np.ndarray) -> float:
     """What the standardized outcome rises by with the `last` step, given the dose and the covariates `x`."""
-    table = np.c_[last, np.vander(history.dose, 3), x].astype(float)
-    return float(solve(table.T @ table + 1e-3 * np.eye(table.shape[1]), table.T @ history.outcome)[0])
+    return float(_regression(history, history.dose, np.c_[x, last]).coefficients(history.outcome)[-1])
 
 
 def _direct_p_value(history: Sample, given: np.ndarray, ends: np.ndarray) -> float:
@@ -117,8 +120,7 @@ def backtest(case: Case, ends: np.ndarray, sees_dose: bool) -> dict[str, Any] | 
         _features(x, s, (sample.dose[:, None] - centre) / spread if sees_dose else None, samples[0].size)
         for x, s, sample in zip(units, earlier, samples, strict=True)
     ]
-    weighted = features[0].T * samples[0].masses
-    slopes = solve(weighted @ features[0] + 1e-3 * np.eye(len(weighted)), weighted @ values[0])
+    slopes = _least_squares(samples[0], features[0]).coefficients(values[0])
     errors = [own - table @ slopes for own, table in zip(values, features, strict=True)]
 
     basis, adjusted = fit_dose_columns(samples[1].dose), samples[1].size // _FEWEST_ROWS

@@ -46,9 +46,13 @@ class Balancer(NamedTuple):
         """(k,): the right-hand side of the regression of `values` (n,)."""
         return (self.masses * self.lottery(values, self.masses)) @ self.drawn
 
+    def coefficients(self, values: np.ndarray) -> np.ndarray:
+        """(k,): of the ridge regression of `values` (n,)."""
+        return self.inverse @ self.moments(values)
+
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """(n,): what the ridge regression leaves of `values`."""
-        return values - self.slope * (self.columns @ (self.inverse @ self.moments(values)))
+        return values - self.slope * (self.columns @ self.coefficients(values))
 
     def left_out(self, residuals: np.ndarray, cluster: np.ndarray | None) -> tuple[np.ndarray, float]:
         """The `residuals` as a fit without the row's cluster would leave them, and the largest leverage."""

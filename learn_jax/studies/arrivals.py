@@ -57,7 +57,7 @@ def matured(experiment: Sample, inputs: BridgeInputs, bridge: Bridge) -> tuple[B
     masses, noise = some.masses * weights[arrived] / weights[arrived].mean(), np.var(missed) + 1e-12
     regression = balancer(columns[arrived], masses, variances / noise)
     errors = regression.left_out(regression.residuals(missed), some.cluster)[0]
-    change = columns @ (regression.inverse @ regression.moments(missed))
+    change = columns @ regression.coefficients(missed)
     change[arrived] = missed + (weights[arrived] - 1) * errors
 
     # An error of g counts as far as the weights leave its columns unbalanced.
