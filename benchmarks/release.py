@@ -1,9 +1,10 @@
-"""The time to fit and to predict, beside an earlier release's. Run it in a git checkout, on an idle machine."""
+"""Times, or errors, beside an earlier release's. Run it in a git checkout, and for times on an idle machine."""
 
 import contextlib
 import io
 import json
 import os
+import pickle
 import subprocess
 import sys
 import tarfile
@@ -14,7 +15,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from benchmarks.accuracy import SEEDS
 from benchmarks.common import ROOT, figure, parser, show
+from learn_jax.datasets import GENERATORS, MISE_DOSES, generate
 
 RELEASE, ROUNDS = "b1adde4", 5
 _FITS = """
@@ -33,6 +36,34 @@ units, start = generate("trial", 1, test_rows=1_000_000).test, time.perf_counter
 model.predict(units, np.linspace(0.05, 0.95, 20))
 print(json.dumps([*seconds, time.perf_counter() - start]))
 """
+_CURVES = """
+import pickle, sys, warnings
+from learn_jax import LongTermDoseResponse
+
+warnings.simplefilter("ignore")
+cases, doses = pickle.load(sys.stdin.buffer)
+curves = [
+    LongTermDoseResponse(seed=seed, dose_range=(0, 1)).fit(*tables, **columns).predict(units, doses)
+    for seed, tables, columns, units in cases
+]
+pickle.dump(curves, sys.stdout.buffer)
+"""
+
+
+def mise(folder: Path, name: str) -> float:
+    """The mean conditional MISE of the package in `folder`, on today's draws of a generator."""
+    draws = {seed: generate(name, seed) for seed in SEEDS}
+    cases = [(seed, (own.observational, own.experimental), own.columns, own.test) for seed, own in draws.items()]
+    options = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(folder)}}
+    found = subprocess.check_output(
+        [sys.executable, "-c", _CURVES], input=pickle.dumps((cases, MISE_DOSES)), **options
+    )
+    scores = [
+        own.mise(curves)["conditional_mise"]
+        for own, curves in zip(draws.values(), pickle.loads(found), strict=True)
+    ]
+    print(f"{name}, {folder}: {np.mean(scores):.4g}", flush=True)
+    return float(np.mean(scores))
 
 
 def timed(folder: Path) -> list[float]:
@@ -54,17 +85,30 @@ def checked_out(commit: str = RELEASE) -> Iterator[Path]:
         yield Path(folder)
 
 
-def main() -> None:
-    """Print the medians of rounds in which the two take turns."""
-    options = parser(__doc__)
-    options.add_argument("--commit", default=RELEASE, help="the release to compare with")
-    flags = options.parse_args()
-    with checked_out(flags.commit) as folder:
-        ours, theirs = np.median([[timed(ROOT), timed(folder)] for _ in range(ROUNDS)], axis=0)
+def times(folder: Path) -> pd.DataFrame:
+    """The medians of rounds in which the two take turns."""
+    ours, theirs = np.median([[timed(ROOT), timed(folder)] for _ in range(ROUNDS)], axis=0)
     rows = {"seconds": ours, "seconds of the earlier release": theirs, "ratio": ours / theirs}
     tasks = ["first fit, 5,000 + 500 rows", "second fit, 5,003 + 503 rows", "predict a million units at 20 doses"]
-    table = pd.DataFrame(rows, index=tasks)
-    show("release", table.map(figure), flags.publish)
+    return pd.DataFrame(rows, index=tasks)
+
+
+def errors(folder: Path) -> pd.DataFrame:
+    """On the draws of the table of peers. The last row is the geometric mean."""
+    rows = {name: [mise(ROOT, name), mise(folder, name)] for name in GENERATORS}
+    table = pd.DataFrame(rows, index=["MISE", "MISE of the earlier release"]).T
+    table.loc["all"] = np.exp(np.log(table).mean())
+    return table.assign(ratio=table.iloc[:, 0] / table.iloc[:, 1])
+
+
+def main() -> None:
+    """Print the table."""
+    options = parser(__doc__)
+    options.add_argument("--commit", default=RELEASE, help="the release to compare with")
+    options.add_argument("--errors", action="store_true", help="compare the MISE on each generator, not the times")
+    flags = options.parse_args()
+    with checked_out(flags.commit) as folder:
+        show("release", (errors if flags.errors else times)(folder).map(figure), flags.publish)
 
 
 if __name__ == "__main__":
