@@ -79,7 +79,7 @@ def test_a_killed_run_resumes_to_the_same_result(files, model, tmp_path):
     assert_curve_of(model, tmp_path / "run" / "curve.csv")
 
 
-def test_of_two_processes_only_the_first_writes(files, tmp_path, free_address):
+def test_of_two_processes_only_the_first_writes(files, tmp_path, free_address, quick_compiler):
     assert train.main([*files, NO_JOINT_STEP, "--out", "alone"]) == 0
     shared = "-m", "learn_jax.train", *files, NO_JOINT_STEP, "--coordinator", free_address, "--processes", 2
     shared += "--bind", "127.0.0.1"
