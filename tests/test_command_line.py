@@ -20,7 +20,7 @@ from learn_jax.methods import METHODS, settings_for
 
 RESULTS = {"model.safetensors", "curve.csv", "metrics.json", "config.toml", "report.html"}
 # Each new shape of table compiles the joint step again, which tests of other things can spare.
-NO_JOINT_STEP = "learners=linear,splines,network"
+NO_JOINT_STEP = "learners=linear,splines,trees"
 
 
 @pytest.fixture
@@ -80,8 +80,9 @@ def test_a_killed_run_resumes_to_the_same_result(files, model, tmp_path):
 
 
 def test_of_two_processes_only_the_first_writes(files, tmp_path, free_address, quick_compiler):
-    assert train.main([*files, NO_JOINT_STEP, "--out", "alone"]) == 0
-    shared = "-m", "learn_jax.train", *files, NO_JOINT_STEP, "--coordinator", free_address, "--processes", 2
+    files = [*files, "steps=20", NO_JOINT_STEP]
+    assert train.main([*files, "--out", "alone"]) == 0
+    shared = "-m", "learn_jax.train", *files, "--coordinator", free_address, "--processes", 2
     shared += "--bind", "127.0.0.1"
     started = [start_python(*shared, "--process", k, "--out", f"run{k}", cwd=tmp_path) for k in range(2)]
     assert ["Results are in" in finish(process) for process in started] == [True, False]

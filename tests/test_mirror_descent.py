@@ -46,8 +46,8 @@ def test_both_paths_match_the_literal_loop_and_the_bound_holds(kind, seed, scale
 
 @given(KINDS, st.integers(0, 999), st.floats(0, 2.7))
 def test_the_error_stays_small_on_both_sides_of_the_switch(kind, seed, scale):
-    cost, entropies = make_cost(kind, seed, 10**scale), np.geomspace(1e-5, 400, 30, dtype=np.float32)
-    outs = [mirror_descent(cost, entropy) for entropy in entropies]
+    cost, entropies = make_cost(kind, seed, 10**scale), np.geomspace(1e-5, 400, 30).tolist()
+    outs = [mirror_descent(cost, entropy, 1e-3, 100) for entropy in entropies]
     assert outs[0].fast and not outs[-1].fast
     for out, entropy in zip(outs, entropies, strict=True):
         error = distance_from_literal(out, cost, entropy, 1e-3, 100)
@@ -57,7 +57,7 @@ def test_the_error_stays_small_on_both_sides_of_the_switch(kind, seed, scale):
 def test_the_bound_holds_at_the_pull_where_one_coarser_rule_is_right_by_chance():
     cost = make_cost("rows", 760, 340)
     for entropy in np.linspace(141, 144, 13).tolist():
-        out = mirror_descent(cost, entropy)
+        out = mirror_descent(cost, entropy, 1e-3, 100)
         assert distance_from_literal(out, cost, entropy, 1e-3, 100) < (out.error_bound + 1e-6 if out.fast else 1e-4)
 
 
@@ -113,7 +113,7 @@ def test_the_gap_closes_when_the_descent_converges(quick_compiler):
 
 @pytest.mark.parametrize("setting", [(1e-2, 1e-3), (1e-12, 1e-3), (0.0, 1.0), (1e3, 1.0)])
 @pytest.mark.parametrize("scale", [0.0, 1.0, 1e6])
-def test_hard_inputs_give_finite_weights_and_gradients(setting, scale):
+def test_hard_inputs_give_finite_weights_and_gradients(setting, scale, quick_compiler):
     points = jnp.repeat(jax.random.normal(jax.random.key(0), (6, 3)), 2, axis=0)
 
     def solve(x):
