@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
@@ -13,7 +14,7 @@ from learn_jax.hosts import from_one, team
 from learn_jax.methods import Batch, Hyper
 from learn_jax.sample import Sample
 from learn_jax.settings import Settings
-from learn_jax.shards import NO_SHARDS, Shards
+from learn_jax.shards import NO_SHARDS, Shards, Spool
 from learn_jax.training.step import Stretch
 
 # The device takes up to this many steps in one call, and is handed about this many cells of covariates.
@@ -109,15 +110,19 @@ def with_shards_at_hand(runs: Sequence[Run], schedule: Schedule, epochs: range) 
     """Hosts hand each other the shards that these epochs draw on, so that the batches are those of one process."""
     if team().size == 1:
         return runs
+    spool = Spool()  # A late epoch may draw on more shards than memory holds.
 
     @cache
+    def place(rest: Shards[Sample], number: int) -> int:
+        return spool.put(Sample(*from_one(number % rest.team.size, partial(rest.get, number))))
+
     def handed(rest: Shards[Sample], number: int) -> Sample:
-        return Sample(*from_one(number % rest.team.size, partial(rest.get, number)))
+        return spool.get(place(rest, number))
 
     runs = [run._replace(rest=replace(run.rest, get=partial(handed, run.rest))) for run in runs]
     # Hosts cannot meet while they train, so all go through every run's samples first.
     for run, epoch in itertools.product(runs, epochs):
-        list(_portions(run, schedule, epoch))
+        deque(_portions(run, schedule, epoch), maxlen=0)
     return runs
 
 
