@@ -152,18 +152,6 @@ def from_each(task: Callable[[], _T]) -> list[_T]:
     return swap(lambda: [task()] * size)
 
 
-def from_one(host: int, task: Callable[[], _T]) -> _T:
-    """What `task` gives on that `host`. It sends each a piece to pass on, so it sends the value only once."""
-    number, size = team()
-
-    def pieces() -> list[bytes]:
-        content = pack(task()) if number == host else b""
-        return [content[len(content) * k // size : len(content) * (k + 1) // size] for k in range(size)]
-
-    piece = swap(pieces)[host]
-    return unpack(b"".join(from_each(lambda: piece)))
-
-
 def in_turn(task: Callable[[Sequence[_T]], list[_R]], items: Sequence[_T]) -> list[_R]:
     """A result for each item, in order. Hosts take the items in turn, and `task` does those of one host."""
     parts = [*map(iter, from_each(partial(task, team().own(items))))]

@@ -36,7 +36,7 @@ def command():
     with hosts.together():
         print(hosts.shared(lambda size: hosts.from_each(lambda: bytes(size))[0], [5, 5_000_000, 0]) == [
             bytes(size) for size in (5, 5_000_000, 0)
-        ] and [hosts.from_one(host, lambda: sys.argv[2] * 9999) for host in (0, 1)] == ["0" * 9999, "1" * 9999])
+        ])
         try:
             hosts.shared(third, range(4))
         except InputError as error:

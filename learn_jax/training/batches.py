@@ -5,12 +5,12 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from learn_jax.hosts import from_one, team
+from learn_jax.hosts import from_each, team
 from learn_jax.methods import Batch, Hyper
 from learn_jax.sample import Sample
 from learn_jax.settings import Settings
@@ -89,17 +89,21 @@ def _length(run: Run, schedule: Schedule) -> int:
     return int(np.clip(_CELLS // cells, 1, _MOST_STEPS))
 
 
+def _order(run: Run, schedule: Schedule, epoch: int) -> list[int]:
+    """The shards' numbers, and −1 for the first sample, in a random order that a job's runs share."""
+    return (np.random.default_rng([run.seed[0], epoch, schedule.rows]).permutation(len(run.rest) + 1) - 1).tolist()
+
+
 def _portions(run: Run, schedule: Schedule, epoch: int) -> Iterator[tuple[Sample, np.ndarray, int]]:
     """Samples of the history, each with the run's rows and how many to draw: whole stretches, in all but the last.
 
-    Shards come in a random order, which a job's runs share. Each run takes as large a part of them as of the first.
+    Each run takes as large a part of a shard as of the first sample.
     """
     count, multiple = schedule.rows, schedule.batch_size * _length(run, schedule)
-    order = np.random.default_rng([run.seed[0], epoch, count]).permutation(len(run.rest) + 1)
-    for number in itertools.cycle(order):
+    for number in itertools.cycle(_order(run, schedule, epoch)):
         sample, rows = run.observational, run.train_rows
-        if number:
-            sample, rows = (own := run.rest.get(number - 1)), rows[rows < own.size]
+        if number >= 0:
+            sample, rows = (own := run.rest.get(number)), rows[rows < own.size]
         size = min(count, max(len(rows) // multiple, 1) * multiple) if run.rest else count
         yield sample, rows, size
         if (count := count - size) == 0:
@@ -110,16 +114,23 @@ def with_shards_at_hand(runs: Sequence[Run], schedule: Schedule, epochs: range) 
     """Hosts hand each other the shards that these epochs draw on, so that the batches are those of one process."""
     if team().size == 1:
         return runs
-    spool = Spool()  # A late epoch may draw on more shards than memory holds.
+    # A late epoch may draw on more shards than memory holds.
+    spool, places = Spool(), dict[tuple[Shards[Sample], int], int]()
 
-    @cache
-    def place(rest: Shards[Sample], number: int) -> int:
-        return spool.put(Sample(*from_one(number % rest.team.size, partial(rest.get, number))))
+    def next_of_own(rest: Shards[Sample], order: list[int]) -> list[tuple[int, Sample]]:
+        waiting = [number for number in order if number in rest.own and (rest, number) not in places]
+        return [(number, rest.get(number)) for number in waiting[:1]]
 
-    def handed(rest: Shards[Sample], number: int) -> Sample:
-        return spool.get(place(rest, number))
+    def handed(rest: Shards[Sample], order: list[int], wanted: int) -> Sample:
+        while (rest, wanted) not in places:
+            for number, fields in itertools.chain(*from_each(partial(next_of_own, rest, order))):
+                places[rest, number] = spool.put(Sample(*fields))
+        return spool.get(places[rest, wanted])
 
-    runs = [run._replace(rest=replace(run.rest, get=partial(handed, run.rest))) for run in runs]
+    runs = [
+        run._replace(rest=replace(run.rest, get=partial(handed, run.rest, _order(run, schedule, epochs[0]))))
+        for run in runs
+    ]
     # Hosts cannot meet while they train, so all go through every run's samples first.
     for run, epoch in itertools.product(runs, epochs):
         deque(_portions(run, schedule, epoch), maxlen=0)
