@@ -7,7 +7,7 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import pyarrow as pa
 from rich.console import Console
@@ -58,7 +58,7 @@ class Shards(Generic[_T]):
 
     def map(self, function: Callable[[_T], _R]) -> "Shards[_R]":
         """With `function` applied to each, whenever it is read."""
-        return Shards(lambda number: function(self.get(number)), self.count, self.rows, self.progress, self.team)
+        return replace(cast(Shards[Any], self), get=lambda number: function(self.get(number)))
 
     def each(self, label: str) -> Iterator[_T]:
         """One pass over this host's, in order. The cores work a few shards ahead."""

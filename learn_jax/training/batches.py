@@ -2,19 +2,15 @@
 
 import itertools
 import math
-from collections import deque
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from learn_jax.hosts import from_each, team
 from learn_jax.methods import Batch, Hyper
 from learn_jax.sample import Sample
 from learn_jax.settings import Settings
-from learn_jax.shards import NO_SHARDS, Shards, Spool
+from learn_jax.shards import NO_SHARDS, Shards
 from learn_jax.training.step import Stretch
 
 # The device takes up to this many steps in one call, and is handed about this many cells of covariates.
@@ -89,52 +85,29 @@ def _length(run: Run, schedule: Schedule) -> int:
     return int(np.clip(_CELLS // cells, 1, _MOST_STEPS))
 
 
-def _order(run: Run, schedule: Schedule, epoch: int) -> list[int]:
+def shard_order(run: Run, schedule: Schedule, epoch: int) -> list[int]:
     """The shards' numbers, and −1 for the first sample, in a random order that a job's runs share."""
     return (np.random.default_rng([run.seed[0], epoch, schedule.rows]).permutation(len(run.rest) + 1) - 1).tolist()
 
 
+def rows_drawn(run: Run, schedule: Schedule, size: int) -> int:
+    """How many rows a run draws from a sample of this `size`: as many as are its own, in whole stretches."""
+    multiple = schedule.batch_size * _length(run, schedule)
+    return max(int((run.train_rows < size).sum()) // multiple, 1) * multiple
+
+
 def _portions(run: Run, schedule: Schedule, epoch: int) -> Iterator[tuple[Sample, np.ndarray, int]]:
-    """Samples of the history, each with the run's rows and how many to draw: whole stretches, in all but the last.
+    """Samples of the history, each with the run's rows and how many to draw, until the epoch is full.
 
     Each run takes as large a part of a shard as of the first sample.
     """
-    count, multiple = schedule.rows, schedule.batch_size * _length(run, schedule)
-    for number in itertools.cycle(_order(run, schedule, epoch)):
-        sample, rows = run.observational, run.train_rows
-        if number >= 0:
-            sample, rows = (own := run.rest.get(number)), rows[rows < own.size]
-        size = min(count, max(len(rows) // multiple, 1) * multiple) if run.rest else count
-        yield sample, rows, size
+    count = schedule.rows
+    for number in itertools.cycle(shard_order(run, schedule, epoch)):
+        sample = run.observational if number < 0 else run.rest.get(number)
+        size = min(count, rows_drawn(run, schedule, sample.size)) if run.rest else count
+        yield sample, run.train_rows[run.train_rows < sample.size], size
         if (count := count - size) == 0:
             return
-
-
-def with_shards_at_hand(runs: Sequence[Run], schedule: Schedule, epochs: range) -> Sequence[Run]:
-    """Hosts hand each other the shards that these epochs draw on, so that the batches are those of one process."""
-    if team().size == 1:
-        return runs
-    # A late epoch may draw on more shards than memory holds.
-    spool, places = Spool(), dict[tuple[Shards[Sample], int], int]()
-
-    def next_of_own(rest: Shards[Sample], order: list[int]) -> list[tuple[int, Sample]]:
-        waiting = [number for number in order if number in rest.own and (rest, number) not in places]
-        return [(number, rest.get(number)) for number in waiting[:1]]
-
-    def handed(rest: Shards[Sample], order: list[int], wanted: int) -> Sample:
-        while (rest, wanted) not in places:
-            for number, fields in itertools.chain(*from_each(partial(next_of_own, rest, order))):
-                places[rest, number] = spool.put(Sample(*fields))
-        return spool.get(places[rest, wanted])
-
-    runs = [
-        run._replace(rest=replace(run.rest, get=partial(handed, run.rest, _order(run, schedule, epochs[0]))))
-        for run in runs
-    ]
-    # Hosts cannot meet while they train, so all go through every run's samples first.
-    for run, epoch in itertools.product(runs, epochs):
-        deque(_portions(run, schedule, epoch), maxlen=0)
-    return runs
 
 
 def stretches(run: Run, schedule: Schedule, epoch: int) -> Iterator[tuple[Stretch, int]]:

@@ -13,8 +13,9 @@ from rich.progress import Progress
 from learn_jax.hosts import in_turn
 from learn_jax.methods import Method
 from learn_jax.training import checkpoints
-from learn_jax.training.batches import Run, Schedule, with_shards_at_hand
+from learn_jax.training.batches import Run, Schedule
 from learn_jax.training.devices import in_float32, is_writer
+from learn_jax.training.handover import with_shards_at_hand
 from learn_jax.training.lanes import State, advance, first_state
 from learn_jax.training.step import Record
 
@@ -35,7 +36,7 @@ def _advance(
         results = advance(method, schedule, epochs, data_parallel, own)
         return [(jax.tree.leaves(state), records) for state, records in results]
 
-    pairs = list(zip(with_shards_at_hand(runs, schedule, epochs), states, strict=True))
+    pairs = list(zip(with_shards_at_hand(runs, schedule, epochs.start), states, strict=True))
     leaves, records = zip(*(here(pairs) if data_parallel else in_turn(here, pairs)), strict=True)
     with np.errstate(over="ignore"):  # The last loss of a run that diverges is past float32.
         table = np.array(records, np.float32)
