@@ -10,13 +10,14 @@ import sys
 import tarfile
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.accuracy import SEEDS
-from benchmarks.common import ROOT, figure, parser, show
+from benchmarks.accuracy import DEFAULT, SEEDS, compute
+from benchmarks.common import ROOT, Results, figure, parser, show
 from learn_jax.datasets import GENERATORS, MISE_DOSES, generate
 
 RELEASE, ROUNDS = "b1adde4", 5
@@ -50,20 +51,15 @@ pickle.dump(curves, sys.stdout.buffer)
 """
 
 
-def mise(folder: Path, name: str) -> float:
-    """The mean conditional MISE of the package in `folder`, on today's draws of a generator."""
-    draws = {seed: generate(name, seed) for seed in SEEDS}
+def earlier_errors(folder: Path, name: str, seeds: list[int]) -> list[dict[str, float]]:
+    """The MISE of the package in `folder`, on today's draws of a generator."""
+    draws = {seed: generate(name, seed) for seed in seeds}
     cases = [(seed, (own.observational, own.experimental), own.columns, own.test) for seed, own in draws.items()]
     options = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(folder)}}
     found = subprocess.check_output(
         [sys.executable, "-c", _CURVES], input=pickle.dumps((cases, MISE_DOSES)), **options
     )
-    scores = [
-        own.mise(curves)["conditional_mise"]
-        for own, curves in zip(draws.values(), pickle.loads(found), strict=True)
-    ]
-    print(f"{name}, {folder}: {np.mean(scores):.4g}", flush=True)
-    return float(np.mean(scores))
+    return [own.mise(curves) for own, curves in zip(draws.values(), pickle.loads(found), strict=True)]
 
 
 def timed(folder: Path) -> list[float]:
@@ -93,10 +89,13 @@ def times(folder: Path) -> pd.DataFrame:
     return pd.DataFrame(rows, index=tasks)
 
 
-def errors(folder: Path) -> pd.DataFrame:
+def errors(folder: Path, commit: str, results: Results) -> pd.DataFrame:
     """On the draws of the table of peers. The last row is the geometric mean."""
-    rows = {name: [mise(ROOT, name), mise(folder, name)] for name in GENERATORS}
-    table = pd.DataFrame(rows, index=["MISE", "MISE of the earlier release"]).T
+    compute("default", results)
+    for name in GENERATORS:
+        results.cell("errors", name, commit, SEEDS, partial(earlier_errors, folder, name))
+    means = results.frame("errors").pivot_table("conditional_mise", "data", "method", sort=False)
+    table = means[[DEFAULT, commit]].set_axis(["MISE", "MISE of the earlier release"], axis=1)
     table.loc["all"] = np.exp(np.log(table).mean())
     return table.assign(ratio=table.iloc[:, 0] / table.iloc[:, 1])
 
@@ -106,9 +105,11 @@ def main() -> None:
     options = parser(__doc__)
     options.add_argument("--commit", default=RELEASE, help="the release to compare with")
     options.add_argument("--errors", action="store_true", help="compare the MISE on each generator, not the times")
+    options.add_argument("--out", type=Path, default=Path("runs/release"), help="where --errors keeps its results")
     flags = options.parse_args()
     with checked_out(flags.commit) as folder:
-        show("release", (errors if flags.errors else times)(folder).map(figure), flags.publish)
+        table = errors(folder, flags.commit, Results(flags.out / "release.csv")) if flags.errors else times(folder)
+    show("release", table.map(figure), flags.publish)
 
 
 if __name__ == "__main__":
