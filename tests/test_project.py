@@ -20,7 +20,7 @@ from learn_jax.methods import METHODS, settings_for
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FROM_THE_WHEEL = ("README", "tutorial")  # .ci/run runs these.
-LAYERS = "__main__ train predict plan example inference | cli | comparing | estimator | questions report"
+LAYERS = "__main__ train predict plan example inference | cli | comparing | estimator | answers | questions report"
 LAYERS += " | model_file | fitting | fitted"
 BASE = "decisions diagnostics | studies | assumptions | grounding | training | methods | nn ot data datasets"
 SHARED = "storage settings shards warnings | hosts | sample errors threads"
@@ -46,7 +46,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, quick_compiler):
 
 def test_the_reference_names_every_method_and_setting():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    public = [name for name in vars(LongTermDoseResponse) if not name.startswith("_")]
+    public = [name for name in dir(LongTermDoseResponse) if not name.startswith("_")]
     for name in [*public, *METHODS, *(each.name for each in dataclasses.fields(Settings))]:
         assert re.search(rf"`{name}[`(]", text), name
 
@@ -55,7 +55,7 @@ def test_the_reference_names_every_method_and_setting():
 def test_every_public_call_names_its_arguments_and_has_an_example(model, tables, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     tables[0].to_csv("history.csv", index=False)
-    calls = [own for name, own in vars(LongTermDoseResponse).items() if callable(own) and name[0] != "_"]
+    calls = [own for name, own in inspect.getmembers(LongTermDoseResponse, callable) if name[0] != "_"]
     calls += [own for name in learn_jax.__all__ if inspect.isfunction(own := getattr(learn_jax, name))]
     for call in calls:
         text, _, example = inspect.getdoc(call).partition("Example:\n")

@@ -10,14 +10,7 @@ import numpy as np
 from learn_jax.grounding.features import SUBSAMPLE, fit_dose_basis, fit_unit_basis
 from learn_jax.grounding.indices import fit_dose_model
 from learn_jax.grounding.links import IDENTITY, Link
-from learn_jax.grounding.regression import (
-    Target,
-    blocks,
-    fit_members,
-    in_blocks,
-    level_lines,
-    variance_curve,
-)
+from learn_jax.grounding.regression import Target, blocks, fit_members, in_blocks, level_lines, variance_curve
 from learn_jax.grounding.stack import LINEAR, Stack
 from learn_jax.grounding.terms import Both, Term, design, evaluate, rows_of
 from learn_jax.grounding.trees import Patience, Trees, fit_trees

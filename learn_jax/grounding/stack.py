@@ -16,10 +16,7 @@ import numpy as np
 from learn_jax.grounding.features import DoseBasis, UnitBasis
 from learn_jax.grounding.indices import DoseModel
 from learn_jax.grounding.links import Link
-from learn_jax.grounding.regression import (
-    at_levels,
-    in_blocks,
-)
+from learn_jax.grounding.regression import at_levels, in_blocks
 from learn_jax.grounding.terms import Both, Features, Term, evaluate
 from learn_jax.grounding.trees import Trees
 from learn_jax.methods.joint import HistoryCurve, curve_method
