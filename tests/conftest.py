@@ -13,6 +13,7 @@ from hypothesis import settings
 from learn_jax import LongTermDoseResponse, threads
 from learn_jax.cli.shell import use_compilation_cache
 
+pytest_plugins = ["arms"]
 ROOT = Path(__file__).parent.parent
 COLUMNS = {"dose": "hours", "outcome": "income", "short_term": ["q1", "q2"], "covariates": ["age", "city"]}
 FLAGS = ["--dose", "hours", "--outcome", "income", "--short-term", "q1", "q2", "--covariates", "age", "city"]

@@ -1,15 +1,17 @@
 """A history that is larger than the first sample. Here, that sample and the shards are made small."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from arms import TIMED, by_choice, by_lot, timed, two_arms
 from conftest import COLUMNS, people
-from test_studies import TIMED, by_choice, by_lot, timed, two_arms
 
 from learn_jax import InputError, LongTermDoseResponse
 from learn_jax.data import dealing
 from learn_jax.sample import Sample
 from learn_jax.shards import Shards
 from learn_jax.training.batches import Run, Schedule, stretches
+from learn_jax.warnings import FileWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
 QUICK, ENDS = {"steps": 20, "learners": "linear,splines", "bridge_weights": "linear"}, {"T0": 0, "T1": 60}
@@ -52,6 +54,15 @@ def test_sorted_files_give_the_frames_answer_and_that_of_all_rows_at_once(small,
     assert streamed == pytest.approx(whole, abs=0.3 * error) and own_error == pytest.approx(error, rel=0.1)
     for key in ("rows", "population_rows"):
         assert model.summary()[key] == all_at_once.summary()[key]
+
+
+def test_a_row_of_units_is_skipped_as_in_a_small_file(small, tmp_path):
+    small()
+    history, units = people(5000, 0), {"age": "years", "hours": "h", "q1": "EUR", "q2": "EUR", "income": "EUR"}
+    pd.concat([pd.DataFrame([units]), history.astype(str)]).to_parquet(path := tmp_path / "h.parquet", index=False)
+    with pytest.warns(FileWarning, match="skipped, as units") as caught:
+        assert effect(path)[:2] == pytest.approx(effect(history)[:2])
+    assert sum("as units" in str(each.message) for each in caught) == 1
 
 
 def test_a_cluster_that_spans_the_shards_counts_once(small):

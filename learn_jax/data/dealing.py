@@ -19,7 +19,7 @@ from learn_jax.data.formats.request import File, Request
 from learn_jax.data.formats.typed import frame_of, with_numbers
 from learn_jax.data.reading import as_file, as_frame
 from learn_jax.errors import InputError
-from learn_jax.hosts import Team, swap, team
+from learn_jax.hosts import Team, from_each, swap, team
 from learn_jax.shards import NO_SHARDS, Shards, Spool, release_memory, tracked
 
 #: The rows of the first sample, and about those of each further shard. They set the memory.
@@ -57,11 +57,18 @@ def _of_frame(frame: pd.DataFrame) -> Callable[[int], Hand]:
 def _parcels(blocks: Blocks, team: Team, progress: bool | None) -> Iterator[list[tuple[pa.Table, np.ndarray]]]:
     """Each block of this host's files, as the rows that each host is to hold, with their places."""
     own, start = blocks.share(*team) if team.size > 1 else (blocks, 0)
+    numbers = [[-1, *Team(host, team.size).own(range(_count(blocks.rows)))] for host in range(team.size)]
     for table in tracked(own.tables(SHARD_ROWS), -(-own.rows // SHARD_ROWS), "Reading the history", progress):
         table, places = table.replace_schema_metadata().combine_chunks(), start + np.arange(len(table))
         shard, start = shard_of(places, blocks.rows), start + len(table)
-        held = ((shard < 0) | (shard % team.size == host) for host in range(team.size))
+        held = (np.isin(shard, each) for each in numbers)
         yield [(table if rows.all() else table.filter(rows), places[rows]) for rows in held]
+
+
+def _has_units(blocks: Blocks, request: Request) -> bool:
+    """As the first host finds, whose share has the first rows."""
+    first = team().number == 0
+    return any(from_each(lambda: first and blocks.has_units(request)))
 
 
 def _of_parquet(blocks: Blocks, file: File, request: Request, progress: bool | None) -> Callable[[int], Hand]:
@@ -91,7 +98,7 @@ def deal(table: Any, name: str, request: Request, progress: bool | None) -> tupl
             f"The {name} has {blocks.rows:,} rows, which is past the limit of {MOST_STREAMED_ROWS:,}. Take a "
             "random sample of the rows."
         )
-    if file and blocks and _count(rows := blocks.rows):
+    if file and blocks and _count(rows := blocks.rows) and not _has_units(blocks, request):
         hand = _of_parquet(blocks, file, request, progress)
     elif _count(rows := len(frame := as_frame(table, name, request))):
         hand = _of_frame(frame)

@@ -1,6 +1,7 @@
 """Read a Parquet file or folder a block of rows at a time."""
 
 import itertools
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -10,9 +11,11 @@ import pyarrow as pa
 import pyarrow.dataset
 
 from learn_jax.data.cells import key
+from learn_jax.data.formats.grid import HEAD
 from learn_jax.data.formats.request import File, Request
-from learn_jax.data.formats.typed import ONE_READ, frame_of, open_parquet
+from learn_jax.data.formats.typed import ONE_READ, frame_of, open_parquet, without_units
 from learn_jax.errors import InputError
+from learn_jax.warnings import FileWarning
 
 
 class Blocks(NamedTuple):
@@ -56,6 +59,12 @@ class Blocks(NamedTuple):
         """Whether no number is stored as text, whose decimal mark only all rows can settle."""
         kinds = [self.data.schema.field(name).type for name in self.names if request.interprets(name)]
         return all(pa.types.is_integer(k) or pa.types.is_floating(k) or pa.types.is_boolean(k) for k in kinds)
+
+    def has_units(self, request: Request) -> bool:
+        """Whether it starts with a row of units or dashes. The reader of whole tables skips that, and says so."""
+        head = frame_of(next(self.tables(HEAD))[:HEAD].replace_schema_metadata())
+        with warnings.catch_warnings(action="ignore", category=FileWarning):
+            return len(without_units(head, "", request)) < len(head)
 
     def __call__(self, size: int, kept: Sequence[str]) -> Iterator[tuple[pd.DataFrame, dict[str, pa.ChunkedArray]]]:
         """Each block as a frame, and its `kept` columns with the types that they have in the file."""
