@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from conftest import COLUMNS, people
+from conftest import COLUMNS, NO_NETWORK, people
 
 from learn_jax import LongTermDoseResponse
 
@@ -11,7 +11,7 @@ ENDS = {"T0": 0, "T1": 60}
 
 
 def fit(history, trial, settings=None, **columns):
-    model = LongTermDoseResponse(**{"steps": 20, "learners": "linear,splines"} | (settings or {}))
+    model = LongTermDoseResponse(**NO_NETWORK | (settings or {}))
     return model.fit(history, trial, **COLUMNS | columns)
 
 

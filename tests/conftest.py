@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import flax.linen as nn
 import jax
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from hypothesis import settings
 
 from learn_jax import LongTermDoseResponse, threads
 from learn_jax.cli.shell import use_compilation_cache
+from learn_jax.methods import METHODS, Method, register
 
 pytest_plugins = ["arms"]
 ROOT = Path(__file__).parent.parent
@@ -22,10 +24,11 @@ FLAGS = ["--dose", "hours", "--outcome", "income", "--short-term", "q1", "q2", "
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "agg"
 
-# The tests compile far more than they compute, and this version has a second code generator, which is a third
-# quicker at that. Without workers, and in CI's runs from the wheel, the usual one is tested.
-if "PYTEST_XDIST_WORKER" in os.environ and jax.__version__.startswith("0.10."):
-    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false " + os.environ.get("XLA_FLAGS", "")
+# The tests compile far more than they compute, so workers optimize less, and use JAX 0.10's quicker code generator.
+# Without workers, and in CI's runs from the wheel, the usual compiler is tested.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    older = "--xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
+    os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=1 {older} {os.environ.get('XLA_FLAGS', '')}"
 
 # Each worker keeps to its own cores. This must come before XLA starts its threads.
 if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
@@ -34,6 +37,24 @@ if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_seta
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+OWN_METHODS = [*METHODS]
+# A network that is not among the learners leaves no mark on the curve, but compiles for each new shape of table.
+NO_NETWORK = {"method": "level", "steps": 1, "learners": "linear,splines"}
+NO_NETWORK_FLAGS = ["--method", "level", "--set", "steps=1", "learners=linear,splines"]
+
+
+class Level(nn.Module):
+    @nn.compact
+    def __call__(self, covariates, dose):
+        return self.param("level", nn.initializers.zeros, ()) + 0 * dose
+
+
+@register("level")
+class LevelMethod(Method):
+    """The default, with one number in place of its network."""
+
+    defaults, network = METHODS["learn-grounded"].defaults, Level()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -59,6 +80,20 @@ def quick_compiler(monkeypatch):
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def compiled(caplog):
+    """A function that gives how many programs with this name were compiled since its last call, in any thread."""
+
+    def count(name=""):
+        found = sum(message.startswith(f"Compiling jit({name}") for message in caplog.messages)
+        caplog.clear()
+        return found
+
+    jax.config.update("jax_log_compiles", True)
+    yield count
+    jax.config.update("jax_log_compiles", False)
 
 
 def true_income(units, hours):

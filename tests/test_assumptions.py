@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import COLUMNS, ROOT
+from conftest import COLUMNS, NO_NETWORK, NO_NETWORK_FLAGS, ROOT
 
 from benchmarks.assumptions import true_shares
 from learn_jax import InputError, LongTermDoseResponse, Settings, compare_assumptions, load, train
@@ -15,7 +15,7 @@ from learn_jax.datasets import generate
 from learn_jax.sample import Sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
-QUICK, ENDS = {"steps": 5, "learners": "linear,splines"}, {"T0": 0.25, "T1": 0.75}
+ENDS = {"T0": 0.25, "T1": 0.75}
 
 
 def draw(name, **options):
@@ -25,7 +25,7 @@ def draw(name, **options):
 
 def fit(data, history=None, **settings):
     history = data.observational if history is None else history
-    return LongTermDoseResponse(**QUICK, **settings).fit(history, data.experimental, **data.columns)
+    return LongTermDoseResponse(**NO_NETWORK, **settings).fit(history, data.experimental, **data.columns)
 
 
 def covers(model, effect):
@@ -120,7 +120,9 @@ def test_the_bound_equals_the_bias_of_a_variable_that_is_left_out():
         return pd.DataFrame({"a": dose, "x": x, "u": cause, "s": step, "y": step + cause + rng.normal(size=rows)})
 
     tables, columns = (table(8000, True), table(2000, False)), {"dose": "a", "outcome": "y", "short_term": ["s"]}
-    short, long = (LongTermDoseResponse(**QUICK).fit(*tables, **columns, covariates=c) for c in (["x"], ["x", "u"]))
+    short, long = (
+        LongTermDoseResponse(**NO_NETWORK).fit(*tables, **columns, covariates=c) for c in (["x"], ["x", "u"])
+    )
     known = long.sensitivity(-1, 1).benchmarks.set_index("left_out").loc["u"]
     # A benchmark is a gain, R² / (1 − R²): the strength of a further cause that is as strong as u.
     assert known[:2].tolist() == pytest.approx([0.64, 0.36 / 0.64], abs=0.06)
@@ -146,7 +148,7 @@ def test_a_comparison_keeps_the_refusals_and_reaches_the_report(tables, tmp_path
     with pytest.raises(InputError, match="Unknown column 'wage'"):
         compare_assumptions(*tables, T0=10, T1=40, **COLUMNS | {"outcome": "wage"})
     flags = ["--generator", "equal-bias", "--option", "observational_rows=3000", "--assumption", "equal-bias"]
-    flags += ["--set", "steps=5", "learners=linear,splines", "--compare-assumptions", "--out", str(tmp_path)]
+    flags += [*NO_NETWORK_FLAGS, "--compare-assumptions", "--out", str(tmp_path)]
     assert train.main(flags) == 0
     found = pd.read_csv(tmp_path / "assumptions.csv", index_col="assumption")
     assert [*found] == ["estimate", "lower", "upper", "note"] and "is weak" in found["note"]["persistent"]

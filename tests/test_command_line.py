@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import FLAGS, ROOT, finish, people, shared_file, start_python
+from conftest import FLAGS, NO_NETWORK_FLAGS, OWN_METHODS, ROOT, finish, people, shared_file, start_python
 
 from learn_jax import __version__, fit_many, load, predict, train
 from learn_jax.cli import job, shell
@@ -16,7 +16,7 @@ from learn_jax.cli.config import assemble
 from learn_jax.datasets import STAR_COLUMNS, TRIALS
 from learn_jax.datasets.drivers import true_weeks
 from learn_jax.errors import DataWarning
-from learn_jax.methods import METHODS, settings_for
+from learn_jax.methods import settings_for
 
 RESULTS = {"model.safetensors", "curve.csv", "metrics.json", "config.toml", "report.html"}
 # Each new shape of table compiles the joint step again, which tests of other things can spare.
@@ -25,6 +25,8 @@ NO_JOINT_STEP = "learners=linear,splines,trees"
 
 @pytest.fixture
 def files(tables, tmp_path, monkeypatch):
+    """The flags of a small run. Its report would take longer than its fit, and other tests read whole ones."""
+    monkeypatch.setattr("learn_jax.report.page.render", lambda *_: "A report.")
     monkeypatch.chdir(tmp_path)
     tables[0].to_csv("o.csv", index=False)
     tables[1].to_excel("e.xlsx", index=False)
@@ -79,7 +81,7 @@ def test_a_killed_run_resumes_to_the_same_result(files, model, tmp_path):
     assert_curve_of(model, tmp_path / "run" / "curve.csv")
 
 
-def test_of_two_processes_only_the_first_writes(files, tmp_path, free_address, quick_compiler):
+def test_of_two_processes_only_the_first_writes(files, tmp_path, free_address):
     files = [*files, "steps=20", NO_JOINT_STEP]
     assert train.main([*files, "--out", "alone"]) == 0
     shared = "-m", "learn_jax.train", *files, "--coordinator", free_address, "--processes", 2
@@ -124,9 +126,9 @@ def test_a_warning_is_printed_once(capsys):
     assert shell.run(command) == 0 and capsys.readouterr().err == "Warning: Look.\n"
 
 
-def test_seeds_on_simulated_data(tmp_path, capsys, quick_compiler):
+def test_seeds_on_simulated_data(tmp_path, capsys):
     sizes = ["observational_rows=400", "experimental_rows=100", "test_rows=50"]
-    flags = "--set", "steps=20", NO_JOINT_STEP, "--seed", "3", "--seeds", "2", "--out", str(tmp_path)
+    flags = *NO_NETWORK_FLAGS, "--seed", "3", "--seeds", "2", "--out", str(tmp_path)
     assert train.main(["--option", *sizes, *flags]) == 0
     assert names(tmp_path) == {"seed-3", "seed-4", "config.toml", "metrics.json"}
     assert names(tmp_path / "seed-4") == RESULTS | {"curves.png"}
@@ -139,7 +141,7 @@ def test_star_through_the_fast_path(tmp_path, quick_compiler):
     flags = [f"--{name}={shared_file(f'star/{name}.csv')}" for name in ("observational", "experimental")]
     for role, columns in STAR_COLUMNS.items():
         flags += [f"--{role.replace('_', '-')}", *np.atleast_1d(columns)]
-    flags += "--method", "learn", "--set", "steps=40", "hidden=16", NO_JOINT_STEP
+    flags += "--method", "learn", "--set", "steps=40", "hidden=16", "recurrent=false", NO_JOINT_STEP
     assert train.main([*flags, "--out", str(tmp_path)]) == 0
     assert json.loads((tmp_path / "metrics.json").read_text("utf-8"))["training"]["fast_path_share"] == 1
     assert pd.read_csv(tmp_path / "curve.csv")["estimate"].between(550, 700).all()
@@ -326,7 +328,7 @@ def test_one_long_table_with_codes_has_flags_and_config_keys(tables, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "command, words", [("train", [*METHODS, "learning_rate"]), ("predict", ["--doses", "example"])]
+    "command, words", [("train", [*OWN_METHODS, "learning_rate"]), ("predict", ["--doses", "example"])]
 )
 def test_help_loads_no_heavy_library(command, words):
     process = start_python("-X", "importtime", "-m", f"learn_jax.{command}", "--help", COLUMNS="200")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import COLUMNS, FLAGS, ROOT, people, true_income
+from conftest import COLUMNS, FLAGS, NO_NETWORK, ROOT, people, true_income
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -14,13 +14,12 @@ from learn_jax.decisions import targeting
 from learn_jax.decisions.support import gaps_in
 from learn_jax.grounding import Estimate, Rows, balanced_score, largest_errors
 
-QUICK = {"steps": 20, "learners": "linear,splines"}
 UNITS = people(600, 7)
 
 
 def fit(keep, keep_in_trial=None):
     history, trial = people(4000, 2), people(4000, 3, experiment=True)
-    return LongTermDoseResponse(**QUICK).fit(
+    return LongTermDoseResponse(**NO_NETWORK).fit(
         history.query(keep), trial.query(keep_in_trial or keep)[:400], **COLUMNS
     )
 
@@ -132,7 +131,7 @@ def test_the_band_for_the_whole_curve(model):
 def test_the_band_holds_the_whole_curve_in_nine_of_ten_samples():
     held = []
     for seed in range(10, 30, 2):
-        model = LongTermDoseResponse(**QUICK).fit(people(1200, seed), people(300, seed + 1, True), **COLUMNS)
+        model = LongTermDoseResponse(**NO_NETWORK).fit(people(1200, seed), people(300, seed + 1, True), **COLUMNS)
         band = model.average_curve(simultaneous=True)
         held.append((100 + 40 + band["dose"] * 2 / 3).between(band["lower"], band["upper"]).all())
     assert sum(held) >= 9
@@ -204,9 +203,9 @@ def test_bad_plans_are_refused(tables, changes, message):
         plan_experiment(tables[0], **{"T0": 10, "T1": 40} | changes, **COLUMNS)
 
 
-def test_a_folds_fit_does_not_trust_trees_that_learned_its_rows(quick_compiler):
+def test_a_folds_fit_does_not_trust_trees_that_learned_its_rows():
     data = generate("rules", 101, observational_rows=3000, experimental_rows=300)
-    model = LongTermDoseResponse(seed=101, steps=20, learners="linear,splines,trees")
+    model = LongTermDoseResponse(seed=101, **NO_NETWORK | {"learners": "linear,splines,trees"})
     fitted = model.fit(data.observational, data.experimental, **data.columns).fitted
     surface = fitted.curves.surface
     assert surface.design.terms[-1] == ("one", "trees")

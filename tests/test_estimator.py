@@ -10,7 +10,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import safetensors.numpy
-from conftest import COLUMNS, ROOT, finish, people, start_python, true_income
+from conftest import (
+    COLUMNS,
+    NO_NETWORK,
+    ROOT,
+    finish,
+    people,
+    start_python,
+    true_income,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.base import clone
@@ -264,7 +272,7 @@ def test_a_model_without_rows_holds_none_and_does_not_grow(tmp_path):
             t.assign(age=t["age"] + t.index * 1e-5, w=1 + t.index % 3, family=t.index // 2)
             for t in (people(rows, 0), people(rows // 3, 1, True))
         )
-        model = LongTermDoseResponse(steps=20, learners="linear,splines")
+        model = LongTermDoseResponse(**NO_NETWORK)
         model.fit(history, trial, **COLUMNS, sample_weight="w", cluster="family")
         ages, held = model.fitted.reference[:, 0], []
         for keep in (True, False):

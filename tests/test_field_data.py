@@ -4,14 +4,14 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import COLUMNS, people, shared_file
+from conftest import COLUMNS, NO_NETWORK, people, shared_file
 
 from learn_jax import DataWarning, InputError, LongTermDoseResponse, load
 from learn_jax.datasets import TRIALS, generate
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
 EFFECT = {"T0": 0.25, "T1": 0.75}
-QUICK = {"learners": "linear,splines,trees", "steps": 1}
+QUICK = NO_NETWORK | {"learners": "linear,splines,trees"}
 
 
 def fit(name, seed=100, rows=(3000, 600), settings=QUICK, **options):
@@ -115,17 +115,16 @@ def test_sample_weights_undo_the_sampling(tmp_path):
     assert plain.ate_interval(T0=10, T1=50)[1] < lower < 40 * (0.5 + 0.5 / 3) < upper
 
 
-def test_a_new_number_of_rows_compiles_nothing(model, tables, caplog):
+def test_a_new_number_of_rows_compiles_nothing(model, tables, compiled):
     # A learner's prediction compiles when it first gets a share, which `joint` has not in `model`.
     LongTermDoseResponse(learners="joint,sequence", steps=1, most_steps=2).fit(*tables, **COLUMNS)
-    with jax.log_compiles():
-        for rows in ((60, 25), (2500, 700)):
-            LongTermDoseResponse(learners="network,joint,sequence").fit(
-                people(rows[0], 3), people(rows[1], 4, True), **COLUMNS
-            )
-        assert not [message for message in caplog.messages if "Compiling" in message]
-        jax.jit(lambda x: x + 1)(np.ones(3))
-    assert [message for message in caplog.messages if "Compiling" in message]
+    compiled()
+    for rows in ((60, 25), (2500, 700)):
+        both = people(rows[0], 3), people(rows[1], 4, True)
+        LongTermDoseResponse(learners="network,joint,sequence").fit(*both, **COLUMNS)
+    assert compiled() == 0
+    jax.jit(lambda x: x + 1)(np.ones(3))
+    assert compiled() == 1
 
 
 def test_a_failed_network_is_left_out_with_a_warning(tables):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import COLUMNS, shared_file
+from conftest import COLUMNS, NO_NETWORK, shared_file
 from scipy.special import expit
 
 from learn_jax import DataWarning, LongTermDoseResponse, read_table
@@ -137,7 +137,7 @@ def test_a_dose_that_the_covariates_fix_is_called_out():
 
 def test_a_dose_that_the_covariates_fix_does_not_bend_the_curve_far_from_it():
     data = generate("paper", 104, beta_u=2, test_rows=200)
-    model = LongTermDoseResponse(steps=400, learners="splines", dose_range=(0, 1))
+    model = LongTermDoseResponse(**NO_NETWORK | {"learners": "splines"}, dose_range=(0, 1))
     model.fit(data.observational, data.experimental, **data.columns)
     assert data.mise(model.predict(data.test, MISE_DOSES))["conditional_mise"] < 4
 
@@ -176,6 +176,15 @@ def test_a_network_that_learned_the_experiment_by_heart_does_not_score_well(quic
     )
     # A reading's own noise has a variance of about 25, so no honest score lies far below that.
     assert model.summary()["validation_score"] > 25
+
+
+def test_a_network_that_is_not_stacked_leaves_no_mark(tables):
+    real, none = (
+        LongTermDoseResponse(**NO_NETWORK | {"method": name}).fit(*tables, **COLUMNS)
+        for name in ("learn-grounded", "level")
+    )
+    pd.testing.assert_frame_equal(real.average_curve(), none.average_curve(), check_exact=True)
+    np.testing.assert_array_equal(*(each.predict_band(tables[0], [10, 50]) for each in (real, none)))
 
 
 def test_the_trial_generator():

@@ -79,7 +79,7 @@ def spoil(path):
     path.write_bytes(content[:4] + bytes(start - 4) + content[start:])
 
 
-def test_each_reads_its_half_and_after_a_kill_they_reach_the_answer_of_one(tmp_path, monkeypatch, quick_compiler):
+def test_each_reads_its_half_and_after_a_kill_they_reach_the_answer_of_one(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     history = people(8000, 0).sort_values("hours", ignore_index=True)
     (tmp_path / "whole").mkdir()

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import COLUMNS, people, true_income
+from conftest import COLUMNS, NO_NETWORK, people, true_income
 from scipy.special import expit, softmax
 from test_methods import sample
 
@@ -115,7 +115,7 @@ def test_the_user_may_cap_the_steps(tables, model):
 @pytest.mark.parametrize("terms, left", [("none", 0.2), ("transport,ipm", 0.5)])
 def test_the_joint_step_alone_takes_the_confounding_off(terms, left, tmp_path):
     units, doses = people(300, 9), np.array([15.0, 45])
-    settings = {"steps": 1, "learners": "joint,sequence", "joint_terms": terms, "folds": 2, "most_steps": 800}
+    settings = NO_NETWORK | {"learners": "joint,sequence", "joint_terms": terms, "folds": 2, "most_steps": 800}
     model = LongTermDoseResponse(**settings).fit(people(4000, 2), people(2000, 3, True), **COLUMNS)
     model.save(tmp_path / "m")
     loaded = load(tmp_path / "m")

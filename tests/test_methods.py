@@ -13,6 +13,7 @@ from learn_jax.sample import Sample
 from learn_jax.training.loop import Watch
 from learn_jax.training.replication import Job, train_jobs
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
 KEY = jax.random.PRNGKey(0)
 
 
@@ -61,7 +62,7 @@ def test_each_method_recovers_a_known_curve_unit_by_unit(name):
 
 
 @pytest.mark.parametrize("name", ["vcnet", "admit", "acfr", "ltee", "learn"])
-def test_padding_does_not_count(name, quick_compiler):
+def test_padding_does_not_count(name):
     _, method, params = trained(name)
     rows, mask = sample(40, 4), np.float32(np.arange(40) < 25)
     padded, _ = loss_of(name, method, params, rows, mask=mask, balance=1.0)
@@ -80,7 +81,7 @@ def test_drnet_has_a_head_for_each_fifth_of_the_dose():
         assert gradient[f"output_{head}"]["kernel"][-1] == pytest.approx(3**0.5 * (1 if head == 4 else -0.5))
 
 
-def test_vcnet_learns_the_density_of_the_dose_and_can_target(quick_compiler):
+def test_vcnet_learns_the_density_of_the_dose_and_can_target():
     _, method, params = trained("vcnet", chosen=True, targeted=True)
     grid = np.linspace(0, 1, 21)
     for second, mode in ((-0.7, 0.2), (0.7, 0.8)):
@@ -90,7 +91,7 @@ def test_vcnet_learns_the_density_of_the_dose_and_can_target(quick_compiler):
         assert (outcome != perturbed).any()
 
 
-def test_scigans_discriminator_is_equivariant_and_generated_outcomes_teach_after_pretraining(quick_compiler):
+def test_scigans_discriminator_is_equivariant_and_generated_outcomes_teach_after_pretraining():
     _, method, params = trained("scigan")
     rng, order = np.random.default_rng(0), [3, 0, 4, 1, 2]
     x, doses, outcomes = rng.normal(size=(3, 2)), rng.uniform(size=(3, 5)), rng.normal(size=(3, 5))
@@ -102,7 +103,7 @@ def test_scigans_discriminator_is_equivariant_and_generated_outcomes_teach_after
     assert after > before
 
 
-def test_admit_weighs_rows_and_takes_the_worst_pair_of_groups(quick_compiler):
+def test_admit_weighs_rows_and_takes_the_worst_pair_of_groups():
     rng = np.random.default_rng(0)
     points, dose, weights = rng.normal(size=(60, 2)), rng.uniform(0, 0.8, 60), rng.uniform(0.5, 2, 60)
     squares = cdist(points, points, "sqeuclidean")
@@ -113,7 +114,7 @@ def test_admit_weighs_rows_and_takes_the_worst_pair_of_groups(quick_compiler):
     assert learned.mean() == pytest.approx(1, abs=1e-5) and np.ptp(learned) > 1e-3
 
 
-def test_acfrs_adversary_learns_the_dose_and_its_encoder_works_against_it(quick_compiler):
+def test_acfrs_adversary_learns_the_dose_and_its_encoder_works_against_it():
     _, method, params = trained("acfr", chosen=True)
     rows = sample(64, 5, chosen=True)
 
@@ -137,7 +138,7 @@ def test_acfrs_adversary_learns_the_dose_and_its_encoder_works_against_it(quick_
     assert np.abs(third).max() > 1e-2
 
 
-def test_ltee_fits_each_step_and_balances_without_the_experiment(quick_compiler):
+def test_ltee_fits_each_step_and_balances_without_the_experiment():
     _, method, params = trained("ltee")
     rows = sample(200, 5)
     out = method.apply(params, rows.covariates, rows.dose, method="all_parts")
@@ -148,7 +149,7 @@ def test_ltee_fits_each_step_and_balances_without_the_experiment(quick_compiler)
 
 
 @pytest.mark.parametrize("transport, sees", [("embeddings", False), ("outcomes", True)])
-def test_only_the_cost_on_outcomes_lets_the_weights_see_them(transport, sees, quick_compiler):
+def test_only_the_cost_on_outcomes_lets_the_weights_see_them(transport, sees):
     method = build(METHODS["learn"], settings_for("learn", {"hidden": 20, "transport": transport}), (2, 1))
     rows, params = sample(64, 6), trained("learn")[2]
     odd = rows._replace(short_term=rows.short_term + 3 * (np.arange(64) < 8)[:, None, None])
@@ -156,7 +157,7 @@ def test_only_the_cost_on_outcomes_lets_the_weights_see_them(transport, sees, qu
     assert moved[:8].mean() < 0.2 * usual[:8].mean() if sees else (moved == usual).all()
 
 
-def test_the_ipm_lowers_the_dependence_of_the_representation_on_the_dose(quick_compiler):
+def test_the_ipm_lowers_the_dependence_of_the_representation_on_the_dose():
     rows, found = sample(512, 5, chosen=True), []
     for balance in (1e-6, 10.0):
         _, method, params = trained("learn-ipm", chosen=True, balance=balance, steps=150, recurrent=False)
@@ -164,7 +165,7 @@ def test_the_ipm_lowers_the_dependence_of_the_representation_on_the_dose(quick_c
     assert found[1] < found[0] / 2
 
 
-def test_masked_short_term_values_do_not_count(quick_compiler):
+def test_masked_short_term_values_do_not_count():
     _, method, params = trained("learn")
     rows = sample(32)
     rows = rows._replace(observed=rows.observed & (np.arange(32) % 2 == 0)[:, None, None])

@@ -10,6 +10,8 @@ from scipy.spatial.distance import cdist
 
 from learn_jax.ot import collocation, euclidean, mirror_descent, separable_cost
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
 
 def make_cost(kind, seed, scale, shape=(24, 17)):
     rng = np.random.default_rng(seed)
@@ -61,7 +63,7 @@ def test_the_bound_holds_at_the_pull_where_one_coarser_rule_is_right_by_chance()
         assert distance_from_literal(out, cost, entropy, 1e-3, 100) < (out.error_bound + 1e-6 if out.fast else 1e-4)
 
 
-def test_kernels_that_are_made_in_blocks_give_the_same_weights(monkeypatch, quick_compiler):
+def test_kernels_that_are_made_in_blocks_give_the_same_weights(monkeypatch):
     monkeypatch.setattr(collocation, "_KEPT", 0)
     monkeypatch.setattr(collocation, "_BLOCK", 500)
     cost = make_cost("distances", 0, 80, (31, 23))
@@ -79,12 +81,12 @@ def test_the_papers_settings_and_far_stronger_pulls_take_the_fast_path(entropy, 
 
 
 @pytest.mark.parametrize("iterations", [0, 1, 3, 4])
-def test_very_few_steps(iterations, quick_compiler):
+def test_very_few_steps(iterations):
     cost = make_cost("rows", 0, 300)
     assert distance_from_literal(mirror_descent(cost, 1.0, 0.5, iterations), cost, 1.0, 0.5, iterations) < 1e-4
 
 
-def test_each_problem_under_vmap_takes_its_own_path(quick_compiler):
+def test_each_problem_under_vmap_takes_its_own_path():
     cost, entropies = make_cost("distances", 1, 30), jnp.array([1e-2, 5.0, 500.0])
     outs = jax.jit(jax.vmap(lambda entropy: mirror_descent(cost, entropy)))(entropies)
     assert outs.fast.tolist() == [True, True, False]
@@ -93,7 +95,7 @@ def test_each_problem_under_vmap_takes_its_own_path(quick_compiler):
 
 
 @pytest.mark.parametrize("entropy", [1e-2, 5.0, 500.0])
-def test_plan_cost_masks_and_masses(entropy, quick_compiler):
+def test_plan_cost_masks_and_masses(entropy):
     cost, mask, target = make_cost("uniform", 2, 40), np.arange(24) % 3 > 0, np.arange(17) / 136
     out = mirror_descent(cost, entropy, mask=mask, target=target, return_plan=True)
     plan = literal_descent(cost[mask], entropy, 1e-3, 100, target)
@@ -104,7 +106,7 @@ def test_plan_cost_masks_and_masses(entropy, quick_compiler):
     assert mirror_descent(cost).plan is None
 
 
-def test_the_gap_closes_when_the_descent_converges(quick_compiler):
+def test_the_gap_closes_when_the_descent_converges():
     cost = make_cost("uniform", 3, 1)
     early, late = mirror_descent(cost, 0.1, 1.0, 4), mirror_descent(cost, 0.1, 1.0, 3000)
     assert late.converged and not early.converged
@@ -113,7 +115,7 @@ def test_the_gap_closes_when_the_descent_converges(quick_compiler):
 
 @pytest.mark.parametrize("setting", [(1e-2, 1e-3), (1e-12, 1e-3), (0.0, 1.0), (1e3, 1.0)])
 @pytest.mark.parametrize("scale", [0.0, 1.0, 1e6])
-def test_hard_inputs_give_finite_weights_and_gradients(setting, scale, quick_compiler):
+def test_hard_inputs_give_finite_weights_and_gradients(setting, scale):
     points = jnp.repeat(jax.random.normal(jax.random.key(0), (6, 3)), 2, axis=0)
 
     def solve(x):

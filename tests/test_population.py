@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import COLUMNS, people, shared_file
+from conftest import COLUMNS, NO_NETWORK, people, shared_file
 from scipy.special import expit
 
 from learn_jax import DataWarning, LongTermDoseResponse, plan_experiment
@@ -13,11 +13,11 @@ from learn_jax.data.wild import wild_cells
 from learn_jax.datasets import generate
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
-QUICK, EFFECT = {"steps": 1, "learners": "linear,splines"}, {"T0": 10, "T1": 50}
+EFFECT = {"T0": 10, "T1": 50}
 TRUTH = 40 * (0.5 + 0.5 / 3)
 
 
-def fit(history, trial, settings=QUICK, **roles):
+def fit(history, trial, settings=NO_NETWORK, **roles):
     return LongTermDoseResponse(**settings).fit(history, trial, **COLUMNS | roles)
 
 
@@ -137,7 +137,7 @@ def test_a_cluster_that_is_in_both_tables_has_one_fold(tables):
 
 
 def test_the_bridge_has_the_folds_that_are_asked_for(tables):
-    record = fit(*tables, settings=QUICK | {"folds": 3}).fitted.record
+    record = fit(*tables, settings=NO_NETWORK | {"folds": 3}).fitted.record
     assert record.members.shape[1] == len(set(record.history.fold)) == len(set(record.experiment.fold)) == 3
 
 
@@ -149,7 +149,7 @@ def test_a_plan_follows_the_assumption():
         planned = plan_experiment(
             data.observational, **doses, rows=[1000], arms=arms, assumption=name, **data.columns
         )
-        model = LongTermDoseResponse(**QUICK, assumption=name).fit(
+        model = LongTermDoseResponse(**NO_NETWORK, assumption=name).fit(
             data.observational, data.experimental, **data.columns
         )
         widths[name] = planned["width"][0]

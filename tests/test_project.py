@@ -8,7 +8,7 @@ import textwrap
 
 import pandas as pd
 import pytest
-from conftest import ROOT
+from conftest import OWN_METHODS, ROOT
 
 import learn_jax
 from benchmarks import accuracy, assumptions, common, decisions, growth, studies, trials
@@ -31,7 +31,7 @@ SHARED = "storage settings shards warnings | hosts | sample errors threads"
     [page for page in PAGES if "```python" in page.read_text("utf-8") and page.stem not in FROM_THE_WHEEL],
     ids=lambda p: p.name,
 )
-def test_the_examples_run(page, tmp_path, monkeypatch, quick_compiler):
+def test_the_examples_run(page, tmp_path, monkeypatch):
     tables = drivers(0, 1200, 300)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(METHODS, "straight", None)
@@ -47,7 +47,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, quick_compiler):
 def test_the_reference_names_every_method_and_setting():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
     public = [name for name in dir(LongTermDoseResponse) if not name.startswith("_")]
-    for name in [*public, *METHODS, *(each.name for each in dataclasses.fields(Settings))]:
+    for name in [*public, *OWN_METHODS, *(each.name for each in dataclasses.fields(Settings))]:
         assert re.search(rf"`{name}[`(]", text), name
 
 

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import COLUMNS, people
+from conftest import COLUMNS, NO_NETWORK, people
 from scipy import stats
 
 from learn_jax import LongTermDoseResponse, fitting
@@ -14,7 +14,7 @@ from learn_jax.grounding import combine, matching, transport
 from learn_jax.grounding.correction import prior_mean
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
-LINEAR, EFFECT = {"steps": 1, "learners": "linear", "link": "identity"}, {"T0": 10, "T1": 50}
+LINEAR, EFFECT = NO_NETWORK | {"learners": "linear", "link": "identity"}, {"T0": 10, "T1": 50}
 TRUTH = 40 * (0.5 + 0.5 / 3)
 
 

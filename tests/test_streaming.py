@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from arms import TIMED, by_choice, by_lot, timed, two_arms
-from conftest import COLUMNS, people
+from conftest import COLUMNS, NO_NETWORK, people
 
 from learn_jax import InputError, LongTermDoseResponse
 from learn_jax.data import dealing
@@ -14,7 +14,7 @@ from learn_jax.training.batches import Run, Schedule, stretches
 from learn_jax.warnings import FileWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
-QUICK, ENDS = {"steps": 20, "learners": "linear,splines", "bridge_weights": "linear"}, {"T0": 0, "T1": 60}
+QUICK, ENDS = NO_NETWORK | {"bridge_weights": "linear"}, {"T0": 0, "T1": 60}
 TRIAL = people(3000, 1, experiment=True)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from arms import ENDS, TIMED, by_lot, fit, holds, offered, timed, two_arms
-from conftest import COLUMNS, FLAGS, shared_file
+from conftest import COLUMNS, FLAGS, NO_NETWORK_FLAGS, shared_file
 
 from learn_jax import InputError, load, plan_experiment, train
 from learn_jax.datasets import REAL_STUDIES
@@ -32,7 +32,7 @@ def test_all_four_combine_with_clusters_and_weights_and_are_stored(history, tmp_
     flags = [*FLAGS[:3], "months", *FLAGS[4:], "--sample", "part", "--experiment", "new", "--cluster", "family"]
     flags += ["--event", "left", "--horizon", "24", "--restricted-mean", "--instrument", "offer"]
     flags += ["--strata", "wave <b>", "--experiment-outcomes", "--sample-weight", "w", "--out", str(tmp_path / "a")]
-    flags += ["--observational", str(tmp_path / "both.csv"), "--set", "steps=20", "learners=linear,splines"]
+    flags += ["--observational", str(tmp_path / "both.csv"), *NO_NETWORK_FLAGS]
     assert train.main(flags) == 0
     assert train.main(["--config", str(tmp_path / "a" / "config.toml"), "--out", str(tmp_path / "b")]) == 0
     first, second = (json.loads((tmp_path / each / "metrics.json").read_text("utf-8")) for each in "ab")
@@ -97,9 +97,9 @@ def test_bad_input_names_the_column_and_the_fix(history, side, column, change, a
 @pytest.mark.parametrize(
     ("name", "answer"), [("colon", 0.142), ("Illinois, left the job", 0.002), ("NSW women", 948)]
 )
-def test_the_command_line_runs_each_real_study(name, answer, tmp_path, quick_compiler):
+def test_the_command_line_runs_each_real_study(name, answer, tmp_path):
     study = REAL_STUDIES[name]
-    table, flags = pd.read_csv(shared_file(study.file)), ["--set", "steps=20", "learners=linear,splines"]
+    table, flags = pd.read_csv(shared_file(study.file)), [*NO_NETWORK_FLAGS]
     for sample, own in zip(("observational", "experimental"), study.split(table, 100), strict=True):
         own.to_csv(tmp_path / f"{sample}.csv", index=False)
         flags += [f"--{sample}", str(tmp_path / f"{sample}.csv")]

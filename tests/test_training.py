@@ -33,25 +33,23 @@ def alone(each, watch=None):
     return train_jobs([each], watch or Watch())[0]
 
 
-def test_the_step_compiles_once_and_the_seed_decides_the_result():
-    before = step.run_steps._cache_size()
+def test_the_step_compiles_once_and_the_seed_decides_the_result(compiled):
     own = {"hidden": 7, "transport_iterations": 100}
     first, again = train_jobs([job(**own)] * 2, Watch())[0], alone(job(**own))
     other = alone(job(**own, entropy=500.0, learning_rate=1e-3, epochs=9)._replace(seed=1))
-    assert step.run_steps._cache_size() == before + 1
+    assert compiled("run_steps") == 1
     assert (flat(first) == flat(again)).all() and (flat(first) != flat(other)).any()
     fast = step.Record(*first.history[0].T).fast_share, step.Record(*other.history[0].T).fast_share
     assert fast[0].tolist() == [0] * 2 + [1] * 6 and not fast[1].any()
 
 
 @pytest.mark.parametrize("backend, hidden", [("cpu", 6), ("gpu", 8)], ids=["threads", "vmap"])
-def test_seeds_and_sweep_points_equal_their_single_runs(backend, hidden, monkeypatch):
+def test_seeds_and_sweep_points_equal_their_single_runs(backend, hidden, monkeypatch, compiled):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
     schedule = {"epochs": 25, "patience": 2, "decay": False, "hidden": hidden}
     jobs = [job(0, **schedule), job(1, learning_rate=0.1, **schedule), job(2, entropy=5.0, balance=0.5, **schedule)]
-    before = step.run_steps._cache_size()
     together = train_jobs(jobs, Watch())
-    assert step.run_steps._cache_size() == before + 1
+    assert compiled("run_steps") == 1
     assert len({each.history.shape[1] for each in together}) > 1
     for each, networks in zip(jobs, together, strict=True):
         single = alone(each)
@@ -164,17 +162,17 @@ def test_the_progress_bar_shows_on_request(capsys):
     assert "100%" in capsys.readouterr().err
 
 
-def test_prediction_compiles_once_for_any_number_of_rows():
+def test_prediction_compiles_once_for_any_number_of_rows(compiled):
     members = alone(job()).ensemble
     x = sample(2500).covariates
     doses = np.linspace(0, 1, 9)[None]
     whole = members.predict(x, np.repeat(doses, 2500, axis=0))
     np.testing.assert_allclose(members.predict(x, doses), whole, atol=1e-6)
-    before = ensemble._predict_chunk._cache_size()
+    compiled()
     for rows, count in ((1, 2), (700, 9), (1025, 4)):
         for given in (doses[:, :count], np.repeat(doses[:, :count], rows, axis=0)):
             np.testing.assert_allclose(members.predict(x[:rows], given), whole[:rows, :count], atol=1e-6)
-    assert ensemble._predict_chunk._cache_size() == before
+    assert compiled() == 0
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
