@@ -68,7 +68,7 @@ def _parcels(blocks: Blocks, team: Team, progress: bool | None) -> Iterator[list
 def _has_units(blocks: Blocks, request: Request) -> bool:
     """As the first host finds, whose share has the first rows."""
     first = team().number == 0
-    return any(from_each(lambda: first and blocks.has_units(request)))
+    return any(from_each(lambda: first and blocks.has_units(SHARD_ROWS, request)))
 
 
 def _of_parquet(blocks: Blocks, file: File, request: Request, progress: bool | None) -> Callable[[int], Hand]:

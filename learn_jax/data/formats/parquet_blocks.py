@@ -46,23 +46,30 @@ class Blocks(NamedTuple):
         if sum(map(len, waiting)):
             yield pa.Table.from_batches(waiting)
 
+    def _groups(self) -> Iterator[pyarrow.dataset.ParquetFileFragment]:
+        return (group for file in self.data.get_fragments() for group in file.split_by_row_group())
+
+    def _of(self, groups: list[pyarrow.dataset.ParquetFileFragment]) -> "Blocks":
+        data = pyarrow.dataset.FileSystemDataset(groups, self.data.schema, self.data.format, self.data.filesystem)
+        return Blocks(data, self.names, sum(group.row_groups[0].num_rows for group in groups))
+
     def share(self, number: int, count: int) -> tuple["Blocks", int]:
         """One of `count` nearly equal runs of whole row groups, and the place of its first row."""
-        groups = [group for file in self.data.get_fragments() for group in file.split_by_row_group()]
+        groups = [*self._groups()]
         sizes = np.array([group.row_groups[0].num_rows for group in groups])
         owners = ((np.cumsum(sizes) - sizes / 2) * count // self.rows).clip(max=count - 1)
-        own = [*itertools.compress(groups, owners == number)]
-        data = pyarrow.dataset.FileSystemDataset(own, self.data.schema, self.data.format, self.data.filesystem)
-        return Blocks(data, self.names, int(sizes[owners == number].sum())), int(sizes[owners < number].sum())
+        return self._of([*itertools.compress(groups, owners == number)]), int(sizes[owners < number].sum())
 
     def typed(self, request: Request) -> bool:
         """Whether no number is stored as text, whose decimal mark only all rows can settle."""
         kinds = [self.data.schema.field(name).type for name in self.names if request.interprets(name)]
         return all(pa.types.is_integer(k) or pa.types.is_floating(k) or pa.types.is_boolean(k) for k in kinds)
 
-    def has_units(self, request: Request) -> bool:
+    def has_units(self, size: int, request: Request) -> bool:
         """Whether it starts with a row of units or dashes. The reader of whole tables skips that, and says so."""
-        head = frame_of(next(self.tables(HEAD))[:HEAD].replace_schema_metadata())
+        # Arrow finishes a scan that is given up, so this one has the first row group alone.
+        first = self._of([next(group for group in self._groups() if group.row_groups[0].num_rows)])
+        head = frame_of(next(first.tables(size))[:HEAD].replace_schema_metadata())
         with warnings.catch_warnings(action="ignore", category=FileWarning):
             return len(without_units(head, "", request)) < len(head)
 
