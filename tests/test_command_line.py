@@ -81,11 +81,19 @@ def test_a_killed_run_resumes_to_the_same_result(files, model, tmp_path):
     assert_curve_of(model, tmp_path / "run" / "curve.csv")
 
 
+CHILD = f"""
+import sys
+sys.path.insert(0, {str(ROOT / "tests")!r})
+import conftest, learn_jax.report.page, learn_jax.train
+learn_jax.report.page.render = lambda *_: "A report."
+sys.exit(learn_jax.train.main(sys.argv[1:]))
+"""
+
+
 def test_of_two_processes_only_the_first_writes(files, tmp_path, free_address):
-    files = [*files, "steps=20", NO_JOINT_STEP]
+    files = [*files, "steps=1", NO_JOINT_STEP, "--method", "level"]
     assert train.main([*files, "--out", "alone"]) == 0
-    shared = "-m", "learn_jax.train", *files, "--coordinator", free_address, "--processes", 2
-    shared += "--bind", "127.0.0.1"
+    shared = "-c", CHILD, *files, "--coordinator", free_address, "--processes", 2, "--bind", "127.0.0.1"
     started = [start_python(*shared, "--process", k, "--out", f"run{k}", cwd=tmp_path) for k in range(2)]
     assert ["Results are in" in finish(process) for process in started] == [True, False]
     assert names(tmp_path / "run0") == RESULTS and not (tmp_path / "run1").exists()

@@ -93,6 +93,7 @@ def test_each_reads_its_half_and_after_a_kill_they_reach_the_answer_of_one(tmp_p
     flags = "--experimental", "trial.parquet", *FLAGS, "--set", "steps=200"
     monkeypatch.setattr(dealing, "FIRST_ROWS", 5000)
     monkeypatch.setattr(dealing, "SHARD_ROWS", 1000)
+    monkeypatch.setattr("learn_jax.report.page.render", lambda *_: "Only that of two processes is read.")
     assert train.main([*flags, "--observational", "whole", "--out", "one"]) == 0
 
     def start():
@@ -110,7 +111,7 @@ def test_each_reads_its_half_and_after_a_kill_they_reach_the_answer_of_one(tmp_p
     second.communicate()
     assert hosts.LOST in first.communicate(timeout=60)[1] and first.returncode == 2 and saved[0].exists()
     assert ["Results are in" in finish(process) for process in start()] == [True, False]
-    assert not (tmp_path / "run1").exists()
+    assert not (tmp_path / "run1").exists() and "8,000" in (tmp_path / "run0" / "report.html").read_text("utf-8")
     one, two = (pd.read_csv(f"{name}/curve.csv") for name in ("one", "run0"))
     assert ((one - two).abs().max(axis=1) / (one["upper"] - one["lower"]) * 3.92).max() < 0.01
     assert load("run0/model.safetensors").summary()["rows"]["observational"]["rows_used"] == 8000

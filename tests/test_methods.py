@@ -63,8 +63,8 @@ def test_each_method_recovers_a_known_curve_unit_by_unit(name):
 
 @pytest.mark.parametrize("name", ["vcnet", "admit", "acfr", "ltee", "learn"])
 def test_padding_does_not_count(name):
-    _, method, params = trained(name)
-    rows, mask = sample(40, 4), np.float32(np.arange(40) < 25)
+    _, method, params = trained(name, steps=24)
+    rows, mask = sample(64, 4), np.float32(np.arange(64) < 25)
     padded, _ = loss_of(name, method, params, rows, mask=mask, balance=1.0)
     assert padded == pytest.approx(
         float(loss_of(name, method, params, rows.take(slice(25)), balance=1.0)[0]), abs=2e-3
@@ -151,7 +151,7 @@ def test_ltee_fits_each_step_and_balances_without_the_experiment():
 @pytest.mark.parametrize("transport, sees", [("embeddings", False), ("outcomes", True)])
 def test_only_the_cost_on_outcomes_lets_the_weights_see_them(transport, sees):
     method = build(METHODS["learn"], settings_for("learn", {"hidden": 20, "transport": transport}), (2, 1))
-    rows, params = sample(64, 6), trained("learn")[2]
+    rows, params = sample(64, 6), trained("learn", steps=24)[2]
     odd = rows._replace(short_term=rows.short_term + 3 * (np.arange(64) < 8)[:, None, None])
     usual, moved = (loss_of("learn", method, params, each, entropy=1.0)[1].weights for each in (rows, odd))
     assert moved[:8].mean() < 0.2 * usual[:8].mean() if sees else (moved == usual).all()
@@ -166,9 +166,9 @@ def test_the_ipm_lowers_the_dependence_of_the_representation_on_the_dose():
 
 
 def test_masked_short_term_values_do_not_count():
-    _, method, params = trained("learn")
-    rows = sample(32)
-    rows = rows._replace(observed=rows.observed & (np.arange(32) % 2 == 0)[:, None, None])
+    _, method, params = trained("learn", steps=24)
+    rows = sample(64)
+    rows = rows._replace(observed=rows.observed & (np.arange(64) % 2 == 0)[:, None, None])
     wild = rows._replace(short_term=np.where(rows.observed, rows.short_term, np.float32(99)))
     assert loss_of("learn", method, params, wild)[0] == loss_of("learn", method, params, rows)[0]
 
