@@ -107,6 +107,13 @@ def test_merged_cells_are_filled_and_an_error_is_no_gap(write, tmp_path):
         to_numbers(table["ratio"], "ratio")
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name, sheet", [("t.ods", None), ("T.ODS", "one")])
+def test_an_opendocument_sheet_is_read_whether_found_or_named(name, sheet, tmp_path):
+    write_ods(tmp_path / name)
+    assert read_table(tmp_path / name, sheet=sheet)["dose"].tolist() == [10, 10, 25, 25]
+
+
 def test_a_folder_keeps_its_labels_and_takes_the_wider_type(tmp_path):
     for code, values in {"007": [1, 2], "07": [1.5], "7": [None]}.items():
         (folder := tmp_path / f"code={code}" / "year=2024").mkdir(parents=True)

@@ -16,7 +16,7 @@ from learn_jax.data import cells
 from learn_jax.data.formats.columns import frame_of, settle, tidy
 from learn_jax.data.formats.grid import HEAD, filled, find_header, matches, named_width, refuse_named_totals
 from learn_jax.data.formats.request import File, Request
-from learn_jax.data.formats.sheet_marks import Marks, marks_of
+from learn_jax.data.formats.sheet_marks import marks_of
 from learn_jax.data.numerals import Readings, as_text
 from learn_jax.errors import InputError, unknown
 
@@ -24,14 +24,20 @@ from learn_jax.errors import InputError, unknown
 _UNSAVED = re.compile(rb"(?:</f>|<f [^>]*/>)(?:<v\s*/>|<v>0?</v>)?</c>")
 
 
+def _is_ods(path: Path) -> bool:
+    """Calamine refuses to say which cells of such a file are merged."""
+    return path.suffix.lower() == ".ods"
+
+
 def _choose_sheet(book: CalamineWorkbook, file: File, request: Request) -> CalamineSheet:
+    merges = not _is_ods(file.path)
     if file.sheet is not None:
         if str(file.sheet) not in book.sheet_names:
             raise unknown("sheet", file.sheet, book.sheet_names, f" in {file.path}")
-        return book.get_sheet_by_name(str(file.sheet))
+        return book.get_sheet_by_name(str(file.sheet), load_merged_cells=merges)
     sheets, scores = {}, {}
     for name in book.sheet_names:
-        if (sheet := book.get_sheet_by_name(name)).height:
+        if (sheet := book.get_sheet_by_name(name, load_merged_cells=merges)).height:
             head = itertools.chain.from_iterable(sheet.to_python(nrows=HEAD))
             sheets[name], scores[name] = sheet, (matches([*head], request.wanted), name != request.taken_sheet)
     best = [name for name in sheets if scores[name] == max(scores.values())]
@@ -40,16 +46,16 @@ def _choose_sheet(book: CalamineWorkbook, file: File, request: Request) -> Calam
             f"{file.path} has several sheets that could be the table: {', '.join(best)}. Choose one, with "
             "read_table(path, sheet=...), or with --sheet, --observational-sheet or --experimental-sheet."
         )
-    return sheets[best[0]] if best else book.get_sheet_by_index(0)
+    return sheets[best[0]] if best else book.get_sheet_by_index(0, load_merged_cells=merges)
 
 
-def _filled_in(sheet: CalamineSheet, marks: Marks) -> tuple[list[list[Any]], set[int]]:
+def _filled_in(sheet: CalamineSheet, path: Path) -> tuple[list[list[Any]], set[int]]:
     """The cells, with errors as their text and merged ones filled; and the rows that a merge ties to the next."""
-    rows, tied = sheet.to_python(skip_empty_area=False), set()
+    rows, tied, marks = sheet.to_python(skip_empty_area=False), set(), marks_of(path, sheet.name)
     for (top, left), text in marks.errors.items():
         if top < len(rows) and left < len(rows[top]):
             rows[top][left] = text
-    for (top, left), (bottom, right) in sheet.merged_cell_ranges or marks.merged:
+    for (top, left), (bottom, right) in marks.merged if _is_ods(path) else sheet.merged_cell_ranges:
         if top < len(rows) and left < len(rows[top]):
             value = rows[top][left]
             tied |= {top} if bottom == top + 1 else set()
@@ -97,7 +103,7 @@ def read(file: File, request: Request, most_bytes: int) -> pd.DataFrame:
             doubtful = any(_UNSAVED.search(archive.read(name)) for name in parts)
     with CalamineWorkbook.from_path(path) as book:
         sheet = _choose_sheet(book, file, request)
-        rows, tied = _filled_in(sheet, marks_of(path, sheet.name))
+        rows, tied = _filled_in(sheet, path)
     head = list(itertools.islice((index for index, row in enumerate(rows) if filled(row)), HEAD))
     ties = [place for place, index in enumerate(head) if index in tied and index + 1 in head]
     last, names = find_header([rows[index] for index in head], request.wanted, path, ties)
