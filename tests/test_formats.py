@@ -38,11 +38,11 @@ def write_xls(path):
     book.save(str(path))
 
 
-def write_ods(path):
+def write_ods(path, error='office:value-type="string" office:string-value="" calcext:value-type="error"'):
     def cell(value, first):
         kind = 'office:value-type="string"'
         if value in CODES:
-            kind += ' office:string-value="" calcext:value-type="error"'
+            kind = error
         elif not isinstance(value, str):
             kind = f'office:value-type="float" office:value="{value}"' + ' table:number-rows-spanned="2"' * first
         whole = f"<table:table-cell {kind}><text:p>{value}</text:p></table:table-cell>"
@@ -112,6 +112,20 @@ def test_merged_cells_are_filled_and_an_error_is_no_gap(write, tmp_path):
 def test_an_opendocument_sheet_is_read_whether_found_or_named(name, sheet, tmp_path):
     write_ods(tmp_path / name)
     assert read_table(tmp_path / name, sheet=sheet)["dose"].tolist() == [10, 10, 25, 25]
+
+
+@pytest.mark.parametrize("mark", ["", 'calcext:value-type="error"'])
+def test_an_error_that_was_saved_as_zero_is_no_number(mark, tmp_path):
+    write_ods(path := tmp_path / "t.ods", f'office:value-type="float" office:value="0" {mark}')
+    assert read_table(path)["ratio"].fillna("gap").tolist() == [0.5, "#DIV/0!", "gap", 2.5]
+
+
+def test_an_error_is_found_where_the_sheet_misstates_its_size(tmp_path):
+    write_xlsx(tmp_path / "right.xlsx")
+    with zipfile.ZipFile(tmp_path / "right.xlsx") as right, zipfile.ZipFile(tmp_path / "t.xlsx", "w") as wrong:
+        for name in right.namelist():
+            wrong.writestr(name, right.read(name).replace(b'<dimension ref="A1:B5"', b'<dimension ref="A1"'))
+    assert read_table(tmp_path / "t.xlsx")["ratio"][1] == "#DIV/0!"
 
 
 def test_a_folder_keeps_its_labels_and_takes_the_wider_type(tmp_path):

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from python_calamine import CalamineSheet, CalamineWorkbook
+from python_calamine import CalamineWorkbook, CellError
 
 from learn_jax.data import cells
+from learn_jax.data.formats import opendocument
 from learn_jax.data.formats.columns import frame_of, settle, tidy
 from learn_jax.data.formats.grid import HEAD, filled, find_header, matches, named_width, refuse_named_totals
 from learn_jax.data.formats.request import File, Request
-from learn_jax.data.formats.sheet_marks import marks_of
 from learn_jax.data.numerals import Readings, as_text
 from learn_jax.errors import InputError, unknown
 
@@ -24,38 +24,33 @@ from learn_jax.errors import InputError, unknown
 _UNSAVED = re.compile(rb"(?:</f>|<f [^>]*/>)(?:<v\s*/>|<v>0?</v>)?</c>")
 
 
-def _is_ods(path: Path) -> bool:
-    """Calamine refuses to say which cells of such a file are merged."""
-    return path.suffix.lower() == ".ods"
-
-
-def _choose_sheet(book: CalamineWorkbook, file: File, request: Request) -> CalamineSheet:
-    merges = not _is_ods(file.path)
+def _choose_sheet(book: CalamineWorkbook, file: File, request: Request) -> str:
     if file.sheet is not None:
         if str(file.sheet) not in book.sheet_names:
             raise unknown("sheet", file.sheet, book.sheet_names, f" in {file.path}")
-        return book.get_sheet_by_name(str(file.sheet), load_merged_cells=merges)
-    sheets, scores = {}, {}
+        return str(file.sheet)
+    if len(book.sheet_names) == 1:
+        return book.sheet_names[0]
+    scores = {}
     for name in book.sheet_names:
-        if (sheet := book.get_sheet_by_name(name, load_merged_cells=merges)).height:
-            head = itertools.chain.from_iterable(sheet.to_python(nrows=HEAD))
-            sheets[name], scores[name] = sheet, (matches([*head], request.wanted), name != request.taken_sheet)
-    best = [name for name in sheets if scores[name] == max(scores.values())]
+        if head := book.get_sheet_by_name(name, load_merged_cells=False).to_python(nrows=HEAD):
+            scores[name] = matches([*itertools.chain(*head)], request.wanted), name != request.taken_sheet
+    best = [name for name in scores if scores[name] == max(scores.values())]
     if len(best) > 1:
         raise InputError(
             f"{file.path} has several sheets that could be the table: {', '.join(best)}. Choose one, with "
             "read_table(path, sheet=...), or with --sheet, --observational-sheet or --experimental-sheet."
         )
-    return sheets[best[0]] if best else book.get_sheet_by_index(0, load_merged_cells=merges)
+    return (best or book.sheet_names)[0]
 
 
-def _filled_in(sheet: CalamineSheet, path: Path) -> tuple[list[list[Any]], set[int]]:
-    """The cells, with errors as their text and merged ones filled; and the rows that a merge ties to the next."""
-    rows, tied, marks = sheet.to_python(skip_empty_area=False), set(), marks_of(path, sheet.name)
-    for (top, left), text in marks.errors.items():
-        if top < len(rows) and left < len(rows[top]):
-            rows[top][left] = text
-    for (top, left), (bottom, right) in marks.merged if _is_ods(path) else sheet.merged_cell_ranges:
+def _filled_in(book: CalamineWorkbook, name: str, path: Path) -> tuple[list[list[Any]], set[int]]:
+    """The cells of a sheet, with merged ones filled; and the rows that a merge ties to the next."""
+    ods = path.suffix.lower() == ".ods"
+    sheet = book.get_sheet_by_name(name, load_merged_cells=not ods)
+    rows = [[*map(_plain, row)] for row in sheet.to_python(skip_empty_area=False, preserve_errors=True)]
+    merged, tied = opendocument.mend(rows, path, name) if ods else sheet.merged_cell_ranges, set[int]()
+    for (top, left), (bottom, right) in merged:
         if top < len(rows) and left < len(rows[top]):
             value = rows[top][left]
             tied |= {top} if bottom == top + 1 else set()
@@ -87,6 +82,8 @@ def _refuse_unsaved(path: Path, sheet: str, first_row: int, names: dict[int, str
 
 
 def _plain(cell: Any) -> Any:
+    if isinstance(cell, CellError):
+        return cell.value
     if isinstance(cell, float):
         return int(cell) if cell.is_integer() and abs(cell) < 2**53 else cell
     return datetime.datetime.combine(cell, datetime.time()) if type(cell) is datetime.date else cell
@@ -103,7 +100,7 @@ def read(file: File, request: Request, most_bytes: int) -> pd.DataFrame:
             doubtful = any(_UNSAVED.search(archive.read(name)) for name in parts)
     with CalamineWorkbook.from_path(path) as book:
         sheet = _choose_sheet(book, file, request)
-        rows, tied = _filled_in(sheet, path)
+        rows, tied = _filled_in(book, sheet, path)
     head = list(itertools.islice((index for index, row in enumerate(rows) if filled(row)), HEAD))
     ties = [place for place, index in enumerate(head) if index in tied and index + 1 in head]
     last, names = find_header([rows[index] for index in head], request.wanted, path, ties)
@@ -119,9 +116,9 @@ def read(file: File, request: Request, most_bytes: int) -> pd.DataFrame:
             for place in places
             if not request.wanted or cells.key(names[place]) in request.wanted
         }
-        _refuse_unsaved(path, sheet.name, head[last] + 2, used)
+        _refuse_unsaved(path, sheet, head[last] + 2, used)
 
-    columns = {place: pd.Series([_plain(row[place]) for row in body], dtype=object) for place in places}
+    columns = {place: pd.Series([row[place] for row in body], dtype=object) for place in places}
     split = {place: cells.split_numbers(columns[place]) for place in places if request.interprets(names[place])}
     readings = {place: Readings(text) for place, (_, text) in split.items()}
     decimal = settle(readings.values(), file)
@@ -136,5 +133,5 @@ def read(file: File, request: Request, most_bytes: int) -> pd.DataFrame:
             words = tidy(split[place][1]).astype(object)
             columns[place] = words.where(np.isnan(split[place][0]), columns[place])
     frame = frame_of([names[place] for place in places], [*columns.values()], decimal)
-    frame.attrs |= {"sheet": sheet.name, "header": names}
+    frame.attrs |= {"sheet": sheet, "header": names}
     return frame
