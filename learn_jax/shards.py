@@ -1,15 +1,12 @@
 """The rows of a large history that are not in memory: random samples of it, which are read one at a time."""
 
-import ctypes
 import pickle
-import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar, cast
 
-import pyarrow as pa
 from rich.console import Console
 from rich.progress import track
 
@@ -26,13 +23,6 @@ def tracked(items: Iterable[_T], count: int, label: str, progress: bool | None) 
     console = Console(stderr=True)
     shown = count > 0 and (console.is_terminal if progress is None else progress)
     return track(items, label, count, console=console, transient=console.is_terminal) if shown else items
-
-
-def release_memory() -> None:
-    """Hand freed memory back to the system. Each thread keeps its own, so the peaks of all stages would add up."""
-    pa.default_memory_pool().release_unused()
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
 
 
 @dataclass(frozen=True)
@@ -69,7 +59,6 @@ class Shards(Generic[_T]):
         spool, numbers = Spool(), dict[int, int]()
         # Through the hosts, so that bad input in the shards of one stops all.
         from_each(lambda: numbers.update(zip(self.own, self.map(spool.put).each(label), strict=True)))
-        release_memory()
         return replace(self, get=lambda number: spool.get(numbers[number]))
 
 

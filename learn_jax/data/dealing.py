@@ -20,7 +20,7 @@ from learn_jax.data.formats.typed import frame_of, with_numbers
 from learn_jax.data.reading import as_file, as_frame
 from learn_jax.errors import InputError
 from learn_jax.hosts import Team, from_each, swap, team
-from learn_jax.shards import NO_SHARDS, Shards, Spool, release_memory, tracked
+from learn_jax.shards import NO_SHARDS, Shards, Spool, tracked
 
 #: The rows of the first sample, and about those of each further shard. They set the memory.
 FIRST_ROWS, SHARD_ROWS = 1_000_000, 250_000
@@ -86,7 +86,6 @@ def _of_parquet(blocks: Blocks, file: File, request: Request, progress: bool | N
         frame = with_numbers(frame_of(pa.concat_tables(tables)), blocks.data.schema.names, file, request)
         return Hand(frame, np.concatenate(places))
 
-    release_memory()
     return hand
 
 

@@ -25,7 +25,6 @@ from learn_jax.grounding.score import Estimate, Sum, score, units_of, weighted_s
 from learn_jax.grounding.surface import Surface, root_of
 from learn_jax.grounding.transport import Carried
 from learn_jax.sample import Sample
-from learn_jax.shards import release_memory
 
 # Chance differences between the arms' covariates are balanced with a ridge of this share of the rows. That leaves
 # a tenth of what least squares would take off, and keeps the weights stable on rare levels and wide tables.
@@ -52,8 +51,6 @@ def combine(fits: Fits, choices: Choices, kind: str, seed: int) -> Combined:
     # The two share their memory.
     width, columns = rows.columns.shape[1], np.hstack([rows.columns, covariates])
     rows = rows._replace(columns=columns[:, :width])
-    if fits.inputs.rest:
-        release_memory()
     alpha = rows.lottery.instruments(columns, rows.masses)
     carried = carry_history(fits, alpha, kind, seed)
     further, gaps = nuisance_shares(fits, alpha, carried), rows.link.factor * fits.inputs.gap_scores

@@ -90,8 +90,7 @@ def open_parquet(path: Path) -> pyarrow.dataset.Dataset:
 
 def frame_of(table: pa.Table) -> pd.DataFrame:
     """The table as a frame, with every digit of its whole numbers."""
-    # Arrow's own pool keeps what is freed, which a large fit needs.
-    frame = table.to_pandas(pa.system_memory_pool())
+    frame = table.to_pandas()
     for name in table.column_names:
         kind = table.schema.field(name).type
         # Floats, which pandas takes for whole numbers with gaps, would lose the last digits of an identifier.
@@ -109,7 +108,6 @@ def read_parquet(file: File, request: Request) -> pd.DataFrame:
     names = data.schema.names
     columns = None if whole else [n for n in names if request.reads(n) or n in index] or names[:1]
     frame = frame_of(data.to_table(columns=columns, fragment_scan_options=ONE_READ))
-    pa.default_memory_pool().release_unused()
     if named := [name for name in frame.index.names if name is not None and name not in frame]:
         frame = frame.reset_index(named)
     return with_numbers(without_units(frame, file.path, request), names, file, request)
