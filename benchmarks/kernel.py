@@ -7,8 +7,6 @@ import jax
 import numpy as np
 import pandas as pd
 import torch
-from ott.geometry.geometry import Geometry
-from ott.solvers import linear
 
 from benchmarks.common import figure, interleaved, parser, show
 from benchmarks.torch_learn import collocated_descent, literal_descent
@@ -40,9 +38,9 @@ def torch_exact(cost: torch.Tensor, entropy: float, step_size: float, iterations
     return weights
 
 
-def make_cost(rows: int, columns: int) -> jax.Array:
+def make_cost(rows: int, columns: int, seed: int = 0) -> jax.Array:
     """Distances that spread like those of a trained network: ten times a distance between embeddings."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     return 10 * euclidean(rng.normal(size=(rows, 5)), rng.normal(size=(columns, 5)))
 
 
@@ -73,6 +71,10 @@ def descent_row(size: tuple[int, int], setting: tuple[float, float, int]) -> dic
 
 def converged_row(size: tuple[int, int], entropy: float = 1.0, epsilon: float = 1.0) -> dict[str, str]:
     """The semi-relaxed solver beside ott-jax in both of its modes."""
+    # Here, so that `accelerator` can use this module without ott-jax.
+    from ott.geometry.geometry import Geometry
+    from ott.solvers import linear
+
     cost = make_cost(*size) / 10
 
     def ott(cost: jax.Array, logs: bool) -> jax.Array:

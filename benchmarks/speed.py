@@ -12,13 +12,13 @@ import pandas as pd
 from benchmarks.common import figure, interleaved, parser, prepared, show
 from learn_jax.datasets import generate
 from learn_jax.grounding import joint
-from learn_jax.methods import METHODS, Batch, build, hyper_of, settings_for
+from learn_jax.methods import METHODS, Batch, Hyper, build, hyper_of, settings_for
 from learn_jax.methods.joint import Joint
 from learn_jax.sample import Sample
 from learn_jax.settings import Settings
 from learn_jax.threads import usable_cores
 from learn_jax.training.ensemble import Ensemble
-from learn_jax.training.step import Stretch, new_learner, run_steps, train_step
+from learn_jax.training.step import Learner, Stretch, new_learner, run_steps, train_step
 
 # The paper's sizes, and the default length of `learn`, 1,008 steps, with no early stop, since PyTorch's has none.
 SETTINGS = settings_for(
@@ -35,6 +35,17 @@ def gradient_flops(rows: int, labelled: int, covariates: int = 15, hidden: int =
     return 6.0 * (rows * every_row + labelled * varying * (steps + 1))
 
 
+def learn_epoch(settings: Settings, learner: Learner, batch: Batch) -> Callable[[], Any]:
+    """A call that takes `REPEATS` steps of `learn`, and waits for them."""
+    step = partial(train_step, build(METHODS["learn"], settings, (7, 1)), jax.random.PRNGKey(0))
+
+    @jax.jit
+    def epoch(learner: Learner, batch: Batch, hyper: Hyper) -> Any:
+        return jax.lax.scan(lambda state, i: step(state, _rolled(batch, i), hyper), learner, np.arange(REPEATS))
+
+    return lambda: jax.block_until_ready(epoch(learner, batch, hyper_of(settings)))
+
+
 def step_table() -> pd.DataFrame:
     """Milliseconds for a step, for the network's gradient, and for prediction."""
     import torch
@@ -49,22 +60,14 @@ def step_table() -> pd.DataFrame:
     learner, model = new_learner(method, key, rows), torch_learn.Learn(15, 7)
     model.load_state_dict(torch_learn.from_flax(learner.params))
 
-    def ours(settings: Settings) -> Callable[[], Any]:
-        step = partial(train_step, build(METHODS["learn"], settings, (7, 1)), key)
-        epoch = jax.jit(
-            lambda *args: jax.lax.scan(
-                lambda state, i: step(state, _rolled(args[1], i), args[2]), args[0], np.arange(REPEATS)
-            )
-        )
-        return lambda: jax.block_until_ready(epoch(learner, batch, hyper_of(settings)))
-
     def theirs(settings: Settings, objective: Callable[..., Any]) -> Callable[[], Any]:
         step = torch_learn.make_step(model, settings, objective)
         return lambda: [step(*tensors, settings.transport != "none") for _ in range(REPEATS)]
 
     contenders = {}
     for task, settings in (("whole step", SETTINGS), ("network's gradient and Adam", NETWORK_ONLY)):
-        contenders[task, "JAX"], contenders[task, "PyTorch"] = ours(settings), theirs(settings, torch_learn.loss)
+        contenders[task, "JAX"] = learn_epoch(settings, learner, batch)
+        contenders[task, "PyTorch"] = theirs(settings, torch_learn.loss)
         try:
             (compiled := theirs(settings, torch.compile(torch_learn.loss)))()
             contenders[task, "torch.compile"] = compiled
@@ -104,7 +107,9 @@ def step_table() -> pd.DataFrame:
     return result
 
 
-def joint_case(rows: int, experimental_rows: int) -> tuple[Joint, Settings, Batch]:
+def joint_case(
+    rows: int = joint.SETTINGS.batch_size, experimental_rows: int = joint.SETTINGS.experiment_batch_size
+) -> tuple[Joint, Settings, Batch]:
     """The joint step as the default sets it up for the trial generator, and a batch."""
     history, experiment = (
         sample._replace(covariates=np.c_[sample.covariates, sample.dose, sample.short_term[:, 0] / 10])
@@ -118,17 +123,23 @@ def joint_case(rows: int, experimental_rows: int) -> tuple[Joint, Settings, Batc
     return method, settings, Batch(first, np.ones(rows, np.float32), second, np.bool_(False))
 
 
+def stretch_of(batch: Batch, settings: Settings, count: int) -> Stretch:
+    """The inputs of `count` steps on one batch."""
+    repeated = jax.tree.map(lambda x: np.stack([x] * count), (batch, np.float32(hyper_of(settings))))
+    return Stretch(jax.random.PRNGKey(0), *repeated)
+
+
 def joint_table() -> pd.DataFrame:
     """Milliseconds for the default's joint step. PyTorch gets the better of one thread and all."""
     import torch
 
     from benchmarks import torch_joint, torch_learn
 
-    method, settings, batch = joint_case(joint.SETTINGS.batch_size, joint.SETTINGS.experiment_batch_size)
-    learner = new_learner(method, key := jax.random.PRNGKey(0), batch.observational)
+    method, settings, batch = joint_case()
+    learner = new_learner(method, jax.random.PRNGKey(0), batch.observational)
     tensors = [*map(torch_learn.as_tensors, (batch.observational, batch.experimental))]
     # As in a fit, one call takes 16 steps, on batches that come from the host.
-    steps = Stretch(key, *jax.tree.map(lambda x: np.stack([x] * 16), (batch, np.float32(hyper_of(settings)))))
+    steps = stretch_of(batch, settings, 16)
 
     def theirs(step: Callable[..., None], threads: int) -> None:
         torch.set_num_threads(threads)

@@ -1,6 +1,7 @@
 """The default's joint step in PyTorch: the peer of the speed benchmark, and a second implementation."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jax
@@ -16,12 +17,22 @@ from learn_jax.settings import Settings
 
 #: Tensors in nested dictionaries, under the names of `Joint.unpacked`.
 Weights = dict[str, Any]
-_TO_SMOOTH = torch.tensor(TO_SMOOTH)
 
 
-def from_flax(params: Any) -> Weights:
+@cache
+def _to_smooth_on(device: torch.device) -> Tensor:
+    return torch.tensor(TO_SMOOTH, device=device)
+
+
+# Traced, it would be copied from the host in each step, which rules out a CUDA graph.
+@torch.compiler.assume_constant_result
+def _to_smooth(device: torch.device) -> Tensor:
+    return _to_smooth_on(device)
+
+
+def from_flax(params: Any, device: str = "cpu") -> Weights:
     """The same parameters, in PyTorch."""
-    return jax.tree.map(lambda each: torch.tensor(np.array(each), requires_grad=True), params)
+    return jax.tree.map(lambda each: torch.tensor(np.array(each), device=device, requires_grad=True), params)
 
 
 def _dense(layer: Weights, inputs: Tensor) -> Tensor:
@@ -31,7 +42,7 @@ def _dense(layer: Weights, inputs: Tensor) -> Tensor:
 def spline_network(weights: Weights, inputs: Tensor, dose: Tensor) -> list[Tensor]:
     """The output and, if it has that head, the confounding function."""
     bends = [F.relu(dose - knot) ** 2 for knot in KNOTS]
-    basis = torch.stack([torch.ones_like(dose), dose, dose**2, *bends], 1) @ _TO_SMOOTH
+    basis = torch.stack([torch.ones_like(dose), dose, dose**2, *bends], 1) @ _to_smooth(dose.device)
     code = F.silu(_dense(weights["second"], F.silu(_dense(weights["first"], inputs))))
     met = F.silu(_dense(weights["third"], code) + 2 * basis[:, 1:] @ weights["dose"]["kernel"])
     read = {"output": (features := torch.cat([met, inputs], 1))}
@@ -42,9 +53,9 @@ def spline_network(weights: Weights, inputs: Tensor, dose: Tensor) -> list[Tenso
 
 def read_series(weights: Weights, series: Tensor, present: Tensor) -> Tensor:
     """The attended and the last state. All steps' input products, and their attention, are taken at once."""
-    clock = torch.linspace(-1, 1, series.shape[1])[:, None].expand(len(series), -1, 1)
+    clock = torch.linspace(-1, 1, series.shape[1], device=series.device)[:, None].expand(len(series), -1, 1)
     from_input = torch.cat([series, clock, torch.ones_like(clock)], 2) @ weights["input"]
-    state, states = torch.zeros(len(series), len(weights["query"])), []
+    state, states = series.new_zeros(len(series), len(weights["query"])), []
     for read, here in zip(from_input.unbind(1), present.unbind(1), strict=True):
         read, kept = read.chunk(3, 1), (state @ weights["state"]).chunk(3, 1)
         new = torch.tanh(read[2] + torch.sigmoid(read[0] + kept[0]) * kept[2])

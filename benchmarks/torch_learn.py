@@ -27,15 +27,32 @@ def literal_descent(cost: Tensor, entropy: float, step_size: float, iterations: 
     return plan.sum(1)
 
 
+@cache
+def _rule_on(device: torch.device, pull: float, iterations: int, count: int) -> Tensor:
+    nodes, bases = interpolation(iterations, count)
+    lags = nodes[:, None] - 1 - np.arange(iterations)
+    rule = -pull * (1 - pull) ** np.maximum(lags, 0) * (lags >= 0) @ bases[0]
+    return torch.tensor(rule, dtype=torch.float32, device=device)
+
+
+# These two are NumPy's work. Traced, they would put the host into each step, which rules out a CUDA graph.
+@torch.compiler.assume_constant_result
+def _rule(device: torch.device, pull: float, iterations: int, count: int) -> Tensor:
+    return _rule_on(device, pull, iterations, count)
+
+
+@torch.compiler.assume_constant_result
+def _nodes(iterations: int, count: int) -> tuple[float, ...]:
+    return tuple(interpolation(iterations, count)[0].tolist())
+
+
 def collocated_descent(
     cost: Tensor, entropy: float, step_size: float, iterations: int, count: int = 2, rounds: int = 1
 ) -> Tensor:
     """Our fast path, at `count` nodes and without its error estimate."""
-    nodes, bases = interpolation(iterations, count)
-    lags, pull = nodes[:, None] - 1 - np.arange(iterations), step_size * entropy
-    rule = torch.tensor(-pull * (1 - pull) ** np.maximum(lags, 0) * (lags >= 0) @ bases[0], dtype=cost.dtype)
-    excess, potentials = cost - cost.amin(0), torch.zeros(len(nodes), len(cost))
-    kernels = [(excess * float(-node * step_size)).exp_() for node in nodes]
+    nodes, rule = _nodes(iterations, count), _rule(cost.device, step_size * entropy, iterations, count)
+    excess, potentials = cost - cost.amin(0), cost.new_zeros(len(nodes), len(cost))
+    kernels = [(excess * (-node * step_size)).exp_() for node in nodes]
 
     def gradient(kernel: Tensor, potential: Tensor) -> Tensor:
         return (kernel @ (1 / (potential.exp() @ kernel)) * (len(cost) / cost.shape[1])).log()
@@ -131,9 +148,9 @@ def from_flax(params: Any) -> dict[str, Tensor]:
     return {name: torch.tensor(np.array(array)) for name, array in arrays.items()}
 
 
-def as_tensors(sample: Sample) -> Sample:
+def as_tensors(sample: Sample, device: str = "cpu") -> Sample:
     """The same rows, in PyTorch."""
-    return Sample(*(torch.tensor(np.array(part)) for part in sample[:5]))
+    return Sample(*(torch.tensor(np.array(part), device=device) for part in sample[:5]))
 
 
 def loss(
@@ -148,7 +165,7 @@ def loss(
     size = rows.size
     x, dose, short_term = (torch.cat(pair) for pair in zip(rows[:3], experiment[:3], strict=True))
     z, embedding, predicted, outcome = model(x, dose, size)
-    weights = torch.ones(size)
+    weights = x.new_ones(size)
     if weighted:
         with torch.no_grad():
             blocks = zip(COST_SCALES, (embedding, x, dose[:, None]), strict=True)
@@ -167,7 +184,7 @@ def loss(
 @cache
 def objective_for(algebra: bool, compiled: bool) -> Callable[..., Tensor]:
     """`loss` with our algebra or the literal descent, and under `torch.compile` or eager."""
-    # The table of nodes is NumPy's work, which the compiler would trace in each step.
+    # The descent stays eager, so a whole fit does not wait for its compilation.
     chosen = partial(loss, descent=torch.compiler.disable(collocated_descent)) if algebra else loss
     return torch.compile(chosen) if compiled else chosen
 
@@ -192,12 +209,13 @@ def fit(
     settings: Settings,
     seed: int,
     objective: Callable[..., Tensor] = loss,
+    device: str = "cpu",
 ) -> tuple[Learn, float]:
     """Pre-train and train for the settings' epochs. Returns the best epoch's model, and its validation error."""
     torch.manual_seed(seed)
-    observational, experimental = as_tensors(observational), as_tensors(experimental)
-    model = Learn(observational.covariates.shape[1], observational.short_term.shape[1], settings.hidden)
-    step, order = make_step(model, settings, objective), torch.randperm(observational.size)
+    observational, experimental = as_tensors(observational, device), as_tensors(experimental, device)
+    model = Learn(observational.covariates.shape[1], observational.short_term.shape[1], settings.hidden).to(device)
+    step, order = make_step(model, settings, objective), torch.randperm(observational.size, device=device)
     held_out, train_rows = (
         observational.take(order[: len(order) // settings.folds]),
         order[len(order) // settings.folds :],
@@ -205,7 +223,7 @@ def fit(
     best, best_error = model, math.inf
     for epoch in range(-settings.pretrain_epochs, settings.epochs):
         # As in ours, the last batch is filled up, so that a compiler sees one shape.
-        shuffled, size = train_rows[torch.randperm(len(train_rows))], settings.batch_size
+        shuffled, size = train_rows[torch.randperm(len(train_rows), device=device)], settings.batch_size
         for batch in torch.cat([shuffled, shuffled[: -len(shuffled) % size]]).split(size):
             step(observational.take(batch), experimental, epoch >= 0)
         with torch.no_grad():

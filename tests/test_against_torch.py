@@ -1,7 +1,10 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 
+from benchmarks import accelerator
 from benchmarks.common import prepared
 from benchmarks.speed import joint_case
 from learn_jax.datasets import generate
@@ -57,3 +60,34 @@ def test_the_joint_steps_loss_and_gradient_agree():
     assert float(loss) == pytest.approx(theirs.item(), rel=1e-4)
     expected = np.concatenate([each.grad.ravel() for each in jax.tree.leaves(weights)])
     np.testing.assert_allclose(gradient, expected, rtol=1e-3, atol=1e-4)
+
+
+def test_the_fast_path_agrees_with_the_literal_loop():
+    cost = 30 * torch_learn.torch.tensor(
+        np.random.default_rng(0).uniform(size=(20, 10)), dtype=torch_learn.torch.float32
+    )
+    for setting in ((1e-2, 1e-3, 100), (1e-4, 1e-3, 50)):
+        weights = torch_learn.collocated_descent(cost, *setting)
+        np.testing.assert_allclose(weights, torch_learn.literal_descent(cost, *setting), rtol=1e-4)
+
+
+def test_the_losses_stay_on_their_device():
+    """The meta device has no values to give the host, and refuses to mix with the CPU's tensors."""
+    from benchmarks import torch_joint
+
+    method, settings, batch = joint_case(8, 8)
+    tensors = [torch_learn.as_tensors(each, "meta") for each in (batch.observational, batch.experimental)]
+    weights = torch_joint.from_flax(method.unpacked(method.init(jax.random.key(0), batch.observational)), "meta")
+    assert torch_joint.loss(weights, *tensors, settings).is_meta
+    settings = settings_for("learn", {"transport_iterations": 4})
+    loss = partial(torch_learn.loss, torch_learn.Learn(17, 7).to("meta"), *tensors, settings)
+    assert loss(False).is_meta
+    assert loss(True).is_meta
+    assert loss(True, torch_learn.collocated_descent).is_meta
+
+
+@pytest.mark.parametrize(("shift", "fails"), [(0.04, False), (-0.06, True), (np.nan, True)])
+def test_a_fit_may_be_a_tenth_of_a_standard_error_off(shift, fails):
+    reference = accelerator.Curve("cpu", np.zeros(2), np.array([9.0, 0.5]))
+    ours = accelerator.Curve("gpu", np.array([0.5, shift]), np.ones(2))
+    assert bool(accelerator.agreement("default", ours, reference, reference.error).failures) == fails
