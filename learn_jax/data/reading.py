@@ -16,16 +16,7 @@ from learn_jax.storage import PathLike
 
 MOST_BYTES = 4 * 2**30
 _SPREADSHEETS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
-# The suffix that a file should have had, by how it starts.
-_SIGNATURES = {
-    b"PAR1\x15": ".parquet",
-    b"<stata_dta>": ".dta",
-    b"$FL2@": ".sav",
-    b"$FL3@": ".sav",
-    b"HEADER RECORD*******": ".xpt",
-    bytes(12) + b"\xc2\xea\x81\x60": ".sas7bdat",
-    b"**COMPRESSED**": ".cport",
-}
+_PARQUET = (".parquet", ".pq", ".parq", ".parquet.gzip", ".parquet.gz", ".parquet.snappy")
 
 
 def as_file(table: Any) -> File | None:
@@ -60,12 +51,8 @@ def _as_pandas(table: Any, name: str) -> pd.DataFrame:
 
 
 def _by_format(file: File, request: Request) -> pd.DataFrame:
-    path, suffix = file.path, ".parquet"
-    if path.is_file():
-        with open(path, "rb") as stream:
-            start = stream.read(32)
-        suffix = next((s for mark, s in _SIGNATURES.items() if start.startswith(mark)), path.suffix.lower())
-    if suffix in (".parquet", ".pq"):
+    path, suffix = file.path, file.path.suffix.lower()
+    if path.is_dir() or path.name.lower().endswith(_PARQUET):
         return typed.read_parquet(file, request)
     if suffix == ".dta" or suffix in typed.READSTAT:
         return typed.read_statistical(file, request, typed.READSTAT.get(suffix, "dta"))
