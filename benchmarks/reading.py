@@ -14,7 +14,7 @@ from learn_jax import read_table
 ROUNDS = 7
 
 
-def _write(path: Path, rows: int, german: bool) -> None:
+def _write(path: Path, rows: int, german: bool, uneven: bool) -> None:
     """Twenty columns: an identifier, two categories, five of whole numbers, and twelve with decimals."""
     rng = np.random.default_rng(0)
     table = {"id": [f"P{row}" for row in range(rows)], "city": rng.choice(["Zürich", "Oslo", "Lima"], rows)}
@@ -22,7 +22,10 @@ def _write(path: Path, rows: int, german: bool) -> None:
     table |= {f"x{j}": rng.normal(0, 10.0 ** (j % 4), rows).round(2 + j % 5) for j in range(12)}
     with open(path, "w", encoding="utf-8", newline="") as file:
         file.write("Staff survey\n\n" * german)
-        pd.DataFrame(table).to_csv(file, index=False, sep=";" if german else ",", decimal="," if german else ".")
+        marks = {"sep": ";", "decimal": ","} if german else {}
+        # A header that is longer than the rows keeps Arrow out, so that case shows what Arrow saves the others.
+        file.write(marks.get("sep", ",").join([*table] + [""] * uneven) + "\n")
+        pd.DataFrame(table).to_csv(file, index=False, header=False, **marks)
 
 
 def _measure(path: Path, options: dict[str, Any] | None) -> tuple[float, float]:
@@ -35,10 +38,15 @@ def _measure(path: Path, options: dict[str, Any] | None) -> tuple[float, float]:
 def main() -> None:
     """Each read is in a new process, and the two readers take turns."""
     flags, rows, seconds = parser(__doc__).parse_args(), {}, []
-    cases = [("clean", 10**5, False), ("clean", 10**6, False), ("semicolons, decimal commas, title", 10**6, True)]
+    cases = [
+        ("clean", 10**5, False, False),
+        ("clean", 10**6, False, False),
+        ("semicolons, decimal commas, title", 10**6, True, False),
+        ("uneven, so read line by line", 10**6, False, True),
+    ]
     with tempfile.TemporaryDirectory() as folder:
-        for name, count, german in cases:
-            in_new_process(_write, path := Path(folder) / "table.csv", count, german)
+        for name, count, german, uneven in cases:
+            in_new_process(_write, path := Path(folder) / "table.csv", count, german, uneven)
             told = {"sep": ";", "decimal": ",", "skiprows": 2} if german else {}
             runs = [[in_new_process(_measure, path, options) for options in (None, told)] for _ in range(ROUNDS)]
             ours, theirs = np.median(runs, axis=0)

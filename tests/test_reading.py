@@ -1,3 +1,4 @@
+import csv
 import gzip
 
 import numpy as np
@@ -55,6 +56,11 @@ TEXTS = {
     "another order": TABLE.iloc[:, ::-1].to_csv(index=False),
     "a full stop after a label": CLEAN.replace("Lima", "Lima.", 1),
     "full-width letters and digits": CLEAN.replace("Lima", "Ｌｉｍａ", 1).replace("5", "５", 3),
+    "a delimiter after some rows": CLEAN.replace("\n", ",\n", 17),
+    "spaces before quotes": TABLE.to_csv(index=False, quoting=csv.QUOTE_ALL).replace('","', '", "'),
+    "quotes after a byte-order mark": TABLE.to_csv(index=False, quoting=csv.QUOTE_ALL).encode("utf-8-sig"),
+    "UTF-32": CLEAN.encode("utf-32"),
+    "the end mark of DOS": CLEAN.rstrip() + "\x1a",
     "decomposed accents": CLEAN.replace("ü", "u\u0308"),
 }
 
@@ -76,6 +82,7 @@ def test_text_forms_equal_the_clean_file(form, tmp_path):
     "name, write",
     [
         ("t.parquet", TABLE.to_parquet),
+        ("t.parquet.gzip", lambda path: TABLE.to_parquet(path, compression="gzip")),
         ("t.xlsx", lambda path: TABLE.to_excel(path, index=False, startrow=2, startcol=1)),
         ("t.dta", lambda path: TABLE.astype({"city": "category"}).to_stata(path, version=118)),
         ("t.csv.gz", lambda path: path.write_bytes(gzip.compress(CLEAN.encode()))),
@@ -99,6 +106,26 @@ def test_legacy_code_pages(tmp_path):
     with pytest.warns(DataWarning, match="read as cp1251"):
         assert read_table(russian)["город"][0] == "Москва"
     assert read_table(written(tmp_path, "a,b\nŁódź,1\n".encode("cp1250")), encoding="cp1250")["a"][0] == "Łódź"
+
+
+@pytest.mark.parametrize(
+    "page, label",
+    [
+        *(("cp1252", label) for label in ("Zürich", "São Paulo", "Tromsø", "Muñoz", "Genève", "it’s", "£5", "°C")),
+        ("cp1251", "Нижний Новгород"),
+        ("cp932", "東京都渋谷区"),
+    ],
+)
+def test_a_code_page_is_guessed_from_rows_far_down(page, label, tmp_path):
+    text = "age,city,pay\n" + "30,Oslo,412.5\n" * 2000 + f"41,{label},380.25\n" * 3
+    with pytest.warns(DataWarning, match=f"read as {page}"):
+        assert read_table(written(tmp_path, text.encode(page)))["city"].iloc[-1] == label
+
+
+def test_a_byte_order_mark_wins_over_the_encoding_that_is_given(tmp_path):
+    assert (
+        read_table(written(tmp_path, "a,b\nZürich,1\n".encode("utf-8-sig")), encoding="cp1251")["a"][0] == "Zürich"
+    )
 
 
 @pytest.mark.parametrize("text, point, comma", [('a,b\n"1,234",x\n', 1234, 1.234), ("a;b\n1.234;x\n", 1.234, 1234)])
@@ -135,10 +162,12 @@ def test_any_formatted_numbers_are_read_back(values, marks):
         ("t.csv", CLEAN + "Total,,1,2,3,4\n", "row of totals"),
         ("t.csv", b"PK\x03\x04\x14\x00abcdefgh", "not a text table"),
         ("t.csv", CLEAN.encode() + b"1,Z\xfcrich,1,1,1,1\n", "UTF-8, but line 62"),
+        ("t.csv", TABLE.to_parquet(), "not a text table. Name it .*parquet"),
+        ("t.csv", gzip.compress(CLEAN.encode()), "not a text table. Name it .gz"),
         ("t.parquet", CLEAN, "Cannot read"),
         ("t.xlsx", CLEAN, "Cannot read"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_damaged_files_are_refused_with_the_cause(name, content, message, tmp_path):
     with pytest.raises(InputError, match=message):
@@ -150,6 +179,10 @@ def test_a_stray_quotation_mark_swallows_no_rows(ends, tmp_path):
     text = "\n".join([f"{HEADER},note", *(f"{line},{ends.get(row, 'ok')}" for row, line in enumerate(LINES)), ""])
     with pytest.raises(InputError, match=f"line {min(ends) + 2}: a quotation mark is never closed"):
         read_table(written(tmp_path, text))
+
+
+def test_a_label_keeps_its_zeros_after_a_space(tmp_path):
+    assert read_table(written(tmp_path, "a, code\n1, 007\n2, 120\n"))["code"].tolist() == ["007", "120"]
 
 
 def test_long_notes_are_read(tmp_path):
@@ -165,6 +198,15 @@ def test_blocks_do_not_change_what_a_column_is(tmp_path, monkeypatch):
         ["1", "101", 0.5],
         ["many", "007", 1234],
     ]
+
+
+def test_a_note_may_run_past_the_end_of_a_block(tmp_path, monkeypatch):
+    monkeypatch.setattr(lines, "BLOCK", 1)
+    text = "a,b,note\n" + "1,2,ok\n" * 255 + '3,4,"one\ntwo"\n' + "5,6,ok\n" * 300
+    table = read_table(written(tmp_path, text))
+    assert len(table) == 556 and table.iloc[255].tolist() == [3, 4, "one two"]
+    with pytest.raises(InputError, match="line 559: 2 cells"):
+        read_table(written(tmp_path, text + "7,8\n"))
 
 
 def test_lack_of_memory_is_named(tmp_path, monkeypatch):

@@ -1,5 +1,6 @@
 """Numbers from text, a whole column at a time, under either decimal mark."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -66,66 +67,45 @@ def parse(text: pa.Array, mark: str) -> tuple[np.ndarray, np.ndarray]:
     return _cast(digits, mark), unread.to_numpy(zero_copy_only=False)
 
 
+def _under_each_mark(text: pa.Array) -> dict[str, np.ndarray]:
+    found, first = dict[str, np.ndarray](), pa.concat_arrays([text[:_TRIAL]])
+    for mark in MARKS:
+        if found and not any(_holds(text, each) for each in MARKS):
+            found[mark] = found["."]
+        elif not parse(first, mark)[1].any() and not (both := parse(text, mark))[1].any():
+            found[mark] = both[0]
+    return found
+
+
+def _like_labels(text: pa.Array, values: np.ndarray) -> bool:
+    """Whether floats would lose leading zeros or last digits."""
+    if (values[:_TRIAL] > np.floor(values[:_TRIAL])).any():
+        return False
+    text = pc.ascii_trim_whitespace(text)
+    odd = text.filter(pc.or_(pc.starts_with(text, "0"), pa.array(np.abs(values) >= 2**53)))
+    return bool(pc.any(pc.match_substring_regex(odd, r"^(0[0-9]{2,}|-?[0-9]{16,})$")).as_py())
+
+
+def _like_lists(text: pa.Array) -> bool:
+    """Whether each cell with a comma could be two answers, such as "1,2" or "2,4"."""
+    cells = (cell.as_py() or "" for cell in text)
+    return all(re.fullmatch(r"([1-9][0-9]?),(?!\1$)[1-9][0-9]?", cell.strip()) for cell in cells if "," in cell)
+
+
 class Readings:
-    """What a column of text says under each decimal mark that can read all of it. It comes in batches."""
+    """What a column of text says under each decimal mark that can read all of it."""
 
-    def __init__(self, *batches: pa.Array, room: int = 0) -> None:
-        #: By mark, the numbers so far and `room` for more. The marks share one array while they agree.
-        self.parts, self._count = dict.fromkeys(MARKS, np.empty(room)), 0
-        self.doubt: str | None = None  #: a cell that the two marks read differently, with a comma if any has one
-        self.like_labels = False  #: whether floats would lose leading zeros or last digits
-        self._like_lists = True
-        for batch in batches:
-            self.add(batch)
-
-    def _keep(self, found: dict[str, np.ndarray], size: int) -> None:
-        start, self._count, parts = self._count, self._count + size, dict[str, np.ndarray]()
-        for mark, values in found.items():
-            own = self.parts[mark]
-            shared = bool(parts) and own is self.parts["."]
-            if shared and values is found["."]:
-                parts[mark] = parts["."]
-                continue
-            if shared or len(own) < self._count:
-                own, earlier = np.empty(max(len(own), self._count + start)), own[:start]
-                own[:start] = earlier
-            own[start : self._count], parts[mark] = values, own
-        self.parts = parts
-
-    def add(self, text: pa.Array) -> None:
-        """Read on. Once the column has a `clue`, a batch may be floats that were read with it."""
-        if text.type == pa.float64():
-            self._keep({str(self.clue): text.to_numpy(zero_copy_only=False)}, len(text))
-            return
-        marked, first = any(_holds(text, mark) for mark in MARKS), pa.concat_arrays([text[:_TRIAL]])
-        found, known = dict[str, np.ndarray](), self._count > 0
-        for mark in list(self.parts):
-            if found and not marked:
-                found[mark] = found["."]
-            elif (known or not parse(first, mark)[1].any()) and not (both := parse(text, mark))[1].any():
-                found[mark] = both[0]
-        self._keep(found, len(text))
-        if len(found) == 2 and marked and "," not in (self.doubt or ""):
-            differing = text.filter((found["."] != found[","]) & ~np.isnan(found["."]))
-            commas = differing.filter(pc.match_substring(differing, ","))
-            self.doubt = next((each[0].as_py() for each in (commas, differing) if len(each)), self.doubt)
-        if found and not self.like_labels:
-            values = next(iter(found.values()))
-            if not (values[:_TRIAL] > np.floor(values[:_TRIAL])).any():
-                odd = pc.or_(pc.starts_with(text, "0"), pa.array(np.abs(values) >= 2**53))
-                odd = pc.and_(odd, pc.greater(pc.binary_length(text), 2))
-                found_odd = pc.match_substring_regex(text.filter(odd), r"^(0[0-9]{2,}|-?[0-9]{16,})$")
-                self.like_labels = bool(pc.any(found_odd).as_py())
-        if self._like_lists and "," in found and marked:
-            pairs = pc.utf8_trim_whitespace(text.filter(pc.match_substring(text, ",")))
-            small = pc.all(pc.match_substring_regex(pairs, r"^[1-9][0-9]?,[1-9][0-9]?$"), min_count=0).as_py()
-            self._like_lists = small and all(len(set(p.split(","))) == 2 for p in pairs.unique().to_pylist())
-
-    @property
-    def clue(self) -> str | None:
-        """The mark that this column shows its file to use. Answers such as "1,2" and "2,4" show none."""
+    def __init__(self, text: pa.Array) -> None:
+        self.parts = _under_each_mark(text)  #: by mark, the numbers
         marks = list(self.parts)
-        return marks[0] if len(marks) == 1 and not (marks == [","] and self._like_lists) else None
+        self.like_labels = bool(marks) and _like_labels(text, self.parts[marks[0]])
+        #: The mark that this column shows its file to use.
+        self.clue = marks[0] if marks == ["."] or (marks == [","] and not _like_lists(text)) else None
+        self.doubt: str | None = None  #: a cell that the two marks read differently, with a comma if any has one
+        if len(marks) == 2:
+            differing = text.filter(pa.array((self.parts["."] != self.parts[","]) & ~np.isnan(self.parts["."])))
+            commas = differing.filter(pc.match_substring(differing, ","))
+            self.doubt = next((each[0].as_py() for each in (commas, differing) if len(each)), None)
 
     def values(self, decimal: str | None, where: str) -> np.ndarray:
         """The numbers. Where the readings differ, `decimal` decides, or custom if it is None; "" leaves it open."""
@@ -137,4 +117,4 @@ class Readings:
                 "Name the decimal mark, with --decimal or read_table(path, decimal=...), or convert the column to "
                 "numbers."
             )
-        return self.parts[decimal or "."][: self._count]
+        return self.parts[decimal or "."]

@@ -1,93 +1,65 @@
-"""A text file as UTF-8, however it was packed and encoded."""
+"""Open a text file in its encoding."""
 
 import codecs
 import gzip
 import io
 import itertools
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TextIO
 
-import charset_normalizer
-import numpy as np
+from charset_normalizer import from_bytes
+from charset_normalizer.utils import identify_sig_or_bom
 
 from learn_jax.errors import InputError
 from learn_jax.warnings import FileWarning, warn
 
-BLOCK = 2**22
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+# One for each script. Given several Latin pages, the detector takes Zürich for Czech.
+_PAGES = ["cp1252", "cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
 
 
-def _guess(content: bytes, path: Path) -> str:
+def _legacy_page(content: bytes, path: Path) -> str:
     """The code page of `content`, which is not UTF-8."""
-    lenient = content.decode("utf-8", errors="replace")
+    lenient = content.decode(errors="replace")
     if len(lenient) - len(lenient.encode("ascii", errors="ignore")) > 5 * lenient.count("\ufffd"):
         line = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
         raise InputError(
             f"{path} is UTF-8, but line {line} has a byte that is not. Correct it, or give --encoding."
         )
     foreign = b"".join(itertools.islice((line for line in io.BytesIO(content) if not line.isascii()), 500))
-    # Western text has accents here and there. The detector is sure only of scripts that are all high bytes.
-    high = np.frombuffer(foreign, np.uint8) > 127
-    western = (high[2:] & high[1:-1] & high[:-2]).sum() < 0.1 * high.sum()
-    match = None if western else charset_normalizer.from_bytes(foreign).best()
-    guess = match.encoding if match else "cp1252"
-    warn(
-        [f"{path} is not Unicode, and was read as {guess}. If names look wrong, give --encoding or encoding=."],
-        FileWarning,
-    )
-    return guess
+    matches = from_bytes(foreign, threshold=0.4, cp_isolation=_PAGES)
+    # A few accents fit many pages, and the Western one is the most common by far.
+    western = not matches or any("cp1252" in each.could_be_from_charset for each in matches)
+    page = "cp1252" if western else matches[0].encoding
+    message = f"{path} is not Unicode, and was read as {page}. If names look wrong, give --encoding or encoding=."
+    warn([message], FileWarning)
+    return page
 
 
-def _is_utf8(stream: BinaryIO, path: Path, most_bytes: int) -> bool:
-    decoder, valid = codecs.getincrementaldecoder("utf-8")(), True
-    while True:
-        block = stream.read(BLOCK)
-        if stream.tell() > most_bytes:
-            raise InputError(f"{path} unpacks to more than {most_bytes // 2**30} GiB. Save it as Parquet.")
-        try:
-            if valid and not (block and block.isascii() and not decoder.getstate()[0]):
-                decoder.decode(block, final=not block)
-        except UnicodeDecodeError:
-            valid = False
-        if not block:
-            return valid
-
-
-def utf8_source(path: Path, encoding: str | None, most_bytes: int, trusting: bool) -> Callable[[], BinaryIO]:
-    """What opens the file as UTF-8 with line feeds. One that is so already is never held whole.
-
-    If `trusting`, a file that names no other encoding passes for UTF-8 unseen, and its reader must check.
-    """
-    with open(path, "rb") as stream:
-        packed = stream.read(2) == b"\x1f\x8b"
-    source: Callable[[], Any] = partial(gzip.open if packed else open, path, "rb")
-    with source() as stream:
-        head = stream.read(4000)
+def _unmarked_encoding(stream: BinaryIO, head: bytes, path: Path) -> str:
+    """The detector is not asked about valid UTF-8, some of which it takes for Korean."""
+    if 0 in head:
+        for match in from_bytes(head, cp_isolation=["utf_16_le", "utf_16_be"]):
+            if {"\n", "\r"} & set(str(match)):
+                return match.encoding
+        raise InputError(f"{path} is not a text table. Name it .gz, .xlsx, .parquet, .dta or .sav if it is one.")
+    try:
+        for _ in codecs.iterdecode(iter(lambda: stream.read(2**20), b""), "utf-8"):
+            pass
+    except UnicodeDecodeError:
         stream.seek(0)
-        valid = (trusting and not packed) or _is_utf8(stream, path, most_bytes)
-    name = next((name for mark, name in _MARKS.items() if head.startswith(mark)), encoding)
-    if not name and head.count(0) > len(head) // 4:
-        name = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if not name and 0 in head:
-        raise InputError(
-            f"{path} is not a text table. Name it .xlsx, .parquet, .dta, .sav or .sas7bdat if it is one."
-        )
-    old_mac = b"\r" in head and b"\n" not in head
-    if valid and name in (None, "utf-8-sig") and not old_mac:
-        return source
-    with source() as stream:
-        content = stream.read()
-    text = (
-        content.decode(name or "utf-8")
-        if name or valid
-        else content.decode(_guess(content, path), "backslashreplace")
-    )
-    return partial(io.BytesIO, (text if "\n" in text else text.replace("\r", "\n")).encode())
+        return _legacy_page(stream.read(), path)
+    return "utf-8"
+
+
+def open_text(path: Path, encoding: str | None, most_bytes: int) -> TextIO:
+    """A byte-order mark wins over the `encoding`, which the commands apply to both tables."""
+    opener: Any = gzip.open if path.suffix.lower() in (".gz", ".gzip") else open
+    with opener(path, "rb") as stream:
+        head = stream.read(4000)
+        stream.seek(most_bytes)
+        if stream.read(1):
+            raise InputError(f"{path} unpacks to more than {most_bytes // 2**30} GiB. Save it as Parquet.")
+        stream.seek(0)
+        known = identify_sig_or_bom(head)[0] or encoding
+        encoding = known or _unmarked_encoding(stream, head, path)
+    return opener(path, "rt", encoding=encoding, errors="strict" if known else "backslashreplace", newline="")

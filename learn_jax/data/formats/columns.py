@@ -18,27 +18,18 @@ def settle(readings: Iterable[Readings], file: File, point_is_usual: bool = True
     return file.decimal or (clues.pop() if len(clues) == 1 else None if point_is_usual else "")
 
 
-def tidy(text: pa.Array | pa.ChunkedArray) -> pd.Series:
+def tidy(text: pa.Array) -> pd.Series:
     """`cells.label` of each cell, and gaps for the words that mean one."""
-    text = text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
-    # Cells that seldom repeat, as identifiers do, are not worth collecting.
-    distinct = text.dictionary_encode() if 2 * len(text[:2000].unique()) < len(text[:2000]) else None
-    labels = text if distinct is None else distinct.dictionary
-    data = np.frombuffer(labels.buffers()[2] or b"", np.uint8)
-    if ((data <= 32) | (data > 126)).any():
-        odd = pc.match_substring_regex(labels, r"[^ -~]|^ | $|  ")
-        labels = pc.replace_with_mask(labels, odd, as_text([*map(cells.label, labels.filter(odd).to_pylist())]))
-    words = as_text([*GAPS, "n.a."])
-    if pc.any(pc.is_in(pc.ascii_lower(labels.filter(pc.less(pc.binary_length(labels), 5))), words)).as_py():
-        gaps = pc.is_in(pc.ascii_lower(labels), words)
-        others = labels.filter(pc.invert(gaps))[:2000]
-        # Among short codes in capitals, such as EU and AS, NA is one of them.
-        if pc.all(pc.match_substring_regex(others, "^[A-Z]{2,5}$")).as_py() and not cells.is_truth(
-            others.to_pandas()
-        ):
-            gaps = pc.and_(gaps, pc.not_equal(labels, "NA"))
-        labels = pc.if_else(gaps, None, labels)
-    return (labels if distinct is None else labels.take(distinct.indices)).to_pandas()
+    distinct = text.dictionary_encode()
+    labels = distinct.dictionary
+    odd = pc.match_substring_regex(labels, r"[^ -~]|^ | $|  ")
+    labels = pc.replace_with_mask(labels, odd, as_text([*map(cells.label, labels.filter(odd).to_pylist())]))
+    gaps = pc.is_in(pc.ascii_lower(labels), as_text([*GAPS, "n.a."]))
+    others = labels.filter(pc.invert(gaps))[:2000]
+    # Among short codes in capitals, such as EU and AS, NA is one of them.
+    if pc.all(pc.match_substring_regex(others, "^[A-Z]{2,5}$")).as_py() and not cells.is_truth(others.to_pandas()):
+        gaps = pc.and_(gaps, pc.not_equal(labels, "NA"))
+    return pc.if_else(gaps, None, labels).take(distinct.indices).to_pandas()
 
 
 def frame_of(names: Sequence[str], columns: Sequence[pd.Series | np.ndarray], decimal: str | None) -> pd.DataFrame:

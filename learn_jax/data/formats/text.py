@@ -1,105 +1,68 @@
 """CSV and its kin."""
 
-import codecs
-import contextlib
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterator
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from learn_jax.data.formats.characters import utf8_source
+from learn_jax.data.formats.characters import open_text
 from learn_jax.data.formats.columns import frame_of, settle, tidy
 from learn_jax.data.formats.grid import HEAD, filled, find_header, matches, named_width, refuse_named_totals
-from learn_jax.data.formats.lines import Body, Irregular, records, text_lines
+from learn_jax.data.formats.lines import Body, records
 from learn_jax.data.formats.request import File, Request
 from learn_jax.data.numerals import Readings
+from learn_jax.threads import in_threads
 
 
-def _find_body(file: File, request: Request, most_bytes: int, trusting: bool) -> Body:
-    source = utf8_source(file.path, file.encoding, most_bytes, trusting)
-    with source() as stream:
-        marked = stream.read(3) == codecs.BOM_UTF8
-        stream.seek(0)
-        lines = list(itertools.islice(text_lines(stream), 8 * HEAD))
+def _head(lines: list[str], delimiter: str) -> list[tuple[list[str], int]]:
+    """The first rows that hold something, each with the number of its last line."""
+    count = 0
+    rows = [(row, count := count + len(raw)) for row, raw in records(lines, delimiter)]
+    return [(row, end) for row, end in rows if filled(row)][:HEAD]
 
-    def head(delimiter: str) -> list[tuple[int, list[str], list[str]]]:
-        return list(itertools.islice((each for each in records(lines, delimiter) if filled(each[1])), HEAD))
 
-    def evenness(delimiter: str) -> tuple[int, int, int]:
-        rows = [row for _, row, _ in head(delimiter)]
+def _delimiter(lines: list[str], wanted: frozenset[str]) -> str:
+    """The one that shows the `wanted` names. `csv.Sniffer` knows no names, and gives up on a title of two lines."""
+
+    def merit(delimiter: str) -> tuple[int, int, int]:
+        rows = [row for row, _ in _head(lines, delimiter)]
         widths = Counter(len(row) for row in rows if len(row) > 1)
         width, count = widths.most_common(1)[0] if widths else (0, 0)
-        return max((matches(row, request.wanted) for row in rows), default=0), count, width
+        return max((matches(row, wanted) for row in rows), default=0), count, width
 
-    delimiter = max(",;\t|", key=evenness)
-    if len(request.wanted) == 1 and evenness(delimiter)[1] == 0:
-        delimiter = "\t"
-    found = head(delimiter)
-    last, names = find_header([row for _, row, _ in found], request.wanted, file.path)
-    count = found[last][0] + len(found[last][2]) - 1
-    size = len(codecs.BOM_UTF8) * marked + len("".join(lines[:count]).encode())
-    expected = file.path.stat().st_size * len(lines) // sum(map(len, lines)) * 11 // 10
-    return Body(file.path, source, delimiter, names, count, size, expected, request.blank_rows)
+    best = max(",;\t|", key=merit)
+    # In a file of one column, a comma further down is a decimal mark.
+    return "\t" if len(wanted) == 1 and merit(best)[1] == 0 else best
 
 
-def _frame(
-    body: Body,
-    batches: Callable[[list[int], dict[int, str]], Iterator[list[pa.Array]]],
-    file: File,
-    request: Request,
-) -> pd.DataFrame:
-    """Numbers are read batch by batch, and their text is let go. A column whose words come late is read again."""
-    names = body.names[: named_width(body.names)]
-    places = request.places(names)
-    readings = {place: Readings(room=body.expected_rows) for place in places if request.interprets(names[place])}
-    texts: dict[int, list[pa.Array]] = {place: [] for place in places}
-    last, late, marks = list[Any](), set[int](), dict[int, str]()
-    for index, batch in enumerate(batches(places, marks)):
-        last = [column[-1].as_py() or "" for column in batch] if len(batch[0]) else last
-        for place, column in zip(places, batch, strict=True):
-            if place in readings:
-                readings[place].add(column)
-                if not readings[place].parts or readings[place].like_labels:
-                    del readings[place]
-                    late |= {place} if index else set()
-                elif clue := readings[place].clue:
-                    marks[place] = clue
-            if place not in readings and place not in late:
-                texts[place].append(column)
-    for batch in batches(sorted(late), {}) if late else ():
-        for place, column in zip(sorted(late), batch, strict=True):
-            texts[place].append(column)
-    refuse_named_totals(last[:1], file.path)
-    decimal = settle(readings.values(), file, body.delimiter != ";")
+def _frame(table: pa.Table, body: Body, file: File, request: Request) -> pd.DataFrame:
+    names = [body.names[place] for place in body.places]
+    used = [index for index, name in enumerate(names) if request.interprets(name)]
+    readings = in_threads(lambda index: Readings(table[index].combine_chunks()), used)
+    numbers = {index: own for index, own in zip(used, readings, strict=True) if own.parts and not own.like_labels}
+    decimal = settle(numbers.values(), file, body.delimiter != ";")
 
-    def column_at(place: int) -> pd.Series:
-        if place in readings:
-            return pd.Series(
-                readings.pop(place).values(decimal, f"Column {names[place]!r} of {file.path}"), copy=False
-            )
-        text = pa.chunked_array(texts.pop(place), pa.string())
-        if request.interprets(names[place]):
-            return tidy(text)
-        return pc.utf8_ltrim(text, " ").to_pandas()
+    def column(index: int, name: str) -> pd.Series:
+        if index in numbers:
+            return pd.Series(numbers[index].values(decimal, f"Column {name!r} of {file.path}"), copy=False)
+        text = table[index].combine_chunks()
+        return tidy(text) if request.interprets(name) else pc.utf8_ltrim(text, " ").to_pandas()
 
-    frame = frame_of([names[place] for place in places], [*map(column_at, places)], decimal)
-    frame.attrs |= {} if len(places) == len(names) else {"header": names}
-    return frame
-
-
-def _read(body: Body, file: File, request: Request) -> pd.DataFrame:
-    with contextlib.suppress(Irregular):
-        return _frame(body, body.by_arrow, file, request)
-    return _frame(body, body.by_line, file, request)
+    return frame_of(names, [column(index, name) for index, name in enumerate(names)], decimal)
 
 
 def read(file: File, request: Request, most_bytes: int) -> pd.DataFrame:
     """The table in a text file."""
-    try:
-        return _read(_find_body(file, request, most_bytes, True), file, request)
-    except UnicodeDecodeError:
-        return _read(_find_body(file, request, most_bytes, False), file, request)
+    with open_text(file.path, file.encoding, most_bytes) as stream:
+        lines = list(itertools.islice(stream, 8 * HEAD))
+        head = _head(lines, delimiter := _delimiter(lines, request.wanted))
+        last, names = find_header([row for row, _ in head], request.wanted, file.path)
+        named, end = names[: named_width(names)], head[last][1]
+        body = Body(file.path, delimiter, names, request.places(named), request.blank_rows)
+        table = body.table(itertools.chain(lines[end:], stream), end + 1)
+    refuse_named_totals(table[0][-1:].to_pylist(), file.path)
+    frame = _frame(table, body, file, request)
+    frame.attrs |= {"header": named} if len(named) > frame.shape[1] else {}
+    return frame
