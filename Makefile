@@ -1,8 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
+UV ?= uv
 BIN := $(VENV)/bin
+LOCK := constraints.txt
+INSTALL := $(BIN)/pip install --quiet --constraint $(LOCK)
 
-.PHONY: run test test-torch lint wheel benchmark-setup
+.PHONY: run test test-torch lint wheel benchmark-setup lock
 
 run: $(VENV)/.core
 	$(BIN)/learn-jax example runs/example
@@ -24,9 +27,14 @@ wheel: $(VENV)/.lint
 
 benchmark-setup: $(VENV)/.benchmark
 
-$(VENV)/.core: pyproject.toml
+# Follow pyproject.toml, and keep each pin that still fits. ARGS=--upgrade moves them all to the newest versions.
+lock:
+	$(UV) pip compile --quiet pyproject.toml --extra test --extra lint --universal --python-version 3.11 \
+		--no-annotate --custom-compile-command "make lock" --output-file $(LOCK) $(ARGS)
+
+$(VENV)/.core: pyproject.toml $(LOCK)
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable .
+	$(INSTALL) --editable .
 	touch $@
 
 # A reference for the tests. With its own requirements, it would hold them to an older pandas than users get.
@@ -34,7 +42,12 @@ $(VENV)/.lifelines: $(VENV)/.test
 	$(BIN)/pip install --quiet --no-deps lifelines==0.30.3
 	touch $@
 
+# Outside the lock, since EconML has upper limits of its own.
+$(VENV)/.benchmark: $(VENV)/.core
+	$(BIN)/pip install --quiet --editable ".[benchmark]"
+	touch $@
+
 # One extra of pyproject.toml.
 $(VENV)/.%: $(VENV)/.core
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(INSTALL) --editable ".[$*]"
 	touch $@
