@@ -1,10 +1,11 @@
-"""Take each part out of the default in turn. The learners are trained once for each draw, and shared."""
+"""Take each part out of the default in turn. The learners are trained once for each draw, and shared.
 
-import contextlib
-from collections.abc import Callable
+A part stays if it earns 3% of the error, or some coverage, on one case. benchmarks.growth judges the joint step.
+"""
+
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
@@ -12,169 +13,135 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from benchmarks.accuracy import EFFECT, PAPER_EFFECT, UNIT_DOSES
-from benchmarks.common import Results, results_parser, show
-from learn_jax import LongTermDoseResponse, fitting
-from learn_jax.datasets import GENERATORS, TRIALS, generate
-from learn_jax.grounding import GroundedCurves, combine, correction, design, links, matching
-from learn_jax.grounding.surface import Surface
+from benchmarks.accuracy import UNIT_DOSES
+from benchmarks.common import Results, run_parts
+from learn_jax import LongTermDoseResponse, fitting, tuning
+from learn_jax.curves import Curves, Units, average, bands, columns, parts, surface
+from learn_jax.datasets import MISE_DOSES, generate
+from learn_jax.fitting import grounding
 
-SIZES = {"observational_rows": 5000, "experimental_rows": 400, "test_rows": 300}
-SEEDS, SPLITS = range(100, 103), range(100, 112)
+SEEDS = range(100, 102)  # These choose the design, so they are not among those that the other tables report.
+SMALL, LARGE = (5000, 400), (40_000, 4000)
+_NAMES = "paper trial shifted arms earnings rare-event many-levels leaning-mix unequal-odds missing-group products"
+#: The generator, its rows, and the settings.
+CASES: dict[str, tuple[str, tuple[int, int], dict[str, Any]]] = {
+    **{name: (name, SMALL, {}) for name in _NAMES.split()},
+    **{f"{name}, large": (name, LARGE, {}) for name in ("peak", "rules")},
+    "rules, large experiment": ("rules", (20_000, 20_000), {"learners": "linear,splines,trees"}),
+    "peak, surrogate": ("peak", SMALL, {"assumption": "surrogate"}),
+    "bent, linear learners": ("bent", (8000, 2000), {"learners": "linear"}),
+}
 
 
-def _zero(owner: Any, name: str) -> Any:
+def _changed(owner: Any, name: str, change: Callable[[Any], Any]) -> Any:
+    """A patch, under which a function's result is changed."""
     whole = getattr(owner, name)
-    return patch.object(owner, name, lambda *arguments: 0 * whole(*arguments))
+    return patch.object(owner, name, lambda *arguments: change(whole(*arguments)))
 
 
-def _without_terms(*terms: tuple[str, str]) -> Any:
-    whole = correction.Regression.shows
-    return patch.object(correction.Regression, "shows", lambda self, term: term not in terms and whole(self, term))
+def _without_terms(unwanted: Callable[[tuple[str, str]], bool]) -> Any:
+    def change(own: Any) -> Any:
+        return own._replace(terms=tuple(term for term in own.terms if not unwanted(term)))
+
+    return _changed(grounding, "fit_columns", change)
 
 
 def _selection(factors: list[int]) -> Any:
-    whole = design._fit_selection
-    return patch.object(design, "_fit_selection", lambda *arguments: whole(*arguments) * factors)
+    return _changed(grounding, "fit_initial", lambda own: own._replace(coefficients=own.coefficients * factors))
 
 
-PATCHES: dict[str, Callable[[], Any]] = {
+def _without_unseen(name: str) -> Any:
+    return _changed(surface, "unseen_errors", lambda own: own | {name: 0 * own[name]})
+
+
+#: Each gives a patch, under which the curves are fitted again.
+FITTED: dict[str, Callable[[], Any]] = {
     **{
-        " × ".join(term): partial(_without_terms, term)
-        for term in design.FURTHER
-        if term[0] in ("expected", "level")
+        f"columns of {unit}": partial(_without_terms, lambda term, unit=unit: term[0] == unit)
+        for unit in (*columns.BALANCED, "expected", "level", "leading", "pair")
     },
-    **{unit: partial(_without_terms, (unit, "one"), (unit, "slope")) for unit in ("leading", "square", "pair")},
-    "fine": partial(_without_terms, ("one", "fine")),
-    "joint column": partial(_without_terms, design.JOINT),
-    "trees column": partial(_without_terms, design.TREES),
-    "edges": lambda: patch.object(design, "_EDGE", 0.0),
-    "dose residual": partial(_selection, [0, 1]),
-    "selection terms": partial(_selection, [1, 0]),
-    "precisions": lambda: patch.object(design.Design, "precisions", lambda _, dose: np.ones(len(dose))),
-    "link's noise": lambda: patch.object(links.Link, "noise", lambda _, own, __: np.ones(len(own))),
-    "level means": lambda: patch.object(
-        matching, "_level_means", lambda s, _: [np.zeros((1, 4))] * s[0].levels.shape[1]
-    ),
+    "the joint step's column": partial(_without_terms, lambda term: term == columns.JOINT),
+    "the trees' column": lambda: patch("learn_jax.curves.fit.boost", lambda *_: None),
+    "dose residual, c₁": partial(_selection, [0, 1]),
+    "selection terms, c₂": partial(_selection, [1, 0]),
+    "mirrored edges": lambda: patch.object(tuning, "EDGE", 0.0),
+    "smaller prior of bends": lambda: patch.object(tuning, "BENDS", 1.0),
+    "weights by precision": lambda: patch.object(grounding, "weighted_by_precision", lambda rows, *_: rows),
+    "error of the shape": lambda: _changed(average, "_shape_errors", np.zeros_like),
 }
+#: These change only the intervals.
 ERRORS: dict[str, Callable[[], Any]] = {
-    "jackknife": partial(_zero, Surface, "_member_errors"),
-    "own errors": partial(_zero, Surface, "own_errors"),
-    "untried": partial(_zero, Surface, "_untried_errors"),
-    "unidentified": partial(_zero, Surface, "_unidentified_errors"),
+    "error by the jackknife": lambda: _changed(parts.Parts, "jackknife", np.zeros_like),
+    "error of smoothing": lambda: _changed(bands, "own_errors", np.zeros_like),
+    **{f"error of {name}": partial(_without_unseen, name) for name in ("untried doses", "absent units")},
+    "error of unseen selection": partial(_without_unseen, "unseen selection"),
 }
 
 
-def _trained(*tables: Any, seed: int, settings: dict[str, Any], **columns: Any) -> tuple[Any, ...]:
-    """The arguments of the stage that follows training."""
-    found = []
-    with patch.object(fitting, "_ground", lambda *own: found.append(own)), contextlib.suppress(AttributeError):
-        LongTermDoseResponse(seed=seed, **settings).fit(*tables, **columns)
-    return found[0]
+def _trained(name: str, seed: int) -> tuple[Any, tuple[Any, ...]]:
+    """A draw, and the arguments of the stage that follows training."""
+    generator, rows, settings = CASES[name]
+    data = generate(generator, seed, observational_rows=rows[0], experimental_rows=rows[1], test_rows=300)
+    with patch.object(fitting, "ground", wraps=fitting.ground) as ground:
+        model = LongTermDoseResponse(seed=seed, dose_range=(0, 1), **settings)
+        model.fit(data.observational, data.experimental, **data.columns)
+    return data, ground.call_args.args
 
 
-def _curves(stage: tuple[Any, ...], weights: str = "linear", without: str = "") -> GroundedCurves:
-    task, networks, ground, heads = stage
-    if without:
-        kept = [
-            each._replace(means={k: v for k, v in each.means.items() if k != without}) for each in ground.candidates
-        ]
-        ground = ground._replace(candidates=tuple(kept))
-        heads = heads._replace(bridges={k: v for k, v in heads.bridges.items() if k != without})
-        heads = heads._replace(curve={k: v for k, v in heads.curve.items() if k != without})
-        task = task._replace(settings=replace(task.settings, learners=task.settings.learners.replace(without, "x")))
-    fits = fitting._learn(task, networks.ensemble, ground, heads)[1]
-    return GroundedCurves(
-        task.prepared.encoder, networks.ensemble, combine.combine(fits, task.choices, weights, 0).surface, True
-    )
+def _variants(work: Any, networks: Any, joint: Any) -> Iterator[tuple[str, Curves]]:
+    """Each one's curves, to be judged before the next are asked for."""
 
+    def curves(own: Any = work, network: Any = networks) -> Curves:
+        return grounding.ground(own, network, joint).scorer.curves
 
-def variants(
-    stage: tuple[Any, ...], judge: Callable[[GroundedCurves], dict[str, float]], names: Any
-) -> dict[str, float]:
-    """The metrics of each variant. All but the first have linear weights."""
-    found = {"transport": judge(_curves(stage, "transport")), "base": judge(base := _curves(stage))}
-    found["no weights"] = judge(_curves(stage, "none"))
-    found |= {f"no {name}": judge(_curves(stage, without=name)) for name in ("network", "sequence", "linear")}
-    for name in names:
-        with PATCHES[name]():
-            found[name] = judge(_curves(stage))
-    for name, patched in ERRORS.items():
+    yield "all", (whole := curves())
+    for kind, label in (("none", "the weights α_o"), ("transport", "added: transport weights")):
+        settings = replace(work.task.settings, bridge_weights=kind)
+        history, task = work.history._replace(settings=settings), work.task._replace(settings=settings)
+        yield label, curves(work._replace(history=history, task=task))
+    yield "the method's network", curves(network=None)
+    for name, patched in (FITTED | ERRORS).items():
         with patched():
-            found[name] = judge(base)
-    return {f"{name}|{metric}": value for name, own in found.items() for metric, value in own.items()}
+            yield name, whole if name in ERRORS else curves()
 
 
-def _generator(name: str, seed: int) -> dict[str, float]:
-    data, ends = (
-        generate(name, seed, **SIZES),
-        np.array([[*(PAPER_EFFECT if name == "paper" else EFFECT).values()]]),
-    )
-    stage = _trained(
-        data.observational, data.experimental, seed=seed, settings={"dose_range": (0, 1)}, **data.columns
-    )
-    x, doses = stage[0].prepared.encoder.encode_units(data.test)[0], np.r_[0.01, UNIT_DOSES, 0.99]
-    truth, effect = data.true_curves(doses), np.diff(data.true_curves(ends[0])).mean()
-
-    def judge(curves: GroundedCurves) -> dict[str, float]:
-        band, average = curves.unit_band(x, doses[None], 0.05), curves.average_band(x, ends, 0.05, True)
-        return {
-            "error": np.average((band.estimate - truth) ** 2, 1, np.r_[0.3, np.ones(10), 0.3]).mean(),
-            "covered": ((band.lower <= truth) & (truth <= band.upper)).mean(),
-            "miss": average.estimate[0] - effect,
-            "width": average.upper[0] - average.lower[0],
-        }
-
-    idle = {"level means": stage[0].prepared.observational.levels.size == 0, "link's noise": name != "rare-event"}
-    return variants(stage, judge, [each for each in PATCHES if not idle.get(each)])
-
-
-def _trial(name: str, table: pd.DataFrame, seed: int) -> dict[str, float]:
-    from benchmarks.trials import regressions
-
-    trial, peers = TRIALS[name], regressions(name, table, seed)
-    stage = _trained(*trial.split(table, seed), seed=seed, settings={}, **trial.columns(table))
-
-    def judge(curves: GroundedCurves) -> dict[str, float]:
-        average = curves.average_band(
-            stage[0].prepared.population.units[:1000], np.array([trial.doses]), 0.05, True
-        )
-        return {"error": (average.estimate[0] - peers["answer"]) ** 2, "width": average.upper[0] - average.lower[0]}
-
-    found = variants(stage, judge, ["precisions", "fine", "leading", *["link's noise"] * (name == "IST")])
-    return found | {"two regressions|error": (peers["regressions"] - peers["answer"]) ** 2}
-
-
-def make_table(results: Results, part: str) -> pd.DataFrame:
-    """Each variant's error over that of all parts: the geometric mean and the worst case; and its worst coverage."""
-    means = results.frame(part).groupby("data").mean(numeric_only=True).drop(columns="seed")
-    means.columns = means.columns.str.split("|", expand=True)
-    errors = means.xs("error", axis=1, level=1)
-    ratios = errors.div(errors["base"], axis=0)
-    table = {"error": np.exp(np.log(ratios).mean()), "at worst": ratios.max(), "on": ratios.idxmax()}
-    if part == "generators":
-        covered = means.xs("covered", axis=1, level=1)
-        lost = covered.sub(covered["base"], axis=0)
-        table |= {"coverage": covered.mean(), "most lost": lost.min(), "lost on": lost.idxmin()}
-    return pd.DataFrame(table).round(3)
-
-
-def main() -> None:
-    """Compute what the results file lacks, and report all that it holds."""
-    options = results_parser(__doc__, "runs/ablation", ["generators", "trials"])
-    options.add_argument("--data", type=Path, help="the folder with your copies of star/ and trials/")
-    flags = options.parse_args()
-    results = Results(flags.out / "ablation.csv", flags.lane)
+def measure(name: str, seed: int) -> dict[str, float]:
+    """Of each variant: the MISE, and the coverage of unit curves and of the average curve's slope."""
+    (data, stage), doses, found = _trained(name, seed), np.r_[0.01, UNIT_DOSES, 0.99], {}
+    x, truth = stage[0].history.encoder.encode_units(data.test)[0], data.true_curves(doses)
+    changes = np.diff(np.eye(len(doses)), axis=1)
     with threadpool_limits(1, "blas"):
-        for seed in SEEDS if "generators" in flags.parts else ():
-            for name in [*GENERATORS][flags.lane :: 1 + (flags.lane is not None)]:
-                results.cell("generators", name, "all", [seed], lambda own, name=name: [_generator(name, *own)])
-        for name, trial in TRIALS.items() if flags.data and "trials" in flags.parts else ():
-            results.each("trials", name, "all", SPLITS, partial(_trial, name, pd.read_csv(flags.data / trial.file)))
-    for part in ("generators", "trials"):
-        if len(results.frame(part)):
-            show(part, make_table(results, part), False)
+        for variant, curves in _variants(*stage):
+            band, rises = curves.unit_band(x, doses[None], 0.05), curves.average(Units(x), doses[None]).modelled
+            rises = rises.times(curves.scale * changes)
+            found[f"{variant}|error"] = data.mise(curves.predict(x, MISE_DOSES[None]))["conditional_mise"]
+            found[f"{variant}|curves"] = ((band.lower <= truth) & (truth <= band.upper)).mean()
+            found[f"{variant}|slopes"] = (
+                abs(rises.value - truth.mean(0) @ changes) < rises.half_width(0.05)
+            ).mean()
+    return found
+
+
+def compute(part: str, results: Results) -> None:
+    for name in CASES:
+        results.each(part, name, "all", SEEDS, partial(measure, name))
+
+
+def make_tables(results: Results) -> dict[str, pd.DataFrame]:
+    """Without each part: the MISE over the default's, in geometric mean and at worst, and the coverage lost."""
+    means = results.frame("parts").groupby("data").mean(numeric_only=True).drop(columns="seed")
+    means.columns = means.columns.str.split("|", expand=True)
+    errors, curves, slopes = (means.xs(metric, axis=1, level=1) for metric in ("error", "curves", "slopes"))
+    ratios, table = errors.div(errors.pop("all"), axis=0), {}
+    table["MISE"] = np.exp(np.log(ratios).mean()).map("{:.2f}".format)
+    table["at worst"] = (ratios.max().map("{:.2f} on ".format) + ratios.idxmax())[ratios.max() >= 1.005]
+    for label, covered in (("unit curves", curves), ("slopes", slopes)):
+        lost = 100 * covered.rsub(covered.pop("all"), axis=0)
+        table[f"points of coverage lost: {label}"] = (lost.max().map("{:.0f} on ".format) + lost.idxmax())[
+            lost.max() >= 1
+        ]
+    return {"parts": pd.DataFrame(table).reindex(ratios.columns)}
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, "ablation", ["parts"], compute, make_tables)

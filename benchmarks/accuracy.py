@@ -26,7 +26,8 @@ def _fit(data: Dataset, seed: int, **settings: Any) -> LongTermDoseResponse:
     return model.fit(data.observational, data.experimental, **data.columns)
 
 
-def _errors(name: str, seed: int) -> dict[str, float]:
+def measure_errors(name: str, seed: int) -> dict[str, float]:
+    """The MISE on one draw."""
     data = generate(name, seed)
     return model_scores(_fit(data, seed), data)
 
@@ -36,7 +37,7 @@ def _peer_errors(name: str, peer: Callable[[Dataset, int], np.ndarray], seed: in
     return data.mise(peer(data, seed))
 
 
-def _coverage(name: str, options: dict[str, float], settings: dict[str, Any], seed: int) -> dict[str, float]:
+def measure_coverage(name: str, options: dict[str, float], settings: dict[str, Any], seed: int) -> dict[str, float]:
     """The average effect is the population's, which 8,000 further units stand for."""
     # With one seed, generators would share their noise, and their runs would not be independent.
     seed += 1000 * (1 + list(GENERATORS).index(name))
@@ -68,11 +69,11 @@ def compute(part: str, results: Results) -> None:
     """The cells of one part."""
     for name in GENERATORS:
         if part == "coverage":
-            results.each(part, name, DEFAULT, RUNS, partial(_coverage, name, SMALL, {}))
+            results.each(part, name, DEFAULT, RUNS, partial(measure_coverage, name, SMALL, {}))
         if part == "large":
-            results.each(part, name, DEFAULT, LARGE_RUNS, partial(_coverage, name, LARGE, {}))
+            results.each(part, name, DEFAULT, LARGE_RUNS, partial(measure_coverage, name, LARGE, {}))
         if part == "default":
-            results.each("errors", name, DEFAULT, SEEDS, partial(_errors, name))
+            results.each("errors", name, DEFAULT, SEEDS, partial(measure_errors, name))
         if part == "peers":
             from benchmarks.peers import PEERS
 
@@ -81,11 +82,15 @@ def compute(part: str, results: Results) -> None:
     if part == "wrong-bridge":
         sizes = SMALL | {"observational_rows": 8000, "experimental_rows": 2000}
         for kind in WEIGHTS:
-            one = partial(_coverage, "bent", sizes, {"learners": "linear", "bridge_weights": kind})
+            one = partial(measure_coverage, "bent", sizes, {"learners": "linear", "bridge_weights": kind})
             results.each(part, kind, DEFAULT, RUNS, one)
     if part == "unconfounded":
         results.each(
-            part, "no confounding", DEFAULT, RUNS, partial(_coverage, "no-effect", SMALL | {"confounding": 0}, {})
+            part,
+            "no confounding",
+            DEFAULT,
+            RUNS,
+            partial(measure_coverage, "no-effect", SMALL | {"confounding": 0}, {}),
         )
 
 

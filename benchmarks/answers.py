@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-QUICK = {"learners": "linear,splines", "steps": 1}
+QUICK = {"learners": "linear,splines", "steps": 1}  # Earlier releases trained a network in any case.
 #: For each case: its generator, its settings, and the first format version that could fit it.
 CASES: dict[str, tuple[str, dict[str, Any], int]] = {
     "default": ("peak", {}, 1),

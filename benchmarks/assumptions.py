@@ -10,8 +10,8 @@ import pandas as pd
 from benchmarks.common import Results, figure, results_parser, show
 from benchmarks.trials import regressions
 from learn_jax import InputError, LongTermDoseResponse
+from learn_jax.bridge.assumptions import ASSUMPTIONS
 from learn_jax.datasets import CHAINS, GENERATORS, STAR_COLUMNS, TRIALS, generate, split_star
-from learn_jax.settings import ASSUMPTIONS
 
 SIZES = {"observational_rows": 3000, "experimental_rows": 300, "test_rows": 8000}
 ENDS, LEAKS = {"T0": 0.25, "T1": 0.75}, (0.5, 2.0)

@@ -65,7 +65,7 @@ def gains(name: str, seed: int) -> dict[str, float]:
     data, model = _fit(GENERATORS[name], seed)
     truth, plan = _truth(GENERATORS[name], seed, data, DOSES), model.allocate(data.test[:UNITS], 0.4 * UNITS)
     uniform, summary = _at(truth, plan.uniform_dose), model.summary()
-    band = model.average_curve(model.fitted.round_doses, simultaneous=True)
+    band = model.average_curve(model.fitted.support.round_doses, simultaneous=True)
     average = data.true_curves(band["dose"]).mean(axis=0)
     best = _at(truth, DOSES[spend(truth, DOSES, 0.4 * UNITS)]) - truth[:, DOSES <= 0.4].mean(axis=0).max()
     return _checks(data, model) | {

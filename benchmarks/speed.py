@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import figure, interleaved, parser, prepared, show
+from learn_jax.bridge import joint
 from learn_jax.datasets import generate
-from learn_jax.grounding import joint
 from learn_jax.methods import METHODS, Batch, Hyper, build, hyper_of, settings_for
 from learn_jax.methods.joint import Joint
 from learn_jax.sample import Sample

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from learn_jax.methods.joint import LEAST_NOISE, NOISE_SPEED, RELEVANCE
+from learn_jax import tuning
+from learn_jax.methods.joint import LEAST_NOISE, NOISE_SPEED
 from learn_jax.nn.spline import KNOTS, TO_SMOOTH
 from learn_jax.sample import Sample
 from learn_jax.settings import Settings
@@ -78,7 +79,7 @@ def loss(weights: Weights, rows: Sample, experiment: Sample, settings: Settings)
     noise = torch.exp(NOISE_SPEED * weights["noise"]) + LEAST_NOISE
     terms = torch.stack([(each**2).mean() for each in errors]) / noise + noise.log()
     first = torch.cat([bridge["head"]["first"]["kernel"], weights["curve"]["first"]["kernel"]])
-    lasso = settings.weight_decay * RELEVANCE * ((first**2).sum(1) + 1e-4).sqrt().sum()
+    lasso = settings.weight_decay * tuning.JOINT_LASSO * ((first**2).sum(1) + 1e-4).sqrt().sum()
     return terms[0] + terms[1] + (1 / settings.observational_share - 1) * terms[2] + lasso
 
 

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from learn_jax.decisions.planning import plan_experiment
     from learn_jax.estimator import LongTermDoseResponse, fit_many, load
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "DataWarning",
     "DivergedError",

@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from learn_jax.curves import Band
 from learn_jax.decisions.doses import Allocation, allocate, best_doses, not_shown
 from learn_jax.decisions.rules import DoseRule, dose_rule
 from learn_jax.decisions.targeting import SHARES
 from learn_jax.diagnostics.sensitivity import Sensitivity
+from learn_jax.effect import Effect
 from learn_jax.errors import NotFittedError
 from learn_jax.fitted import Fitted
-from learn_jax.grounding import Band
 from learn_jax.questions import Asking, aim_of, level
 from learn_jax.report.summary import Summary
-from learn_jax.settings import FINITE, SHARE, require, whole
+from learn_jax.settings import FINITE, FLAG, SHARE, require, whole
 from learn_jax.storage import PathLike, write_atomically
 from learn_jax.warnings import GainWarning, warn
 
@@ -120,6 +121,23 @@ class Answers:
         return band.lower[:, 0], band.upper[:, 0]
 
     @_needs_rows
+    def ate_inference(self, units: Any = None, *, T0: ArrayLike, T1: ArrayLike, relative: bool = False) -> Effect:
+        """`ate`, as a result with `estimate`, `stderr`, `p_value`, `interval(alpha)` and each row's `scores`.
+
+        Results of one model can be added and subtracted, with their covariance.
+
+        Args:
+            units: a table with the covariates; None stands for all of the observational table's rows.
+            T0, T1: the dose to compare with, and the dose whose effect is wanted.
+            relative: the mean outcome at `T1` over that at `T0`, less 1, in place of their difference.
+
+        Example:
+            print(model.ate_inference(T0=25, T1=50) - model.ate_inference(T0=0, T1=25))
+        """
+        require("relative", relative, FLAG)
+        return self._ask.average_effect(units, T0, T1, relative)
+
+    @_needs_rows
     def ate(self, units: Any = None, *, T0: ArrayLike, T1: ArrayLike) -> float:
         """The average effect among `units`; by default, among all of the observational table's rows.
 
@@ -132,7 +150,7 @@ class Answers:
         Example:
             effect = model.ate(T0=0, T1=50)
         """
-        return float(self._ask.average_effect(units, T0, T1, 0.05).estimate[0])
+        return self._ask.average_effect(units, T0, T1).estimate
 
     @_needs_rows
     def ate_interval(
@@ -148,8 +166,7 @@ class Answers:
         Example:
             lower, upper = model.ate_interval(T0=0, T1=50)
         """
-        band = self._ask.average_effect(units, T0, T1, alpha)
-        return float(band.lower[0]), float(band.upper[0])
+        return self._ask.average_effect(units, T0, T1).interval(alpha)
 
     @_needs_rows
     def average_curve(
@@ -168,10 +185,11 @@ class Answers:
         Example:
             curve = model.average_curve([0, 25, 50])
         """
-        x = self._ask.some_units(units)
-        grid = self._ask.grid(self.fitted.candidate_doses(41) if doses is None else doses, len(x))
-        band = self.fitted.average_band(None if units is None else x, grid, level(alpha), simultaneous=simultaneous)
-        return pd.DataFrame({"dose": grid[0], **band._asdict()})
+        asked = self._ask.averaged(units)
+        grid = self._ask.grid(self.fitted.support.candidates(41) if doses is None else doses, len(asked.x))[0]
+        return pd.DataFrame(
+            {"dose": grid, **self.fitted.average_band(asked, grid, level(alpha), simultaneous)._asdict()}
+        )
 
     @_needs_rows
     def average_slope(self, doses: ArrayLike | None = None, units: Any = None, alpha: float = 0.05) -> pd.DataFrame:
@@ -239,7 +257,7 @@ class Answers:
             doses = model.best_dose(units, cost=0.03)
         """
         fitted, aim, x = self.fitted, aim_of(cost, maximize), self._ask.units(units)
-        doses, notes = best_doses(fitted.curves, x, fitted.candidate_doses(), aim), []
+        doses, notes = best_doses(fitted.curves, x, fitted.support.candidates(), aim), []
         if fitted.held_out and (doses != (found := fitted.tailoring(aim)).uniform_dose).any():
             notes = not_shown(found.gain, found.uniform_dose)
         warn(notes + fitted.warnings_about(doses), GainWarning)
@@ -261,8 +279,8 @@ class Answers:
             doses = model.allocate(units, budget=30 * len(units)).doses
         """
         require("budget", budget, FINITE)
-        fitted, x = self.fitted, self._ask.some_units(units)
-        grid, sign = fitted.candidate_doses(including=budget / len(x)), 1 if maximize else -1
+        fitted, x = self.fitted, self._ask.averaged(units).x
+        grid, sign = fitted.support.candidates(including=budget / len(x)), 1 if maximize else -1
         result, notes = allocate(fitted.curves, fitted.held_out, x, grid, budget, sign, level(alpha))
         warn(notes + fitted.warnings_about(result.doses), GainWarning)
         return result

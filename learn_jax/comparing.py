@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from learn_jax.bridge.assumptions import ASSUMPTIONS
 from learn_jax.errors import DataWarning, InputError
 from learn_jax.estimator import LongTermDoseResponse
-from learn_jax.settings import ASSUMPTIONS, FINITE, OPEN_SHARE, Settings, one_of, require
+from learn_jax.settings import FINITE, OPEN_SHARE, Settings, one_of, require
 from learn_jax.warnings import warn
 
 _OF_THE_MODEL = {"method", "seed", "random_state", *(each.name for each in fields(Settings))} - {"assumption"}
@@ -30,7 +31,7 @@ def compare_assumptions(
     *,
     T0: float,
     T1: float,
-    assumptions: Sequence[str] = ASSUMPTIONS,
+    assumptions: Sequence[str] = tuple(ASSUMPTIONS),
     alpha: float = 0.05,
     **columns: Any,
 ) -> pd.DataFrame:
@@ -67,7 +68,8 @@ def compare_assumptions(
             continue
         # What is wrong with the tables is said once.
         general = general or [each for each in metrics["warnings"] if each not in metrics["assumption_warnings"]]
-        rows.append([name, model.ate(T0=T0, T1=T1), *model.ate_interval(T0=T0, T1=T1, alpha=alpha), _note(metrics)])
+        effect = model.ate_inference(T0=T0, T1=T1)
+        rows.append([name, effect.estimate, *effect.interval(alpha), _note(metrics)])
     if len(errors) == len(names):
         raise errors[0]
     warn(general)

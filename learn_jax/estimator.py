@@ -2,22 +2,23 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
 
 from learn_jax.answers import Answers
+from learn_jax.bridge.assumptions import ASSUMPTIONS
 from learn_jax.data.covariates import FEW_LEVELS, MOST_LEVELS
 from learn_jax.data.encoding import prepare
 from learn_jax.data.roles import read_arguments
+from learn_jax.designs import with_outcomes
 from learn_jax.errors import InputError
 from learn_jax.fitting import Task, fit_tasks
 from learn_jax.hosts import together
+from learn_jax.learners import LEARNERS, NETWORKS
 from learn_jax.methods import settings_for
 from learn_jax.model_file import read_model, write_model
-from learn_jax.settings import FLAG, SEED, require
+from learn_jax.settings import FLAG, SEED, one_of, require
 from learn_jax.storage import PathLike
-from learn_jax.studies.censoring import with_unbiased_outcomes
 from learn_jax.training.loop import Watch
 from learn_jax.warnings import warn
 
@@ -46,6 +47,9 @@ class LongTermDoseResponse(Answers):
             seed = other
         require("seed", seed, SEED)
         self.method, self.seed, self.settings = method, int(seed), settings_for(method, settings)
+        require("assumption", self.settings.assumption, one_of(*ASSUMPTIONS))
+        for name in self.settings.learner_names:
+            require("Each of learners", name, one_of(*LEARNERS, *NETWORKS))
         self._fitted = None
         self._fitted_with = self.settings
 
@@ -58,7 +62,7 @@ class LongTermDoseResponse(Answers):
         Example:
             seed = model.get_params()["seed"]
         """
-        return {"method": self.method, "seed": self.seed, **asdict(self.settings)}
+        return {"method": self.method, "seed": self.seed, **self.settings.as_dict()}
 
     def set_params(self, **changes: Any) -> Self:
         """Change them for the next fit. Settings that were at their default follow a new method.
@@ -69,7 +73,7 @@ class LongTermDoseResponse(Answers):
         Example:
             other = LongTermDoseResponse().set_params(assumption="surrogate")
         """
-        defaults = asdict(settings_for(self.method, {}))
+        defaults = settings_for(self.method, {}).as_dict()
         kept = {name: value for name, value in self.get_params().items() if defaults.get(name, ...) != value}
         kept |= {"seed": 0} if "random_state" in changes else {}
         new = LongTermDoseResponse(**kept | changes)
@@ -183,7 +187,7 @@ def _tasks(
         own = own._replace(streams=model.settings.grounding, progress=progress)
         key = id(first), id(second), encoding, own.draws_doses
         if key not in prepared:
-            prepared[key] = with_unbiased_outcomes(prepare(first, second, roles, categorical, *encoding, own))
+            prepared[key] = with_outcomes(prepare(first, second, roles, categorical, *encoding, own))
         tasks.append(Task(model.method, model.settings, model.seed, prepared[key]))
     return tasks
 

@@ -6,15 +6,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from learn_jax.curves import Band, Units
 from learn_jax.data import cells
 from learn_jax.data.roles import find_columns
 from learn_jax.decisions import bands, groups
 from learn_jax.decisions.gains import Aim
-from learn_jax.decisions.support import inside
+from learn_jax.effect import Effect
 from learn_jax.errors import InputError, brief, unknown
 from learn_jax.fitted import MOST_JOINT_DOSES, Fitted
-from learn_jax.grounding import Band
 from learn_jax.settings import FINITE, OPEN_SHARE, require
+from learn_jax.treatment.support import inside
 from learn_jax.warnings import ColumnWarning, ExtrapolationWarning, warn
 
 _MOST_PREDICTIONS = 1_000_000_000
@@ -31,17 +32,17 @@ class Asking(NamedTuple):
         """Encoded; by default, those of the population."""
         if units is None:
             self.fitted.require_rows("units=None")
-            return self.fitted.reference
+            return self.fitted.population.x
         x, notes = self.fitted.curves.encoder.encode_units(units)
         warn(notes, ColumnWarning)
         return x
 
-    def some_units(self, units: Any) -> np.ndarray:
-        """`units`, of which there must be one."""
+    def averaged(self, units: Any) -> Units:
+        """Those that an average is for, of which there must be one."""
         x = self.units(units)
         if len(x) == 0:
             raise InputError("The table of units has no rows. Give at least one.")
-        return x
+        return self.fitted.population if units is None else Units(x)
 
     def _doses(self, doses: ArrayLike, name: str) -> np.ndarray:
         try:
@@ -50,7 +51,7 @@ class Asking(NamedTuple):
             values = np.array([np.nan])
         if values.ndim != 1 or len(values) == 0 or not np.isfinite(values).all():
             raise InputError(f"{name} must be a finite number or a flat list of them, not {brief(doses)}.")
-        (low, high), gaps = self.fitted.metrics["shared_doses"], self.fitted.metrics.get("dose_gaps", [])
+        (low, high), gaps = self.fitted.support.shared_doses, self.fitted.support.dose_gaps
         # A random dose seldom reaches the very ends of its range.
         outside = values[np.abs(values - np.clip(values, low, high)) > 0.02 * (high - low)]
         if len(outside):
@@ -91,25 +92,26 @@ class Asking(NamedTuple):
             raise InputError(f"T0 and T1 must each be one dose, or one for each of the {count} units.")
         return np.column_stack(np.broadcast_arrays(*ends))
 
-    def average_effect(self, units: Any, first: ArrayLike, second: ArrayLike, alpha: float) -> Band:
-        """Arrays (1,)."""
-        pairs = self.pairs(first, second, units, len(x := self.some_units(units)))
-        return self.fitted.average_band(None if units is None else x, pairs, level(alpha), contrast=True)
+    def average_effect(self, units: Any, first: ArrayLike, second: ArrayLike, relative: bool = False) -> Effect:
+        """Between the doses T0 and T1."""
+        asked = self.averaged(units)
+        return self.fitted.effect(asked, self.pairs(first, second, units, len(asked.x)), relative)
 
     def average_slope(self, doses: ArrayLike | None, units: Any, alpha: float) -> pd.DataFrame:
         """At an end of the supported doses, the window lies to one side."""
-        scorer, x = self.fitted.require_held_out("average_slope").scorer, self.some_units(units)
-        grid = self.grid(self.fitted.round_doses if doses is None else doses, len(x))[0]
-        (low, high), sampled = (
-            self.fitted.metrics["supported_doses"],
-            self.fitted.population if units is None else None,
+        fitted, scorer, asked = (
+            self.fitted,
+            self.fitted.require_held_out("average_slope").scorer,
+            self.averaged(units),
         )
+        grid = self.grid(fitted.support.round_doses if doses is None else doses, len(asked.x))[0]
+        low, high = fitted.support.supported_doses
         half = _WINDOW * (high - low) / 2
         windows = np.clip(
             grid[:, None] + [-half, half], np.minimum(grid, low)[:, None], np.maximum(grid, high)[:, None]
         )
         pieces = np.array_split(windows, 1 + 2 * len(grid) // MOST_JOINT_DOSES)
-        band = np.hstack([bands.slopes(scorer, x, sampled, piece, level(alpha)) for piece in pieces])
+        band = np.hstack([bands.slopes(scorer, fitted.population, asked, piece, level(alpha)) for piece in pieces])
         return pd.DataFrame({"dose": grid, **Band(*band)._asdict()})
 
     def group_effects(self, units: Any, by: str, ends: np.ndarray, alpha: float) -> pd.DataFrame:
@@ -119,16 +121,18 @@ class Asking(NamedTuple):
             units = encoder.units_frame(
                 units, *[by] * (cells.key(by) not in map(cells.key, encoder.roles.covariates))
             )
-        x, known = self.some_units(units), {cells.key(each.name): each for each in encoder.covariates}
+        asked, known = self.averaged(units), {cells.key(each.name): each for each in encoder.covariates}
         if cells.key(by) in known:
-            found, cause = groups.covariate_groups(scorer, known[cells.key(by)], x), "The samples have too few rows"
+            found, cause = (
+                groups.covariate_groups(scorer, known[cells.key(by)], asked.x),
+                "The samples have too few rows",
+            )
         elif units is None:
             raise unknown("covariate", by, encoder.roles.covariates)
         else:
             found = groups.column_groups(find_columns(units, [by], "table of units")[by])
             cause = f"{by!r} is no covariate, so the model has no rows"
-        sampled = self.fitted.population if units is None else None
-        frame, thin = groups.group_effects(scorer, x, sampled, found, ends, level(alpha))
+        frame, thin = groups.group_effects(scorer, self.fitted.population, asked, found, ends, level(alpha))
         if thin:
             names = ", ".join(map(repr, thin[:5])) + ", ..." * (len(thin) > 5)
             warn(

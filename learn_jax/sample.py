@@ -22,7 +22,7 @@ class Sample(NamedTuple):
     arrived: Any = None  #: (n,) bool: whose long-term outcome the experiment has, if those are used
     follow_up: Any = None  #: (n, 2) of a time to an event: the time, and 1 if the event was seen
     watched: Any = None  #: (n,) the chance of being followed to the horizon, if any row is censored
-    outcome_errors: Any = None  #: (n, K) how each error of the event's hazard moves the outcome, if any is
+    row: Any = None  #: (n,) each row's place in its table, from 0
 
     def take(self, rows: Any) -> "Sample":
         """The sample with only the given rows."""

@@ -43,15 +43,18 @@ _NOT_NEGATIVE: Check = (lambda v: is_number(v) and v >= 0, "a number, 0 or more"
 SHARE: Check = (lambda v: is_number(v) and 0 <= v <= 1, "a number from 0 to 1")
 FLAG: Check = (lambda v: isinstance(v, bool), "true or false")
 LINKS = ("identity", "logit", "log")
-LEARNERS = ("linear", "splines", "trees", "network", "joint", "sequence")
-ASSUMPTIONS = ("latent", "surrogate", "persistent", "equal-bias")
+_DEFAULT_LEARNERS = "linear,splines,trees,network,joint,sequence"
 _NAME: Check = (lambda v: isinstance(v, str), "the name of a column")
 _TRANSPORT = one_of("none", "embeddings", "outcomes")
-_WEIGHTS = one_of("transport", "linear", "none")
+_WEIGHTS = one_of("linear", "transport", "none")
 _TERMS = one_of("none", "transport", "ipm", "transport,ipm")
-_LEARNERS: Check = (
-    lambda v: isinstance(v, str) and set(v.replace(" ", "").split(",")) <= set(LEARNERS),
-    f"one text with some of {','.join(LEARNERS)}",
+_TEXT: Check = (lambda v: isinstance(v, str), "one text")
+_REGRESSOR: Check = (
+    lambda v: (
+        isinstance(v, str)
+        or (not isinstance(v, type) and all(hasattr(v, n) for n in ("fit", "predict", "get_params")))
+    ),
+    "a scikit-learn regressor, such as RandomForestRegressor(), or its class's name",
 )
 _RANGE: Check = (
     lambda v: isinstance(v, list | tuple) and len(v) == 2 and all(map(is_number, v)) and v[0] < v[1],
@@ -88,16 +91,28 @@ class Settings:
     transport_iterations: int = _setting(100, whole(1, 10**5), "steps of the mirror descent")
     grounding: bool = _setting(False, FLAG, "correct the curve on the experiment")
     link: str = _setting("auto", one_of("auto", *LINKS), "of the outcome: identity, logit or log; auto chooses")
-    learners: str = _setting(",".join(LEARNERS), _LEARNERS, "what grounding stacks, with commas between")
+    learners: str = _setting(_DEFAULT_LEARNERS, _TEXT, "what grounding stacks, with commas between")
     most_steps: int | None = _setting(None, whole(1, 10**9), "caps the joint step's steps, and the trees' rounds")
     joint_terms: str = _setting("none", _TERMS, "further terms in the joint step: transport, ipm, or both")
-    bridge_weights: str = _setting("transport", _WEIGHTS, "what corrects the bridge: transport, linear or none")
+    bridge_weights: str = _setting("linear", _WEIGHTS, "what corrects the bridge: linear, transport or none")
+    bridge_learner: Any = field(
+        default=None, metadata={"check": _REGRESSOR, "help": "a scikit-learn regressor for the bridge, by name"}
+    )
     folds: int = _setting(4, whole(2, 20), "folds: one is validation data; grounding cross-fits on all")
     dose_range: tuple[float, float] | None = _setting(None, _RANGE, "doses mapped to 0 and 1; unset, the data's")
     data_parallel: bool = _setting(False, FLAG, "split each batch over the devices")
-    assumption: str = _setting("latent", one_of(*ASSUMPTIONS), "latent, surrogate, persistent or equal-bias")
+    assumption: str = _setting("latent", _TEXT, "latent, surrogate, persistent or equal-bias")
     drift: bool = _setting(False, FLAG, "take a constant gap between the samples' short-term outcomes off")
     same_scale: str | None = _setting(None, _NAME, "for equal-bias: the measure on the outcome's scale; the last")
+
+    @property
+    def learner_names(self) -> list[str]:
+        """`learners`, one by one."""
+        return self.learners.replace(" ", "").split(",")
+
+    def as_dict(self) -> dict[str, Any]:
+        """By name. A regressor stays the very object."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def updated(self, changes: Mapping[str, Any]) -> "Settings":
         """These settings with `changes`, each one checked."""
@@ -112,6 +127,6 @@ class Settings:
 
 def _plain(value: Any) -> Any:
     """Built-in, hashable types in place of NumPy's numbers and of lists."""
-    if isinstance(value, list | tuple):
+    if type(value) in (list, tuple):
         return tuple(map(float, value))
     return value.item() if hasattr(value, "item") else value

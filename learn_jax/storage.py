@@ -15,7 +15,7 @@ import safetensors.numpy
 
 from learn_jax.errors import InputError
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 PathLike = str | os.PathLike[str]
 

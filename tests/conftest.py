@@ -4,7 +4,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import flax.linen as nn
 import jax
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from hypothesis import settings
 
 from learn_jax import LongTermDoseResponse, threads
 from learn_jax.cli.shell import use_compilation_cache
-from learn_jax.methods import METHODS, Method, register
+from learn_jax.methods import METHODS
 
 pytest_plugins = ["arms"]
 ROOT = Path(__file__).parent.parent
@@ -39,22 +38,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 OWN_METHODS = [*METHODS]
-# A network that is not among the learners leaves no mark on the curve, but compiles for each new shape of table.
-NO_NETWORK = {"method": "level", "steps": 1, "learners": "linear,splines"}
-NO_NETWORK_FLAGS = ["--method", "level", "--set", "steps=1", "learners=linear,splines"]
-
-
-class Level(nn.Module):
-    @nn.compact
-    def __call__(self, covariates, dose):
-        return self.param("level", nn.initializers.zeros, ()) + 0 * dose
-
-
-@register("level")
-class LevelMethod(Method):
-    """The default, with one number in place of its network."""
-
-    defaults, network = METHODS["learn-grounded"].defaults, Level()
+NO_NETWORK, NO_NETWORK_FLAGS = {"learners": "linear,splines"}, ["--set", "learners=linear,splines"]
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,5 +1,7 @@
 """Each assumption where it holds, the checks where it does not, and the bound on a hidden cause."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,12 +9,17 @@ from conftest import COLUMNS, NO_NETWORK, NO_NETWORK_FLAGS, ROOT
 
 from benchmarks.assumptions import true_shares
 from learn_jax import InputError, LongTermDoseResponse, Settings, compare_assumptions, load, train
-from learn_jax.assumptions import Case, Premise, drift
-from learn_jax.assumptions.backtest import _direct_p_value, backtest, judged
+from learn_jax.bridge.drift import measure_gap
+from learn_jax.bridge.history import History, Premise
+from learn_jax.bridge.reader import fit_reader
 from learn_jax.data.encoding import prepare
 from learn_jax.data.roles import assign_roles
 from learn_jax.datasets import generate
+from learn_jax.designs import sampling_of
+from learn_jax.diagnostics.backtest import backtest, effect_of_dose
+from learn_jax.diagnostics.warnings import drift_findings
 from learn_jax.sample import Sample
+from learn_jax.score import Imputed, Sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
 ENDS = {"T0": 0.25, "T1": 0.75}
@@ -157,6 +164,13 @@ def test_a_comparison_keeps_the_refusals_and_reaches_the_report(tables, tmp_path
     assert "under every assumption" in page and "biases s3 by as much" in page and "Not fitted." in page
 
 
+def stages(data, trial):
+    """The history; the population; and the experiment, with its steps and its sampling."""
+    prepared = prepare(data.observational, trial, assign_roles(**data.columns))
+    history, rows = History.of(prepared, Settings(), 0), prepared.experimental
+    return history, prepared.population, (rows, history.steps_of(rows), sampling_of(prepared, history.projection))
+
+
 @pytest.mark.parametrize("shift", [0.0, 0.5])
 def test_a_cause_that_acts_through_the_dose_is_no_drift(shift):
     data = generate("trial", 100, observational_rows=6000, experimental_rows=2000)
@@ -164,17 +178,17 @@ def test_a_cause_that_acts_through_the_dose_is_no_drift(shift):
     trial = data.experimental.assign(
         **{s: data.experimental[s] + shift * data.observational[s].std() for s in steps}
     )
-    case = Case.of(prepare(data.observational, trial, assign_roles(**data.columns)), Settings(), 0)
-    gap = drift.measure_gap(case.prepared, case.projection, case.short_term, case.lottery)
-    figures, warned = drift.describe_gap(gap, case.inputs(Premise()).slopes, case.prepared, False)
-    assert gap.size == pytest.approx(shift, abs=0.06) and gap.plain[-1] < shift - 0.1
+    history, population, experiment = stages(data, trial)
+    gap = measure_gap(history, population, *experiment)
+    figures, warned = drift_findings(gap, fit_reader(history, Premise()).slopes, history.encoder, False)
+    assert gap.drift.value == pytest.approx(shift, abs=0.06) and gap.plain[-1] < shift - 0.1
     assert bool(warned) == bool(shift) != figures["drift"]["unclear"]
 
 
 def test_the_backtest_does_not_credit_the_dose_with_the_sites_that_got_more_of_it():
     data, _ = draw("unequal-odds", experimental_rows=1500)
-    case = Case.of(prepare(data.observational, data.experimental, assign_roles(**data.columns)), Settings(), 0)
-    found, trial = backtest(case, np.array([0.25, 0.75]), True), data.experimental
+    history, _, experiment = stages(data, trial := data.experimental)
+    found = backtest(history, *experiment, True, np.array([0.25, 0.75]), 0.0)
     within_sites = np.c_[trial["dose"], pd.get_dummies(trial.filter(regex="^x"))].astype(float)
     effect = np.linalg.lstsq(within_sites, trial[found["column"]])[0][0] * np.diff(found["doses"])[0]
     assert [found["estimated"], found["measured"]] == pytest.approx([effect, effect], rel=0.15)
@@ -182,10 +196,17 @@ def test_the_backtest_does_not_credit_the_dose_with_the_sites_that_got_more_of_i
 
 
 def test_a_backtest_that_may_miss_by_less_than_the_effects_error_does_not_warn():
-    test = {"least_size": 0.3, "failed": True}
-    assert [judged(test, error)["failed"] for error in (0.2, 0.4)] == [True, False]
-    found = [judged(test | {"direct_p_value": p}, 0.2) for p in (0.01, 0.3)]
-    assert [(each["missed"], each["failed"]) for each in found] == [(True, True), (True, False)]
+    data = draw("equal-bias")[0]
+    history, _, experiment = stages(data, data.experimental)
+    test = partial(backtest, history, *experiment, True, np.array([0.25, 0.75]))
+    least = test(0.0)["least_size"]
+    assert [test(share * least)["failed"] for share in (0.9, 1.1)] == [True, False]
+
+    # The same miss, beside an outcome in which the dose leaves no mark of a bias.
+    noise = np.random.default_rng(0).normal(size=history.sample.size)
+    history = history._replace(sample=history.sample._replace(outcome=history.steps.values.sum(axis=1) + noise))
+    found = backtest(history, *experiment, True, np.array([0.25, 0.75]), 0.0)
+    assert found["missed"] and not found["failed"]
 
 
 @pytest.mark.parametrize("direct, least, most", [(0, 0.02, 0.09), (1, 0.9, 1), (-1, 0.9, 1)])
@@ -196,5 +217,6 @@ def test_the_test_of_a_direct_effect_holds_its_level_in_clusters_and_has_power(d
         steps = dose[:, None] + rng.normal(size=(2000, 2))
         outcome = steps.sum(axis=1) + direct * dose + rng.normal(size=500)[cluster]
         history = Sample(steps, dose, steps, steps, outcome, cluster=cluster)
-        rejected.append(_direct_p_value(history, steps, np.array([0.25, 0.75])) < 0.05)
+        given = Sampling.of("", history), Imputed.measured(outcome), steps
+        rejected.append(effect_of_dose(history, *given, np.array([0.25, 0.75])).p_value[0] < 0.05)
     assert least <= np.mean(rejected) <= most

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from learn_jax import InputError
 from learn_jax.data.encoding import prepare
 from learn_jax.data.roles import assign_roles
-from learn_jax.studies.censoring import expected_outcomes, unbiased_outcomes
+from learn_jax.designs.censored import expected_outcomes, unbiased_outcomes
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
 
@@ -74,10 +74,10 @@ def test_the_outcome_is_unbiased_if_either_hazard_is_right(seed, event_is_right)
     chances = np.r_[reached[:4] * event, reached[:4] * (1 - event) * censoring, reached[4]]
     last, known = np.r_[0:4, 0:4, 3], np.r_[at_event, [np.nan] * 4, 5]
     hazard, stays = (event, 1 - wrong) if event_is_right else (wrong, 1 - censoring)
-    expected = expected_outcomes(np.tile(hazard, (9, 1))[..., None], at_event, 5.0)
+    expected = expected_outcomes(np.tile(hazard, (9, 1)), at_event, 5.0)
     found = unbiased_outcomes(expected, np.tile(np.r_[1, stays[:-1].cumprod()], (9, 1)), last, known)
     alive = np.r_[1, (1 - event).cumprod()]
-    assert chances @ found[:, 0] == pytest.approx(alive[:4] * event @ at_event + 5 * alive[4])
+    assert chances @ found == pytest.approx(alive[:4] * event @ at_event + 5 * alive[4])
 
 
 @pytest.mark.parametrize("follow_up", [[], ["months", "left"]])

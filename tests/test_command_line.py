@@ -91,7 +91,7 @@ sys.exit(learn_jax.train.main(sys.argv[1:]))
 
 
 def test_of_two_processes_only_the_first_writes(files, tmp_path, free_address):
-    files = [*files, "steps=1", NO_JOINT_STEP, "--method", "level"]
+    files = [*files, "steps=1", NO_JOINT_STEP]
     assert train.main([*files, "--out", "alone"]) == 0
     shared = "-c", CHILD, *files, "--coordinator", free_address, "--processes", 2, "--bind", "127.0.0.1"
     started = [start_python(*shared, "--process", k, "--out", f"run{k}", cwd=tmp_path) for k in range(2)]

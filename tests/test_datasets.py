@@ -10,7 +10,7 @@ from benchmarks.trials import regressions
 from learn_jax import InputError
 from learn_jax.datasets import CHAINS, GENERATORS, STAR_COLUMNS, TRIALS, generate, load_news, load_tcga, split_star
 from learn_jax.datasets.semisynthetic import semi_synthetic
-from learn_jax.inference.dependence import conditional_hsic, hsic
+from learn_jax.diagnostics.dependence import conditional_hsic, hsic
 
 
 @pytest.mark.parametrize("name", GENERATORS | CHAINS)

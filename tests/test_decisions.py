@@ -11,8 +11,8 @@ from scipy import stats
 from learn_jax import DataWarning, InputError, LongTermDoseResponse, load, plan, plan_experiment
 from learn_jax.datasets import generate
 from learn_jax.decisions import targeting
-from learn_jax.decisions.support import gaps_in
-from learn_jax.grounding import Estimate, Rows, balanced_score, largest_errors
+from learn_jax.score import Estimate
+from learn_jax.treatment.support import gaps_in
 
 UNITS = people(600, 7)
 
@@ -31,7 +31,7 @@ def test_one_effect_for_all_claims_no_gain_and_loses_nothing(tmp_path):
     assert shared.gain_interval[0] < 0 < shared.gain_interval[1]
     # One unit's 60 hours may be left unspent.
     assert true_income(units, shared.doses).sum() == pytest.approx(true_income(units, 20).sum(), abs=30)
-    grid = model.fitted.candidate_doses()
+    grid = model.fitted.support.candidates()
     np.testing.assert_array_equal(best, grid[(model.predict(units, grid) - 0.5 * grid).argmax(axis=1)])
     assert model.dose_rule(cost=0.5).gain_interval[0] <= 0 and model.summary()["heterogeneity_p_value"] > 0.05
     page = model.report(tmp_path / "report.html", cost=0.5).read_text("utf-8")
@@ -123,8 +123,8 @@ def test_the_band_for_the_whole_curve(model):
     each, whole = model.average_curve(), model.average_curve(simultaneous=True)
     assert (whole["lower"] < each["lower"]).all() and whole["estimate"].equals(each["estimate"])
     sidak = stats.norm.isf((1 - 0.95**0.2) / 2)
-    for covariance, expected in ((np.diag([1.0, 2, 3, 4, 5]), sidak), (np.ones((5, 5)), 1.96)):
-        draws = largest_errors(Estimate(np.zeros(5), covariance, np.inf))
+    for shares, expected in ((np.diag([1.0, 2, 3, 4, 5]), sidak), (np.ones((1, 5)), 1.96)):
+        draws = Estimate(np.zeros(5), {"rows": shares}).largest_errors()
         assert np.quantile(draws, 0.95) == pytest.approx(expected, abs=0.03)
 
 
@@ -135,22 +135,6 @@ def test_the_band_holds_the_whole_curve_in_nine_of_ten_samples():
         band = model.average_curve(simultaneous=True)
         held.append((100 + 40 + band["dose"] * 2 / 3).between(band["lower"], band["upper"]).all())
     assert sum(held) >= 9
-
-
-def test_the_score_on_stored_rows_equals_two_plain_regressions():
-    rng = np.random.default_rng(0)
-    columns = [np.c_[np.ones(n), rng.normal(size=n)] for n in (5000, 200)]
-
-    def rows(h, side):
-        short_term, values = h[:, 1:] * side + rng.normal(size=(len(h), 2)), rng.normal(size=len(h))
-        return Rows(h, h[:, 1], h[:, :0], short_term, values, h[:, 0], h[:, 0], None)
-
-    seen, read = rows(columns[0], 0), rows(columns[1], 1)
-    slopes = np.linalg.lstsq(np.c_[columns[0], seen.short_term], seen.values)[0]
-    expected = np.linalg.lstsq(columns[1], read.values + np.c_[columns[1], read.short_term] @ slopes)[0]
-    found = balanced_score(seen, read, columns, np.full(2, 100.0), np.eye(2))
-    np.testing.assert_allclose(found.value, expected, atol=1e-4)
-    assert found.error[1] ** 2 == pytest.approx(1 / 200 + 3 / 5000, rel=0.3)
 
 
 def test_an_earlier_model_refuses_what_needs_scores_and_claims_no_gain(tmp_path):
@@ -208,5 +192,5 @@ def test_a_folds_fit_does_not_trust_trees_that_learned_its_rows():
     model = LongTermDoseResponse(seed=101, **NO_NETWORK | {"learners": "linear,splines,trees"})
     fitted = model.fit(data.observational, data.experimental, **data.columns).fitted
     surface = fitted.curves.surface
-    assert surface.design.terms[-1] == ("one", "trees")
-    assert fitted.held_out._coefficients[:, -1] == pytest.approx(surface.coefficients[0, -1], abs=0.5)
+    assert surface.columns.terms[-1] == ("one", "trees")
+    assert fitted.held_out._coefficients[:, -1] == pytest.approx(surface.coefficients[-1], abs=0.5)

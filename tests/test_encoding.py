@@ -85,7 +85,7 @@ def test_refusals_come_before_any_training(changes, message, monkeypatch):
         ({"learning_rate": float("nan")}, "learning_rate must be a number above 0"),
         ({"grounding": "no"}, "true or false"),
         ({"link": "probit"}, "'auto', 'identity', 'logit' or 'log'"),
-        ({"learners": "forest"}, "some of linear,splines,trees,network"),
+        ({"learners": "forest"}, "Each of learners must be .*'trees', 'network'"),
         ({"seed": -1}, "seed must be"),
     ],
 )

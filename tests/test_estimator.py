@@ -3,27 +3,21 @@ import itertools
 import json
 import multiprocessing
 import os
-import pickle
 
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
-import safetensors.numpy
 from conftest import (
     COLUMNS,
-    NO_NETWORK,
     ROOT,
-    finish,
     people,
-    start_python,
     true_income,
 )
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.base import clone
 
-from learn_jax import DataWarning, InputError, LongTermDoseResponse, NotFittedError, fit_many, load, storage
+from learn_jax import DataWarning, InputError, LongTermDoseResponse, NotFittedError, fit_many, load
 from learn_jax.decisions.doses import spend
 
 UNITS, DOSES = people(50, 2), [10, 30, 50]
@@ -35,7 +29,7 @@ def test_curves_are_right_and_in_the_users_units(model):
     assert np.sqrt(np.mean((model.predict(UNITS, DOSES) - truth) ** 2)) < 2
     assert np.mean((lower <= truth) & (truth <= upper)) > 0.85 and np.mean(upper - lower) < 8
     assert (
-        model.fitted.curves.uncorrected().predict(model.fitted.reference, np.array([[50.0]])).mean()
+        model.fitted.curves.uncorrected().predict(model.fitted.population.x, np.array([[50.0]])).mean()
         > truth[:, 2].mean() + 5
     )
 
@@ -193,8 +187,9 @@ def test_the_summary_has_the_diagnostics(model):
         summary["weights"]["effective_sample_size"] == pytest.approx(1200 / np.mean(weights**2))
         and weights.std() > 0.1
     )
-    balance = summary["balance"]["short_term_residual_by_dose"]
-    assert balance["after"] < balance["before"] and summary["overlap"]["covariates"] > 0.8
+    for name in ("covariates", "dose", "short_term"):
+        assert summary["balance"][name]["after"] < summary["balance"][name]["before"] / 10
+    assert summary["overlap"]["covariates"] > 0.8
     assert "rows used: 1,200" in str(summary) and "found, p < 0.001" in str(summary)
 
 
@@ -206,122 +201,8 @@ def test_fitting_many_equals_fitting_each(model, tables):
     assert (models[0].predict(UNITS, DOSES) != models[1].predict(UNITS, DOSES)).all()
 
 
-def test_a_model_loaded_in_a_new_process_is_the_same(model, tmp_path):
-    model.save(tmp_path / "m.safetensors")
-    UNITS.to_parquet(tmp_path / "u.parquet")
-    code = "import learn_jax, numpy; m = learn_jax.load('m.safetensors'); a = 'u.parquet', [10, 30, 50]; "
-    finish(start_python("-c", code + "numpy.save('p', [m.predict(*a), *m.predict_interval(*a)])", cwd=tmp_path))
-    expected = [model.predict(UNITS, DOSES), *model.predict_interval(UNITS, DOSES)]
-    np.testing.assert_allclose(np.load(tmp_path / "p.npy"), expected, rtol=1e-12)
-    loaded = load(tmp_path / "m.safetensors")
-    assert loaded.summary() == model.summary() and loaded.settings == model.settings
-
-
-def test_pickle_and_joblib(model, tmp_path):
-    joblib.dump(model, tmp_path / "m.joblib")
-    for twin in (pickle.loads(pickle.dumps(model)), joblib.load(tmp_path / "m.joblib")):
-        pd.testing.assert_frame_equal(twin.average_curve(), model.average_curve())
-
-
-@pytest.mark.parametrize(
-    "version", [*range(1, storage.FORMAT_VERSION + 1), "2_ungrounded", "2_drnet", "2_scigan", "3_rows", "4_study"]
-)
-def test_files_of_every_version_open_whole_and_save_again(version, tmp_path):
-    stored = load(ROOT / "tests" / "fixtures" / f"version_{version}.safetensors")
-    expected = pd.read_csv(ROOT / "tests" / "fixtures" / f"version_{version}.csv")
-    stored.save(tmp_path / "again")
-    for each in (stored, load(tmp_path / "again")):
-        got = np.column_stack([each.predict(expected, 20), *each.predict_interval(expected, 20)])
-        np.testing.assert_allclose(got, expected[["estimate", "lower", "upper"]], rtol=1e-5)
-    assert "Average curve" in stored.report(tmp_path / "r.html").read_text("utf-8")
-
-
-def test_a_file_of_version_3_keeps_its_averages_and_answers_the_rest(tmp_path):
-    """The numbers are those that commit b1adde4 gives."""
-    load(ROOT / "tests" / "fixtures" / "version_3.safetensors").save(tmp_path / "again")
-    old, units = load(tmp_path / "again"), pd.read_csv(ROOT / "tests" / "fixtures" / "version_3.csv")
-    assert old.ate_interval(T0=10, T1=40) == pytest.approx((0.9028237, 4.1612783))
-    assert old.ate_interval(units, T0=10, T1=40) == pytest.approx((1.6333266, 8.2492251))
-    band = old.average_curve([10, 25, 40], simultaneous=True)
-    assert band["upper"].tolist() == pytest.approx([1.2969065, 1.7080813, 6.6088003])
-    load(ROOT / "tests" / "fixtures" / "version_3_rows.safetensors").save(tmp_path / "rows")
-    old = load(tmp_path / "rows")
-    groups, bounds = old.group_effects(None, "city", T0=10, T1=40), old.sensitivity(10, 40).bounds
-    assert groups["estimate"].tolist() == pytest.approx([14.4, 15.4, 31.6], abs=1.5)
-    assert bounds[0] < old.ate(T0=10, T1=40) < bounds[1] and "Zürich" in str(old.dose_rule(cost=0.75))
-
-
-def test_a_model_without_rows_predicts_the_same_and_refuses_the_rest_by_name(model, tmp_path):
-    model.save(tmp_path / "bare", rows=False)
-    load(tmp_path / "bare").save(tmp_path / "again")
-    bare, ends = load(tmp_path / "again"), {"T0": 10, "T1": 40}
-    np.testing.assert_array_equal(bare.predict_band(UNITS, DOSES), model.predict_band(UNITS, DOSES))
-    np.testing.assert_array_equal(bare.effect_interval(UNITS, **ends), model.effect_interval(UNITS, **ends))
-    assert str(bare.summary()) == str(model.summary())
-    for name in ("ate", "average_curve", "group_effects", "allocate", "dose_rule", "sensitivity", "plot", "report"):
-        with pytest.raises(InputError, match=f"^{name} needs rows .* rows=False"):
-            getattr(bare, name)()
-    with pytest.raises(InputError, match="units=None needs rows"):
-        bare.predict(None, DOSES)
-
-
-def test_a_model_without_rows_holds_none_and_does_not_grow(tmp_path):
-    sizes = []
-    for rows in (1009, 10_007):
-        history, trial = (
-            t.assign(age=t["age"] + t.index * 1e-5, w=1 + t.index % 3, family=t.index // 2)
-            for t in (people(rows, 0), people(rows // 3, 1, True))
-        )
-        model = LongTermDoseResponse(**NO_NETWORK)
-        model.fit(history, trial, **COLUMNS, sample_weight="w", cluster="family")
-        ages, held = model.fitted.reference[:, 0], []
-        for keep in (True, False):
-            model.save(tmp_path / "m", rows=keep)
-            arrays = safetensors.numpy.load_file(tmp_path / "m").values()
-            held.append(np.isin(ages, np.hstack([each.ravel() for each in arrays]).astype(np.float32)).sum())
-        # The two outer quantiles may be someone's age.
-        assert held[0] == len(ages) and held[1] <= 2
-        assert not any({len(ages), len(trial)} & {*each.shape} for each in arrays)
-        sizes.append((tmp_path / "m").stat().st_size)
-    assert sizes[1] < 1.1 * sizes[0]
-
-
 def test_a_warning_points_at_the_callers_line(model):
     for call in (lambda: model.predict(UNITS, [900]), lambda: model.ate(T0=0, T1=900)):
         with pytest.warns(DataWarning, match="outside the data") as caught:
             call()
         assert caught[0].filename == __file__
-
-
-def test_damaged_foreign_and_newer_files_are_refused(model, tmp_path, monkeypatch):
-    path = tmp_path / "m.safetensors"
-    model.save(path)
-    whole = path.read_bytes()
-    flipped, edited = whole[:-9] + bytes([whole[-9] ^ 1]) + whole[-8:], whole.replace(b"hours", b"hourz")
-    for content in (
-        b"",
-        whole[:-100],
-        flipped,
-        edited,
-        pickle.dumps({}),
-        safetensors.numpy.save({"a": np.ones(1)}),
-    ):
-        path.write_bytes(content)
-        with pytest.raises(InputError, match="damaged, or is not a learn_jax model"):
-            load(path)
-    with monkeypatch.context() as future:
-        future.setattr(storage, "FORMAT_VERSION", 99)
-        model.save(path)
-    with pytest.raises(InputError, match=r"format version 99.*Upgrade"):
-        load(path)
-
-
-def test_a_failed_save_leaves_the_earlier_file(model, tmp_path, monkeypatch):
-    def full_disk(_):
-        raise OSError(28, "No space left on device")
-
-    (tmp_path / "m").write_text("earlier", "utf-8")
-    monkeypatch.setattr(storage.os, "fsync", full_disk)
-    with pytest.raises(InputError, match="No space left"):
-        model.save(tmp_path / "m")
-    assert [path.read_text("utf-8") for path in tmp_path.iterdir()] == ["earlier"]

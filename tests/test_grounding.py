@@ -63,7 +63,7 @@ def test_with_no_effect_and_strong_confounding_the_curve_is_flat():
     model = fit(lambda x, a, u: x + u, confounding=2.0)
     assert covers(model, 0.5, np.linspace(0.05, 0.95, 7)) and abs(model.ate(T0=0.1, T1=0.9)) < 0.3
     assert (
-        np.diff(model.fitted.curves.uncorrected().predict(model.fitted.reference, np.array([[0.1, 0.9]]))).mean()
+        np.diff(model.fitted.curves.uncorrected().predict(model.fitted.population.x, np.array([[0.1, 0.9]]))).mean()
         > 1.3
     )
 
@@ -178,13 +178,11 @@ def test_a_network_that_learned_the_experiment_by_heart_does_not_score_well(quic
     assert model.summary()["validation_score"] > 25
 
 
-def test_a_network_that_is_not_stacked_leaves_no_mark(tables):
-    real, none = (
-        LongTermDoseResponse(**NO_NETWORK | {"method": name}).fit(*tables, **COLUMNS)
-        for name in ("learn-grounded", "level")
-    )
-    pd.testing.assert_frame_equal(real.average_curve(), none.average_curve(), check_exact=True)
-    np.testing.assert_array_equal(*(each.predict_band(tables[0], [10, 50]) for each in (real, none)))
+def test_a_network_that_is_not_among_the_learners_is_not_trained(tables, monkeypatch, tmp_path):
+    monkeypatch.setattr("learn_jax.training.replication.train", lambda *_: pytest.fail("a network was trained"))
+    model = LongTermDoseResponse(**NO_NETWORK).fit(*tables, **COLUMNS)
+    assert model.summary()["training"]["epochs"] == 0
+    assert "Training history" not in model.report(tmp_path / "report.html").read_text("utf-8")
 
 
 def test_the_trial_generator():

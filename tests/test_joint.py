@@ -13,7 +13,7 @@ from scipy.special import expit, softmax
 from test_methods import sample
 
 from learn_jax import LongTermDoseResponse, load
-from learn_jax.grounding.joint import SETTINGS
+from learn_jax.bridge.joint import SETTINGS
 from learn_jax.methods import Batch, build, hyper_of
 from learn_jax.methods.joint import CausalCurve, HistoryCurve, Joint, curve_method
 from learn_jax.nn import SeriesReader
@@ -103,7 +103,7 @@ def test_the_step_exports_under_vmap_with_all_of_its_terms(platform, quick_compi
     ids=["improving", "settled", "beaten", "catching up"],
 )
 def test_training_goes_on_while_it_promises_a_gain(before, now, rival, goes_on):
-    first, second = (restarts.Settled(None, None, None, np.array([error]), 0) for error in (before, now))
+    first, second = (restarts.Settled(None, None, np.array([error]), 0) for error in (before, now))
     assert restarts._promises(restarts.Goal(None, np.array([rival]), 0.01), first, second) == goes_on
 
 
@@ -123,12 +123,13 @@ def test_the_joint_step_alone_takes_the_confounding_off(terms, left, tmp_path):
     np.testing.assert_allclose(model.predict(units, doses), model.predict_band(units, doses).estimate, rtol=1e-6)
     curves, truth = loaded.fitted.curves, true_income(units, 45) - true_income(units, 15)
 
-    def error(kind):
-        x, encoded = curves.encoder.encode_units(units)[0], curves.encoder.encode_dose(doses)[None]
-        found = curves.decode(curves.surface.design.stack.joint_curve(kind, x, encoded).mean(axis=-1))
+    def error(causal):
+        columns = curves.surface.columns
+        inputs = columns.stack.features(*curves.encoded(curves.encoder.encode_units(units)[0], doses[None]))
+        found = curves.decode(columns.joint._replace(causal=causal).predict(inputs, slice(None)).mean(axis=-1))
         return np.sqrt(np.mean((np.diff(found)[:, 0] - truth) ** 2))
 
-    assert error(CausalCurve) < left * error(HistoryCurve) and error(HistoryCurve) > 10
+    assert error(causal=True) < left * error(causal=False) and error(causal=False) > 10
     shares = loaded.summary()["learners"]
     assert shares["curve"]["joint"] == shares["bridge"]["sequence"] == 1
 

@@ -7,7 +7,8 @@ from arms import ENDS, fit, holds, offered
 from conftest import people, true_income
 from scipy import stats
 
-from learn_jax.grounding.offers import WEAKEST, Offers
+from learn_jax.designs.offers import ByOffer
+from learn_jax.tuning import WEAKEST
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
 
@@ -45,5 +46,5 @@ def test_a_weak_instrument_is_refused_or_covered(correlation, concentration):
     stage, error = concentration**0.5 + first, correlation * first + (1 - correlation**2) ** 0.5 * other
     ratio = error / stage
     t = error / np.sqrt(1 - 2 * correlation * ratio + ratio**2)
-    missed = abs(t) > stats.t.isf(0.025, Offers(None, None, None, stage**2).freedom)
+    missed = abs(t) > stats.t.isf(0.025, ByOffer(*[None] * 4, stage**2, 0, 0).freedom)
     assert (missed & (stage**2 >= WEAKEST)).mean() < 0.056

@@ -137,8 +137,8 @@ def test_a_cluster_that_is_in_both_tables_has_one_fold(tables):
 
 
 def test_the_bridge_has_the_folds_that_are_asked_for(tables):
-    record = fit(*tables, settings=NO_NETWORK | {"folds": 3}).fitted.record
-    assert record.members.shape[1] == len(set(record.history.fold)) == len(set(record.experiment.fold)) == 3
+    kept = fit(*tables, settings=NO_NETWORK | {"folds": 3}).fitted.scorer.samples
+    assert kept.imputed.members.shape[1] == len(set(kept.history.fold)) == len(set(kept.experiment.fold)) == 3
 
 
 def test_a_plan_follows_the_assumption():

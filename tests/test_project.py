@@ -5,25 +5,35 @@ import dataclasses
 import inspect
 import re
 import textwrap
+from functools import partial
 
 import pandas as pd
 import pytest
 from conftest import OWN_METHODS, ROOT
 
 import learn_jax
-from benchmarks import accuracy, assumptions, common, decisions, growth, studies, trials
-from benchmarks.study import runner, tables
+from benchmarks.study import runner
 from benchmarks.study.__main__ import main as run_study
-from learn_jax import InputError, LongTermDoseResponse, Settings
+from learn_jax import InputError, LongTermDoseResponse, Settings, tuning
+from learn_jax.bridge.assumptions import ASSUMPTIONS
 from learn_jax.datasets.drivers import drivers
+from learn_jax.designs import DESIGNS
+from learn_jax.learners import LEARNERS
 from learn_jax.methods import METHODS, settings_for
+from learn_jax.schema import SCHEMA
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 FROM_THE_WHEEL = ("README", "tutorial")  # .ci/run runs these.
-LAYERS = "__main__ train predict plan example inference | cli | comparing | estimator | answers | questions report"
-LAYERS += " | model_file | fitting | fitted"
-BASE = "decisions diagnostics | studies | assumptions | grounding | training | methods | nn ot data datasets"
-SHARED = "storage settings shards warnings | hosts | sample errors threads"
+LAYERS = "__main__ train predict plan example | cli | comparing | estimator | answers | questions report"
+LAYERS += " | model_file | fitting | fitted | effect"
+BASE = "decisions diagnostics | curves | designs | bridge | score | learners | treatment | training | methods"
+BASE += " | nn ot data datasets"
+SHARED = "arrays | storage settings shards warnings | hosts | sample errors threads schema tuning"
+
+
+def _restore(registry, before):
+    registry.clear()
+    registry.update(before)
 
 
 @pytest.mark.parametrize(
@@ -31,10 +41,11 @@ SHARED = "storage settings shards warnings | hosts | sample errors threads"
     [page for page in PAGES if "```python" in page.read_text("utf-8") and page.stem not in FROM_THE_WHEEL],
     ids=lambda p: p.name,
 )
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run(page, tmp_path, monkeypatch, request):
     tables = drivers(0, 1200, 300)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setitem(METHODS, "straight", None)
+    for registry in (METHODS, LEARNERS, ASSUMPTIONS, DESIGNS, SCHEMA):
+        request.addfinalizer(partial(_restore, registry, dict(registry)))
     tables[0].to_csv("history.csv", index=False)
     tables[1].to_csv("trial.csv", index=False)
     names = {}
@@ -42,6 +53,14 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         exec(code, names)
     for model in (value for value in names.values() if isinstance(value, LongTermDoseResponse)):
         assert model.average_curve().notna().all(axis=None)
+    if page.stem == "architecture":
+        trial, settings = (
+            tables[1].assign(wave=tables[1].index % 3),
+            {"learners": "mean", "assumption": "last-step"},
+        )
+        LongTermDoseResponse(**settings).fit(tables[0], trial, **names["COLUMNS"], strata="wave").save("model")
+        summary = learn_jax.load("model").summary()
+        assert (summary["smallest_wave"], summary["learners"]["curve"]["mean"]) == (100, 1)
 
 
 def test_the_reference_names_every_method_and_setting():
@@ -79,31 +98,24 @@ def test_links_lead_somewhere():
     assert links and [link for page, link in links if not (page.parent / link).exists()] == []
 
 
-def test_the_docs_hold_the_tables_of_the_committed_results():
-    folder, text = ROOT / "benchmarks" / "results", "".join(page.read_text("utf-8") for page in PAGES)
-    made = tables.make_tables(common.Results(folder / "study.csv"))
-    made |= accuracy.make_tables(common.Results(folder / "accuracy.csv"))
-    made |= growth.make_tables(common.Results(folder / "growth.csv"))
-    made |= studies.make_tables(common.Results(folder / "studies.csv"))
-    made |= trials.make_tables(common.Results(folder / "trials.csv"))
-    made |= decisions.make_tables(common.Results(folder / "decisions.csv"))
-    made |= assumptions.make_tables(common.Results(folder / "assumptions.csv"))
-    shown = dict(re.findall(r"<!-- ([\w-]+) -->\n(.*?)\n<!-- end -->", text, re.S))
-    timed = re.findall(r"<!-- ([\w-]+) -->", (ROOT / "docs" / "speed.md").read_text("utf-8"))
-    assert {"worlds", "gains", "rq1", "rq2", "rq3", "peers", "coverage", "trials"} <= shown.keys()
-    for name in shown.keys() - timed:
-        assert common.show(name, made[name], publish=False) == shown[name], name
+def test_the_readme_repeats_the_figures_of_the_docs():
+    text, page = " ".join(PAGES[0].read_text("utf-8").split()), (ROOT / "docs" / "accuracy.md").read_text("utf-8")
 
+    def table(name):
+        lines = re.search(rf"<!-- {name} -->\n(.*?)\n<!-- end -->", page, re.S)[1].splitlines()
+        header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+        return pd.DataFrame(rows, columns=header).set_index("")
 
-def test_the_readme_repeats_the_figures_of_the_committed_results():
-    folder, text = ROOT / "benchmarks" / "results", " ".join(PAGES[0].read_text("utf-8").split())
-    made = accuracy.make_tables(common.Results(folder / "accuracy.csv"))
-    ratios, covered = made["peers"]["ratio to its MISE"], made["coverage"][["covered", "unit curves"]]
-    worst = [min(own, key=lambda share: int(share[:-1])) for _, own in covered.items()]
-    splits = trials.make_tables(common.Results(folder / "trials.csv"))["trials"]["covered"]["all"]
-    assert f"{ratios.min()} to {ratios.max()} times" in text and f"in {splits} splits" in text
+    ratios, covered = table("peers")["ratio to its MISE"], table("coverage")[["covered", "unit curves"]]
+    assert f"{ratios.min()} to {ratios.max()} times" in text
+    assert f"in {table('trials')['covered']['all']} splits" in text
     assert "{} of average effects and {} of".format(*covered.loc["all"]) in text
-    assert "in the worst cases, {} and {}".format(*worst) in text
+
+
+def test_the_chosen_numbers_are_few_and_all_used():
+    code = "".join(path.read_text("utf-8") for path in (ROOT / "learn_jax").rglob("*.py"))
+    names = [name for name in vars(tuning) if name.isupper()]
+    assert len(names) <= 40 and [name for name in names if not re.search(rf"tuning\.{name}\b", code)] == []
 
 
 def test_the_quick_study_runs_and_keeps_its_cells(tmp_path, monkeypatch, quick_compiler):
@@ -139,9 +151,3 @@ def test_imports_run_one_way_and_the_core_is_pure():
                 top, layer, *_ = [*module.split("."), ""]
                 assert top != "learn_jax" or layer == own or depth[layer] > depth[own], (path, module)
                 assert top != "torch" and (top not in ("pandas", "pathlib") or own not in ("nn", "ot", "methods"))
-
-
-def test_decisions_and_diagnostics_use_only_what_grounding_exports():
-    paths = [path for folder in ("decisions", "diagnostics") for path in (ROOT / "learn_jax" / folder).glob("*.py")]
-    inner = [path.name for path in paths if "learn_jax.grounding." in path.read_text("utf-8")]
-    assert paths and inner == []

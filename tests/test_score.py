@@ -1,17 +1,16 @@
 """The score beside a slow, literal twin, and the invariances that it must have."""
 
-import itertools
-
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import COLUMNS, NO_NETWORK, people
+import twin
+from conftest import COLUMNS, NO_NETWORK
 from scipy import stats
 
-from learn_jax import LongTermDoseResponse, fitting
+from learn_jax import LongTermDoseResponse
+from learn_jax.bridge import fit as bridge
 from learn_jax.data.covariates import FEW_LEVELS
-from learn_jax.grounding import combine, matching, transport
-from learn_jax.grounding.correction import prior_mean
+from learn_jax.fitting import grounding
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
 LINEAR, EFFECT = NO_NETWORK | {"learners": "linear", "link": "identity"}, {"T0": 10, "T1": 50}
@@ -23,99 +22,45 @@ def effect_and_error(tables, columns=COLUMNS, **settings):
     return model.ate(**EFFECT), np.ptp(model.ate_interval(**EFFECT)) / 3.92
 
 
-def ridge(columns, masses, variances):
-    """(k, n): the matrix that takes values to their coefficients."""
-    used, result = variances > 0, np.zeros(columns.T.shape)
-    weighted = columns[:, used].T * masses
-    result[used] = np.linalg.solve(weighted @ columns[:, used] + np.diag(1 / variances[used]), weighted)
-    return result
+def study(kind, seed):
+    """A confounded history of amounts, and a trial of arms that is run in this way."""
+    rng, tables = np.random.default_rng(seed), []
+    for rows, chosen in ((1500, True), (600, False)):
+        x, cluster = rng.normal(size=(rows, 3)), np.arange(rows) // 12 + 100 * (not chosen)
+        talent, shock = rng.normal(size=rows), rng.normal(size=200)[cluster] * (kind == "clustered")
+        stratum, offer = np.arange(rows) % 4, np.arange(rows) % 2
+        doses = {
+            "plain": rng.choice([10, 30, 50], rows),
+            "clustered": rng.choice([10, 50], 200)[cluster],
+            "stratified": np.where(rng.uniform(size=rows) < 0.2 + 0.2 * stratum, 50, 10),
+            "instrumented": np.where(offer * (talent + rng.normal(size=rows) > -0.5), 50, 10),
+        }
+        dose = 60 * stats.norm.cdf((talent + x[:, 0] + rng.normal(size=rows)) / 2) if chosen else doses[kind]
+        level = x @ [1, -1, 0.5] + talent + shock + dose / 20 + stratum * (kind == "stratified" and not chosen)
+        table = pd.DataFrame(x, columns=[*"abc"]).assign(dose=dose, stratum=stratum, offer=offer)
+        table = table.assign(s1=level + rng.normal(size=rows), s2=level + rng.normal(size=rows))
+        table = table.assign(y=(table["s1"] + table["s2"]) / 2 + 2 * rng.normal(size=rows))
+        tables.append(table.assign(cluster=cluster) if kind == "clustered" else table)
+    return tables[0], tables[1].drop(columns="y")
 
 
-def left_out(columns, masses, variances, values):
-    """Each row's residual, from a regression without it."""
-    result = np.empty(len(values))
-    for own in np.eye(len(values), dtype=bool):
-        result[own] = values[own] - columns[own] @ ridge(columns[~own], masses[~own], variances) @ values[~own]
-    return result
-
-
-def carrier(fits, share, bends):
-    """(n_o, n_e): the matrix that takes α_e to α_o; and each history row's left-out residual."""
-    history, experiment, variances = matching.sides(fits)
-    phi, plan = [side.features(slice(None)) for side in (history, experiment)], 0
-    if share:
-        powers = [each for degree in (2, 3) for each in itertools.combinations_with_replacement(range(3), degree)]
-        for side, points in enumerate((history.points.clip(-4, 4), experiment.points.clip(-4, 4))):
-            phi[side] = np.column_stack([phi[side], *(points[:, each].prod(axis=1) for each in powers)])
-        variances = np.r_[variances, np.full(len(powers), bends)]
-        points, masses = (history.points, experiment.points), (history.masses, experiment.masses)
-        plan = share * transport.transport_plan(points, masses, transport.entropy(fits.history.size))
-    unmatched = phi[1].T - (phi[0].T @ plan if share else 0)
-    residuals = left_out(phi[0], history.masses, variances, fits.bridge.residuals)
-    return plan + ridge(phi[0], history.masses, variances).T @ unmatched, residuals
-
-
-def twin(model, fits, correction, share, bends):
-    """θ and its standard error, with every weight written out. Only the learners and Λ are taken as given."""
-    encoder, design, rows, everyone = model.fitted.curves.encoder, fits.design, fits.experiment, fits.population
-    parts = design(rows.covariates, rows.levels, rows.dose[:, None] * 1.0, fits.folds[1])
-    h, offset, m = parts.columns(), parts.offset[:, 0], fits.bridge.imputed.mean(axis=1)
-    w = rows.masses * design.precisions(rows.dose)
-    w, (to_history, history_errors) = w / w.mean(), carrier(fits, share, bends)
-
-    # The curve f, and what is asked of it.
-    imputed, centre = m + to_history.T @ fits.bridge.residuals, prior_mean(parts.places())
-    to_gamma = ridge(h, w, correction.variances)
-    gamma = centre + to_gamma @ (imputed - offset - h @ centre)
-    ends = encoder.encode_dose(np.array([*EFFECT.values()], float))
-    low, high = (design(everyone.covariates, everyone.levels, np.full((everyone.size, 1), end)) for end in ends)
-    asked, shares = high.columns() - low.columns(), everyone.masses / everyone.masses.sum()
-    f, effects = offset + h @ gamma, (high.offset - low.offset)[:, 0] + asked @ gamma
-
-    # α_e balances the first columns of h, and the covariates.
-    x = (rows.covariates - shares @ everyone.covariates) @ design.stack.projection
-    balanced = np.arange(h.shape[1]) < sum(len(parts.places()[term]) for term in design.balanced_terms)
-    z, variances = np.hstack([h, x]), np.r_[correction.variances, np.full(x.shape[1], 10 / rows.size)]
-    to_beta = ridge(z, w, variances * np.r_[balanced, np.ones(x.shape[1])])
-    alpha_e = shares @ asked @ to_beta[: h.shape[1]]
-    alpha_o = to_history @ alpha_e
-    theta = shares @ effects + alpha_e @ (m - f) + alpha_o @ fits.bridge.residuals
-
-    # θ is linear in the imputed outcomes, through α_e and through f.
-    slope = alpha_e + (shares @ asked - alpha_e @ h) @ to_gamma
-    clusters = [np.arange(s.size) + 10_000 * k if s.cluster is None else s.cluster for k, s in enumerate(fits[:2])]
-    hat = z @ ridge(z, w, variances) * (clusters[1][:, None] == clusters[1])
-    errors = np.linalg.solve(np.eye(rows.size) - hat, imputed - f - z @ to_beta @ (imputed - f))
-    errors = (
-        pd.Series(np.r_[to_history @ slope * history_errors, slope * errors]).groupby(np.hstack(clusters)).sum()
-    )
-    shrunk = correction.noise * correction.allowed @ (shares @ asked - slope @ h) ** 2
-    return encoder.outcome_scale * np.array([theta, np.sqrt((errors**2).sum() + shrunk)])
-
-
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
-    "share, roles", [(0, {}), (0.6, {}), (0.6, {"cluster": "school", "sample_weight": "weight"})], ids=str
+    "kind, design, arguments",
+    [
+        ("plain", twin.by_lot, {}),
+        ("clustered", twin.by_lot, {"cluster": "cluster"}),
+        ("stratified", twin.within_strata, {"strata": "stratum"}),
+        ("instrumented", twin.by_offer, {"instrument": "offer"}),
+    ],
+    ids=["plain", "clustered", "stratified", "instrumented"],
 )
-def test_the_literal_twin_gives_the_same_estimate_and_error(share, roles, monkeypatch):
-    rng, tables, seen = np.random.default_rng(0), [people(400, 0), people(150, 1, True)], []
-    tables = [t.assign(school=rng.integers(40, size=len(t)), weight=rng.uniform(1, 3, len(t))) for t in tables]
-    tables[0]["income"] += rng.normal(0, 10, 400)
-    monkeypatch.setattr(fitting, "combine", lambda *a: seen.extend([a[0], combine.combine(*a)]) or seen[1])
-    monkeypatch.setattr(transport, "_plan_share", lambda *_: share)
-    monkeypatch.setattr(transport, "choose_variances", lambda _, groups, *__: [np.full(len(groups), 0.01)])
-    monkeypatch.setattr(combine, "_shape_errors", lambda _, rows, __: 0 * rows.columns[0])  # The learners' noise.
-    settings = LINEAR | {"bridge_weights": "transport" if share else "linear"}
-    model = LongTermDoseResponse(**settings).fit(*tables, **COLUMNS, **roles)
-    theta, error = twin(model, seen[0], seen[1].correction, share, 0.01)
-
-    curves = model.fitted.curves
-    average = curves.average(model.fitted.reference, np.array([[10.0, 50]]), True, model.fitted.population)
-    assert model.ate(**EFFECT) == pytest.approx(theta, rel=1e-5)
-    assert curves.scale * np.linalg.norm(average.gradient @ curves.surface.root.sum(0)) == pytest.approx(
-        error, 1e-3
-    )
-    # The interval adds the population's own sampling, and the learners' noise.
-    assert 1 < np.ptp(model.ate_interval(**EFFECT)) / 2 / stats.t.isf(0.025, curves.surface.freedom) / error < 1.1
+def test_the_literal_twin_gives_the_estimate_and_the_reported_interval(kind, design, arguments, seed):
+    tables, columns = study(kind, seed), {"covariates": [*"abc"], "short_term": ["s1", "s2"]}
+    model = LongTermDoseResponse(learners="linear").fit(*tables, dose="dose", outcome="y", **columns, **arguments)
+    estimate, lower, upper = twin.effect(*tables, *columns.values(), (10, 50), design)
+    assert model.ate(**EFFECT) == pytest.approx(estimate, rel=0.01)
+    assert np.ptp(model.ate_interval(**EFFECT)) == pytest.approx(upper - lower, rel=0.01)
 
 
 def tidy_trial(seed, arms=(10, 50), rows=(3000, 600)):
@@ -174,24 +119,25 @@ def spoiled(stage, change):
 
 
 def test_a_wrong_curve_with_a_right_bridge_gives_the_right_average(tables, monkeypatch):
-    def scrambled(learned):
-        linear = np.random.default_rng(0).normal(0, 0.5, len(learned.stack.linear))[:, None]
-        return learned._replace(stack=learned.stack._replace(linear=linear + 0 * learned.stack.linear))
+    def scrambled(mixed):
+        linear = mixed[0].learners["linear"]
+        noise = np.random.default_rng(0).normal(0, 0.5, (len(linear.ridge.coefficients), 1))
+        linear.ridge.coefficients[:] = noise
+        return mixed
 
-    monkeypatch.setattr(fitting, "mix", spoiled(fitting.mix, scrambled))
+    monkeypatch.setattr(grounding, "mix", spoiled(grounding.mix, scrambled))
     model = LongTermDoseResponse(**LINEAR).fit(*tables, **COLUMNS)
     lower, upper = model.ate_interval(**EFFECT)
-    alone = model.fitted.curves.uncorrected().predict(model.fitted.reference, np.array([[10.0, 50]]))
+    alone = model.fitted.curves.uncorrected().predict(model.fitted.population.x, np.array([[10.0, 50]]))
     assert lower < TRUTH < upper < lower + 10 < lower + abs(np.diff(alone).mean() - TRUTH)
 
 
 def test_a_wrong_bridge_with_right_weights_gives_the_right_average(tables, monkeypatch):
-    def halved(bridge):
-        residuals = bridge.residuals + bridge.held_out / 2
-        return bridge._replace(held_out=bridge.held_out / 2, residuals=residuals, imputed=bridge.imputed / 2)
+    def halved(mixed):
+        return mixed[0]._replace(shares={"linear": 0.5}), mixed[1] / 2
 
     right, error = effect_and_error(tables)
-    monkeypatch.setattr(fitting, "fit_bridge", spoiled(fitting.fit_bridge, halved))
+    monkeypatch.setattr(bridge, "mix", spoiled(bridge.mix, halved))
     assert effect_and_error(tables)[0] == pytest.approx(right, abs=error / 2) and abs(right - TRUTH) < 2 * error
     assert effect_and_error(tables, bridge_weights="none")[0] < right - 5 * error
 

@@ -1,4 +1,4 @@
-"""The stages of grounding, each against a plain second implementation."""
+"""The estimator's stages, each against a plain second implementation."""
 
 import numpy as np
 import pytest
@@ -6,16 +6,23 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, optimize, special, stats
 
-from learn_jax import InputError
-from learn_jax.grounding import features, regression, terms, transport
-from learn_jax.grounding.balance import balancer
-from learn_jax.grounding.doses import fit_dose_columns
-from learn_jax.grounding.learners import best_shares, choose_link
-from learn_jax.grounding.links import IDENTITY, Link, allowed_links
-from learn_jax.grounding.regression import Target
-from learn_jax.grounding.shrinkage import Evidence, Group, by_column, choose_variances
-from learn_jax.grounding.trees import Patience, fit_trees
+from learn_jax import InputError, arrays
+from learn_jax.curves.shrinkage import Evidence, Group, by_column, choose_variances
+from learn_jax.learners import terms
+from learn_jax.learners.features import fit_unit_features
+from learn_jax.learners.levels import fit_effects
+from learn_jax.learners.links import IDENTITY, Link, allowed_links
+from learn_jax.learners.protocol import Patience
+from learn_jax.learners.ridge import Target, fit_ridge
+from learn_jax.learners.stack import best_shares, choose_link
+from learn_jax.learners.trees import boost
 from learn_jax.sample import Sample
+from learn_jax.score import Sampling, balancer, transport
+from learn_jax.treatment import fit_dose_basis
+
+
+def sampled(masses, cluster=None):
+    return Sampling("rows", np.arange(len(masses)), cluster, masses)
 
 
 def target_of(values, link=IDENTITY):
@@ -40,7 +47,9 @@ def test_the_link_is_the_one_that_predicts_best_and_loses_nothing(draw, name):
     values = draw(x @ [0.7, 0.5, -0.5] + dose, rng).astype(float)
     standardized = np.float32((values - values.mean()) / values.std())
     links = allowed_links("auto", standardized, values.mean(), values.std())
-    link = choose_link(links, Sample(x, dose, None, None, standardized), np.eye(3), np.arange(3000) % 4)
+    link = choose_link(
+        links, Sample(x, dose, None, None, standardized, levels=x[:, :0]), np.eye(3), np.arange(3000) % 4
+    )
     assert link.name == name and allowed_links("identity", standardized, values.mean(), values.std()) == [IDENTITY]
     np.testing.assert_allclose(link.standardized(link.modelled(standardized)), standardized, atol=1e-5)
 
@@ -52,13 +61,13 @@ def test_a_link_that_cannot_hold_the_outcome_is_refused(name, message):
 
 
 @given(st.integers(0, 999), st.booleans())
-def test_terms_evaluate_as_their_design(seed, shared):
+def test_terms_evaluate_as_their_columns(seed, shared):
     rng, used = np.random.default_rng(seed), [("u", "d"), ("v", "d"), ("u", "e")]
     unit = {"u": rng.normal(size=(5, 2)), "v": rng.normal(size=(5, 3))}
     dose = {"d": rng.normal(size=(1 if shared else 5, 4, 2)), "e": rng.normal(size=(5, 4, 1))}
     coefficients = rng.normal(size=(12, 3))
     at = [{name: np.broadcast_to(v[:, j], (5, v.shape[2])) for name, v in dose.items()} for j in range(4)]
-    plain = np.stack([terms.design(used, unit, each) @ coefficients for each in at], axis=1)
+    plain = np.stack([terms.columns_of(used, unit, each) @ coefficients for each in at], axis=1)
     np.testing.assert_allclose(terms.evaluate(used, coefficients, unit, dose), plain, atol=1e-12)
 
 
@@ -74,7 +83,7 @@ def test_the_regression_matches_maximum_likelihood_and_prunes_noise(link):
     }
     y, parts = y[link.name].astype(float), {"one": x[:, :1], "signal": x[:, 1:3], "noise": x[:, 3:]}
     used = [(name, "one") for name in parts]
-    got = regression.fit_members(used, lambda r: ({k: v[r] for k, v in parts.items()},) * 2, target_of(y, link))
+    got = fit_ridge(used, lambda r: ({k: v[r] for k, v in parts.items()},) * 2, target_of(y, link)).coefficients
     plain = optimize.root(lambda b: x.T @ (y - link.mean(x @ b)), np.zeros(13)).x
     np.testing.assert_allclose(got.mean(axis=1)[:3], plain[:3], atol=0.01)
     assert np.linalg.norm(got.mean(axis=1)[3:]) < 0.5 * np.linalg.norm(plain[3:])
@@ -83,7 +92,7 @@ def test_the_regression_matches_maximum_likelihood_and_prunes_noise(link):
 @pytest.mark.parametrize("rows, level", [(1000, 2), (20_000, 6)])
 def test_curved_features_stay_level_for_a_few_rows_only(rows, level):
     z = np.linspace(-1, 1, rows)[:, None]
-    low, high = features.fit_unit_basis(z).limits
+    low, high = fit_unit_features(z).limits
     assert ((z < low - 1e-9) | (z > high + 1e-9)).sum() == level
 
 
@@ -92,7 +101,7 @@ def test_a_member_knows_nothing_of_its_fold():
     parts, y = {"one": np.ones((200, 1)), "x": rng.normal(size=(200, 30))}, rng.normal(size=200)
     changed = np.where(np.arange(200) % 4 == 0, np.roll(y, 4), y)
     first, second = (
-        regression.fit_members([("one", "one"), ("x", "one")], lambda _: (parts, parts), target_of(each))
+        fit_ridge([("one", "one"), ("x", "one")], lambda _: (parts, parts), target_of(each)).coefficients
         for each in (y, changed)
     )
     np.testing.assert_allclose(first[:, 0], second[:, 0], atol=1e-9)
@@ -103,10 +112,10 @@ def test_a_member_knows_nothing_of_its_fold():
 def test_level_effects_are_the_best_linear_predictions(size):
     rng, levels = np.random.default_rng(1), np.arange(16_000) // 8
     y = size * rng.normal(size=2000)[levels] + rng.normal(size=16_000)
-    effects = regression.level_effects(levels[:, None], np.zeros(16_000), target_of(y)).members
+    effects = fit_effects(levels[:, None], np.zeros(16_000), target_of(y))
     others = y.reshape(2000, 8)[:, np.arange(8) % 4 > 0].sum(axis=1)
-    np.testing.assert_allclose(effects[0, :-1, 0], others * size**2 / (6 * size**2 + 1), atol=0.06)
-    assert not regression.at_levels(effects, np.array([[-1], [5000]])).any()
+    np.testing.assert_allclose(effects.members[0, :-1, 0], others * size**2 / (6 * size**2 + 1), atol=0.06)
+    assert not effects(np.array([[-1], [5000]])).any()
 
 
 def test_the_stack_mixes_what_helps_and_drops_what_does_not():
@@ -125,14 +134,14 @@ def test_the_stack_mixes_what_helps_and_drops_what_does_not():
     ids=["arms", "continuous", "mass at zero"],
 )
 def test_the_free_dose_columns_span_their_shapes(dose, spanned):
-    basis = fit_dose_columns(dose)
+    basis = fit_dose_basis(dose)
     columns = basis(dose)[1:-1]
-    left = balancer(columns, np.ones(78), basis.variances(78)).residuals(spanned(dose)[1:-1])
+    left = balancer(columns, sampled(np.ones(78)), basis.variances(78)).residuals(spanned(dose)[1:-1])
     assert np.abs(left).max() < 0.02 * np.ptp(spanned(dose))
 
 
 def test_arms_lose_their_freedom_step_by_step_as_they_multiply():
-    freedoms = [fit_dose_columns(np.repeat(np.arange(arms), 40)).freedom for arms in range(5, 20)]
+    freedoms = [fit_dose_basis(np.repeat(np.arange(arms), 40)).freedom for arms in range(5, 20)]
     own = [each[-1] if len(each) > 3 else 0 for each in freedoms]
     assert own[0] > 0.99 and own[-1] < 0.01 and -0.35 < np.diff(own).min() <= np.diff(own).max() <= 0
 
@@ -150,7 +159,7 @@ def test_the_plan_is_sinkhorns_and_ignores_its_padding():
 @given(st.integers(50, 30_000), st.integers(20, 6000))
 def test_blocks_give_each_column_a_whole_plan_and_each_row_an_equal_part(first, second):
     rows, columns = np.zeros(first), np.zeros(second)
-    for own, other, share in transport.block_pairs((first, second), 0):
+    for own, other, share in transport.block_pairs((first, second)):
         assert 0 < len(own) <= 2048 and 0 < len(other) <= 512
         rows[own] += 1
         columns[other] += share
@@ -165,7 +174,7 @@ def test_balancing_weights_are_the_least_variable_that_reach_their_totals():
     def cost(alpha):
         return (alpha**2 / masses).sum() + variances @ (columns.T @ alpha - totals) ** 2
 
-    found = balancer(columns, masses, variances).weights(totals[:, None])[:, 0]
+    found = balancer(columns, sampled(masses), variances).weights(totals[:, None])[:, 0]
     np.testing.assert_allclose(found, optimize.minimize(cost, np.zeros(30)).x, atol=1e-4)
 
 
@@ -178,7 +187,7 @@ def test_left_out_errors_equal_those_of_fits_without_each_cluster(size):
         scaled = columns[kept].T * w[kept]
         return y - columns @ np.linalg.solve(scaled @ columns[kept] + np.eye(3) / 0.1, scaled @ y[kept])
 
-    got, _ = balancer(columns, w, np.full(3, 0.1)).left_out(errors(w > 0), cluster if size > 1 else None)
+    got, _ = balancer(columns, sampled(w, cluster if size > 1 else None), 0.1).left_out(errors(w > 0))
     np.testing.assert_allclose(got, [errors(cluster != cluster[row])[row] for row in range(60)], atol=1e-8)
 
 
@@ -201,7 +210,7 @@ def test_a_coefficient_is_shrunk_as_its_posterior_mean_is(z, noise):
 @pytest.mark.parametrize("size", [1, 95, 96, 301])
 def test_the_inverse_root_inverts(size):
     table = np.random.default_rng(size).normal(size=(3 * size, size))
-    root = regression.inverse_root(table.T @ table)
+    root = arrays.inverse_root(table.T @ table)
     np.testing.assert_allclose(root @ root.T, np.linalg.inv(table.T @ table), rtol=1e-6, atol=1e-10)
 
 
@@ -224,13 +233,13 @@ def test_a_level_of_few_rows_owns_up_to_what_shrinking_leaves_out():
     rng, rows = np.random.default_rng(0), np.resize([1, 4, 40], 3000)
     levels = np.repeat(np.arange(3000), rows)
     y = 2 * rng.normal(size=3000)[levels] + 2 * rng.normal(size=len(levels))
-    missed = regression.level_effects(levels[:, None], np.zeros(len(y)), target_of(y)).missed[0]
+    missed = fit_effects(levels[:, None], np.zeros(len(y)), target_of(y)).missed[0, :, 0]
     np.testing.assert_allclose(missed, 4 / (1 + np.r_[rows, 0]) ** 2, rtol=0.25)
 
 
 def test_curved_features_reach_further_as_the_rows_grow():
     z = np.random.default_rng(0).normal(size=(300_000, 1))
-    assert features.fit_unit_basis(z[:3000]).limits[1] < 3.5 < 4 < features.fit_unit_basis(z).limits[1]
+    assert fit_unit_features(z[:3000]).limits[1] < 3.5 < 4 < fit_unit_features(z).limits[1]
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -239,6 +248,6 @@ def test_trees_on_a_grid_are_lightgbms_own(seed):
     # Whole numbers, and zero among them, put many rows on each side of a threshold.
     z, dose = np.c_[rng.normal(size=(2000, 2)), rng.integers(-1, 2, 2000)], rng.uniform(size=2000)
     values = (z[:, 0] > dose) * z[:, 2] + np.sin(6 * dose) * z[:, 1] + rng.normal(0, 0.1, 2000)
-    trees = fit_trees(z, dose, np.zeros((2000, 4)), target_of(values), Patience(most_steps=35))
+    trees = boost(z, dose, np.zeros((2000, 4)), target_of(values), Patience(most_steps=35))
     doses = np.r_[-1, dose[:20], 2]
     np.testing.assert_allclose(trees(z, doses[None]), trees(z, np.tile(doses, (2000, 1))), atol=1e-12)

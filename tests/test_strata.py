@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from learn_jax.grounding.balance import balancer
-from learn_jax.grounding.lottery import lottery_of
+from learn_jax.designs.strata import Strata
 from learn_jax.sample import Sample
+from learn_jax.score import Randomization, Sampling, balancer
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
 
@@ -21,8 +21,9 @@ def test_strata_give_their_differences_in_means_weighted_by_size(seed):
     stratum = rng.choice(3, 3000, p=[0.2, 0.3, 0.5])
     dose = 1.0 * (rng.uniform(size=3000) < np.array([0.1, 0.5, 0.8])[stratum])
     values = 9 * stratum + dose * rng.normal(size=3)[stratum] + rng.normal(size=3000)
-    lottery = lottery_of(Sample(dose[:, None], dose, None, None, None, stratum=stratum), np.eye(1))
-    regression = balancer(np.c_[dose**0, dose], np.ones(3000), np.full(2, 1e6), lottery)
+    sample = Sample(dose[:, None], dose, None, None, None, stratum=stratum)
+    within = Strata().randomization(sample, np.eye(1), Randomization())
+    regression = balancer(np.c_[dose**0, dose], Sampling.of("", sample)._replace(randomization=within), 1e6)
     means = pd.Series(values).groupby([stratum, dose]).mean().unstack()
     expected = (means[1] - means[0]) @ np.bincount(stratum) / 3000
     assert values @ regression.weights(np.array([[0.0], [1]]))[:, 0] == pytest.approx(expected, abs=0.01)

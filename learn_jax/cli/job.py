@@ -15,6 +15,7 @@ import tomli_w
 from learn_jax.cli.config import FILES, Config, column_arguments
 from learn_jax.cli.shell import named_file
 from learn_jax.comparing import compare_assumptions
+from learn_jax.curves import Units
 from learn_jax.data.writing import write_csv
 from learn_jax.datasets import MISE_DOSES, Dataset, generate
 from learn_jax.errors import InputError
@@ -153,7 +154,10 @@ def _write_seed(
     if dataset:
         curves = model.fitted.curves
         x, _ = curves.encoder.encode_units(dataset.test)
-        predicted, average = curves.predict(x, MISE_DOSES[None]), curves.average_band(x, MISE_DOSES[None], 0.05)
+        predicted, average = (
+            curves.predict(x, MISE_DOSES[None]),
+            model.fitted.average_band(Units(x), MISE_DOSES, 0.05),
+        )
         metrics |= dataset.mise(predicted)
         write_atomically(
             folder / "curves.png", truth_picture(MISE_DOSES, average, predicted, dataset.true_curves())

@@ -141,7 +141,7 @@ def _sample(table: Table, x: np.ndarray, encoder: Encoder, scale: tuple[np.ndarr
     outcome = (table.outcome - encoder.outcome_mean) / encoder.outcome_scale
     dose, observed = encoder.encode_dose(table.dose).astype(np.float32), ~np.isnan(short_term)
     values = np.nan_to_num(short_term, copy=False), observed, np.nan_to_num(outcome).astype(np.float32)
-    return Sample(x, dose, *values, table.weight, None, levels, **table.further)
+    return Sample(x, dose, *values, table.weight, None, levels, row=np.flatnonzero(table.kept), **table.further)
 
 
 def _with_rest(prepared: Prepared, rest: Shards[Table], centre: np.ndarray, clusters: list[Any]) -> Prepared:

@@ -2,29 +2,25 @@
 
 import numpy as np
 
-from learn_jax.grounding import Band, Population, Scorer, joint_half_width, largest_errors
+from learn_jax.curves import Band, Curves, Scorer, Units
 
 
-def flat_p_value(scorer: Scorer, doses: np.ndarray) -> float:
+def flat_p_value(curves: Curves, population: Units, doses: np.ndarray) -> float:
     """A test that the curve is the same at all `doses`, by its largest distance from its own mean."""
-    curve = scorer.curves.average(scorer.reference, doses[None], sampled=scorer.population).modelled
-    distances = curve.times(np.eye(len(doses)) - 1 / len(doses))
-    draws = largest_errors(distances)
-    largest = np.abs(distances.value / (distances.error + 1e-150)).max()
+    distances = curves.average(population, doses[None]).modelled.times(np.eye(len(doses)) - 1 / len(doses))
+    draws, largest = distances.largest_errors(), np.abs(distances.value / (distances.stderr + 1e-150)).max()
     return float((1 + (draws >= largest).sum()) / (1 + len(draws)))
 
 
-def behind(scorer: Scorer, dose: float, others: np.ndarray, alpha: float) -> Band:
+def behind(curves: Curves, population: Units, dose: float, others: np.ndarray, alpha: float) -> Band:
     """The outcome at each of `others` less that at `dose`, with a band that holds for all at once."""
-    curve = scorer.curves.average(scorer.reference, np.r_[dose, others][None], sampled=scorer.population)
     change = np.r_[-np.ones((1, len(others))), np.eye(len(others))] * (others != dose)
-    found = curve.modelled.times(scorer.curves.scale * change)
-    return Band.around(found.value, joint_half_width(found, alpha))
+    found = curves.average(population, np.r_[dose, others][None]).modelled.times(curves.scale * change)
+    return Band.around(found.value, found.joint_half_width(alpha))
 
 
-def slopes(scorer: Scorer, x: np.ndarray, sampled: Population | None, windows: np.ndarray, alpha: float) -> Band:
-    """The rise of the average curve of the units `x` over each of the `windows` (m, 2), for each unit of dose."""
-    doses, count = windows.T.reshape(1, -1), len(windows)
-    curve = scorer.average(x, doses, False, sampled, scorer.modifiers(x, doses, sampled)).modelled
+def slopes(scorer: Scorer, population: Units, units: Units, windows: np.ndarray, alpha: float) -> Band:
+    """The rise of the average curve of the `units` over each of the `windows` (m, 2), for each unit of dose."""
+    count, curve = len(windows), scorer.reweighted(population, units, windows.T.reshape(1, -1), False).modelled
     found = curve.times(scorer.curves.scale * np.r_[-np.eye(count), np.eye(count)] / np.diff(windows)[:, 0])
     return Band.around(found.value, found.half_width(alpha))

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from learn_jax.curves import Band, Curves, HeldOut
 from learn_jax.decisions.gains import JUDGED_UNITS, NO_GAIN, Aim, Gain, Policy, judge
 from learn_jax.errors import InputError
-from learn_jax.grounding import Band, Curves, HeldOut
 
 
 class Allocation(NamedTuple):
@@ -97,7 +97,7 @@ def allocate(
 
     if held is None:
         pairs = np.column_stack([same, doses])
-        return result(Band(*sign * np.ravel(curves.average_band(x, pairs, alpha, contrast=True)))), []
+        return result(Band(*sign * np.array(curves.own_effect(x, pairs, alpha)))), []
 
     def choose(own: np.ndarray) -> tuple[np.ndarray, Policy]:
         price = _prices(own, held.grid, each * len(own))[1]

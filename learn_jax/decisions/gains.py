@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from learn_jax.grounding import Band, HeldOut
+from learn_jax.curves import Band, HeldOut
 
 #: A policy is judged on this many units, whose own sampling error is small beside the experiment's.
 JUDGED_UNITS = 2000
@@ -72,10 +72,10 @@ def judge(
     found = held.score(x, curves, asked, policy_columns)
     worth = aim.sign * found.value - aim.cost * asked.sum(axis=2).mean(axis=0) @ grid
     # The model's own interval knows what these rows do not: doses and kinds of unit that were not tried.
-    own = model.average_band(x, np.column_stack([np.full(len(x), uniform), doses]), alpha, contrast=True)
-    half = np.maximum(found.half_width(alpha) * np.sqrt(held.inflation), (own.upper - own.lower) / 2 * [1, 0])
+    own = model.own_effect(x, np.column_stack([np.full(len(x), uniform), doses]), alpha)
+    half = np.maximum(found.half_width(alpha) * np.sqrt(held.inflation), [(own.upper - own.lower) / 2, 0])
     total, targeting = (Band(*each) for each in np.transpose(Band.around(worth, half)))
     # The whole fit chooses better than one without a fold. Only it can say by how much, so that moves only the top.
     of_folds = (asked[:, 0].mean(axis=0) * aim.worth(model.predict(x, grid[None]), grid)).sum()
-    better = max(float(aim.worth(own.estimate[0], doses.mean() - uniform)) - of_folds, 0.0)
+    better = max(float(aim.worth(own.estimate, doses.mean() - uniform)) - of_folds, 0.0)
     return Gain(total._replace(upper=total.upper + better), targeting)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from learn_jax.curves import Band, HeldOut, Modifiers, Scorer, Units
 from learn_jax.data import cells
 from learn_jax.data.covariates import Covariate
 from learn_jax.data.numerals import Readings
-from learn_jax.grounding import Band, HeldOut, Modifiers, Population, Scorer
 
 #: A group with fewer rows in a sample is called out: its own error is then known to less than a sixth.
 #: A number with more values than a table can list at a glance is cut into quarters.
@@ -23,7 +23,7 @@ Groups = tuple[list[Any], list[np.ndarray]]
 def heterogeneity_p_value(held: HeldOut) -> float:
     """A one-sided test that effects differ as the held-out fits say (Chernozhukov, Demirer et al. 2018)."""
     slope = held.calibration()
-    return float(stats.t.sf(slope.value[0] / (slope.error[0] + 1e-300), slope.freedom))
+    return float(stats.t.sf(slope.value[0] / (slope.stderr[0] + 1e-300), slope.freedom))
 
 
 def quarters(held: HeldOut, x: np.ndarray, ends: np.ndarray) -> list[dict[str, Any]]:
@@ -35,7 +35,7 @@ def quarters(held: HeldOut, x: np.ndarray, ends: np.ndarray) -> list[dict[str, A
         return np.eye(4)[np.searchsorted(cuts[fold], own @ contrast)]
 
     groups = np.stack([members(fold, x, own).T for fold, own in enumerate(curves)])
-    if len(held.scorer.record.experiment.dose) < 4 * FEWEST_ROWS or not groups.any(axis=2).all():
+    if len(held.scorer.samples.experiment.dose) < 4 * FEWEST_ROWS or not groups.any(axis=2).all():
         return []
     found = held.score(x, curves, (groups / groups.sum(axis=2, keepdims=True))[..., None] * contrast, members)
     bands = np.transpose(Band.around(found.value, found.half_width(0.05))).tolist()
@@ -60,7 +60,7 @@ def binned(values: Sequence[np.ndarray], whole: bool) -> tuple[list[Any], list[n
 
 def covariate_groups(scorer: Scorer, covariate: Covariate, x: np.ndarray) -> Groups:
     """The groups of a covariate, for the units `x` and both samples."""
-    units = x, scorer.record.history.units, scorer.record.experiment.units
+    units = x, scorer.samples.history.units, scorer.samples.experiment.units
     decode = scorer.curves.encoder.decode_units
     names, places = binned([decode(each)[covariate.name] for each in units], bool(covariate.levels))
     if covariate.levels:
@@ -82,19 +82,19 @@ def column_groups(column: pd.Series) -> Groups:
 
 
 def group_effects(
-    scorer: Scorer, x: np.ndarray, sampled: Population | None, groups: Groups, ends: np.ndarray, alpha: float
+    scorer: Scorer, population: Units, units: Units, groups: Groups, ends: np.ndarray, alpha: float
 ) -> tuple[pd.DataFrame, list[Any]]:
     """The frame of effects, and the groups of which a sample has few rows, or none that are known."""
     (names, (own, *in_samples)), rows, thin = groups, [], []
-    shared = scorer.modifiers(x, ends[None], sampled) if in_samples else None
+    shared = scorer.modifiers(population, units, ends[None]) if in_samples else None
     for group in np.unique(own):
-        units, population = x[own == group], sampled and sampled.take(own == group)
+        some = units.take(own == group)
         if shared:
             members = [np.c_[values, places == group] for values, places in zip(shared, groups[1], strict=True)]
             modifiers = Modifiers(members[0][own == group], *members[1:])
         else:
-            modifiers = scorer.modifiers(units, ends[None], population)
-        band = scorer.curves.band(scorer.average(units, ends[None], True, population, modifiers), alpha)
-        rows.append([names[group], len(units), *np.ravel(band)])
+            modifiers = scorer.modifiers(population, some, ends[None])
+        band = scorer.curves.band(scorer.average(some, ends[None], True, modifiers), alpha)
+        rows.append([names[group], len(some.x), *np.ravel(band)])
         thin += [names[group]] * bool(min(((each == group).sum() for each in in_samples), default=0) < FEWEST_ROWS)
     return pd.DataFrame(rows, columns=["group", "units", *Band._fields]), thin

@@ -1,6 +1,8 @@
 """How wide an experiment's interval will be, from the observational sample alone.
 
-    variance = Σ_arms (α_e at the arm)² · its rows · v(arm) + Σ_o (α_o r_o)²
+It is the score's variance, for an experiment that is only foreseen:
+
+    variance = Σ_arms (α_e at the arm)² · its rows · v(arm) + the bridge's error at Φ_eᵀ α_e
 
 v is the variance of an imputed outcome around the curve. The second term is the floor: no experiment lowers it.
 Both depend on how much of the short-term outcomes' rise with the dose is selection. Only the experiment can tell,
@@ -16,17 +18,23 @@ import pandas as pd
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
-from learn_jax.assumptions import ASSUMPTIONS, Case
+from learn_jax import tuning
+from learn_jax.arrays import cluster_sums
+from learn_jax.bridge import QUICK, Bridge, History, Steps, quick_bridge
+from learn_jax.bridge.assumptions import ASSUMPTIONS
 from learn_jax.data.encoding import Prepared, prepare
 from learn_jax.data.roles import read_arguments
+from learn_jax.decisions.gains import JUDGED_UNITS
+from learn_jax.designs import with_outcomes
 from learn_jax.errors import InputError
-from learn_jax.grounding import SUBSAMPLE, cluster_sums, fit_dose_columns
-from learn_jax.settings import FINITE, OPEN_SHARE, Settings, is_number, require, whole
-from learn_jax.studies.censoring import with_unbiased_outcomes
+from learn_jax.learners import IDENTITY, Problem, Target, fit_candidates, fit_feature_map, mix, variance_curve
+from learn_jax.score import EXPERIMENTAL, Sampling, balancer
+from learn_jax.settings import FINITE, OPEN_SHARE, Settings, is_number, one_of, require, whole
+from learn_jax.shards import NO_SHARDS
+from learn_jax.treatment import fit_dose_basis
 from learn_jax.warnings import ExtrapolationWarning, warn
 
-# These bound the time: covariates that are balanced, and numbers of steps that are tried.
-_MOST_COVARIATES, _MOST_STEPS = 24, 6
+_MOST_STEPS = 6  # The plan has a column for so many numbers of steps.
 _POWER = 0.8  # The convention for a detectable effect.
 # Gauss's two points, which average a quadratic in the share of selection exactly.
 _SHARES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
@@ -50,77 +58,81 @@ def _arms(arms: Any, ends: np.ndarray) -> _Arms:
     if ends.min() < doses[0] or ends.max() > doses[-1] or (len(doses) <= 6 and not np.isin(ends, doses).all()):
         raise InputError("T0 and T1 must be among the arms, or within their range if there are more than six.")
     shares /= shares.sum()
-    basis = fit_dose_columns(np.repeat(doses, np.ceil(shares * SUBSAMPLE).astype(int)))
-    columns, precisions = basis(doses), 1 / basis.variances(SUBSAMPLE) / SUBSAMPLE
-    gram = (columns.T * shares) @ columns + np.diag(precisions)
-    return _Arms(doses, shares, columns @ np.linalg.solve(gram, np.diff(basis(ends), axis=0)[0]))
+    rows = tuning.SUBSAMPLE
+    basis = fit_dose_basis(np.repeat(doses, np.ceil(shares * rows).astype(int)))
+    regression = balancer(basis(doses), Sampling(EXPERIMENTAL, doses, None, shares * rows), basis.variances(rows))
+    return _Arms(doses, shares, regression.weights(np.diff(basis(ends), axis=0).T)[:, 0] / shares)
 
 
-def _squared_sums(values: np.ndarray, cluster: np.ndarray | None) -> float:
-    """The variance of the sum of `values` (n,), which are independent but within clusters."""
-    return float(np.square(cluster_sums(values, cluster)).sum())
+def _scatter(history: History, imputed: np.ndarray, doses: np.ndarray) -> np.ndarray:
+    """v at the `doses`: the variance of the history's `imputed` outcomes around their curve, clusters counted."""
+    sample, features = history.sample, fit_feature_map(history.sample, history.projection)
+    problem = Problem(sample, features, Target(IDENTITY, imputed, sample.masses, history.fold))
+    errors, position = imputed - mix(problem, fit_candidates(problem, QUICK))[1], features.doses.position
+    clustering = max(np.square(cluster_sums(errors, sample.cluster)).sum() / (errors @ errors + 1e-300), 1.0)
+    return clustering * np.exp(np.polyval(variance_curve(position(sample.dose), errors**2), position(doses)))
 
 
-def _variances(case: Case, doses: np.ndarray, shares: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+def _floor(history: History, bridge: Bridge, arms: _Arms, rises: np.ndarray) -> float:
+    """The bridge's variance, if each arm's dose would move the history's steps by its `rises` (arms, n, d)."""
+    some, total = history.sample.spaced(JUDGED_UNITS), 0
+    rows, steps = history.sample.take(some), Steps(*(each[some] for each in history.steps))
+    for dose, weight, rise in zip(arms.doses, arms.shares * arms.weights, rises[:, some], strict=True):
+        imputed = bridge.impute(
+            rows._replace(dose=np.full(rows.size, dose)), steps._replace(values=steps.values + rise)
+        )
+        total += weight * np.average(imputed.loadings, 0, rows.masses)
+    return float(bridge.errors.times(np.asarray(total)[:, None]).stderr[0] ** 2)
+
+
+def _variances(history: History, arms: _Arms) -> np.ndarray:
     """The variance that an experiment of one row would leave, and the floor, on the standardized scale."""
-    sample, premise = case.prepared.observational, ASSUMPTIONS[case.settings.assumption](case)
-    inputs, bridge = case.inputs(premise), case.quick_bridge(premise)
-    errors, spread = case.scatter(bridge.held_out, doses)
-    dose = sample.dose if case.prepared.history_dose is None else case.prepared.history_dose
-    dose = np.where(np.isnan(dose), sample.dose, dose)
-
-    def powers(each: np.ndarray) -> np.ndarray:
-        return np.vander((each - dose.mean()) / (dose.std() + 1e-9), 3)
-
-    x, steps = inputs.screened(inputs.observational)[:, :_MOST_COVARIATES], inputs.short_term(inputs.observational)
-    own, moved = powers(dose), (shares * alpha) @ powers(doses)
-    outcomes = np.column_stack([steps, *inputs.nuisance_effects, bridge.held_out])
-    slopes = np.linalg.lstsq(np.c_[own, x], outcomes)[0][:3]
+    sample, premise = history.sample, ASSUMPTIONS[history.settings.assumption](history)
+    bridge, _, learned, _ = quick_bridge(history, premise, history.links(premise))
+    imputed = learned + history.steps.values @ bridge.reader.known
+    dose = (
+        sample.dose
+        if history.true_dose is None
+        else np.where(np.isnan(history.true_dose), sample.dose, history.true_dose)
+    )
+    own, at_arms = (np.vander((each - dose.mean()) / (dose.std() + 1e-9), 3) for each in (dose, arms.doses))
+    x = sample.covariates @ history.projection[:, : tuning.LEADING]
+    slopes = np.linalg.lstsq(np.c_[own, x], np.c_[history.steps.values, imputed])[0][:3]
     # Selection hides this much of the bridge's spread within a dose, and the experiment sets it free.
     rise = own @ slopes[:, -1]
     hidden = np.var(rise - x @ np.linalg.lstsq(x, rise)[0])
-    # The curve that a surrogate's scatter was taken around has no dose, so all of the rise is in that scatter.
-    freed = hidden * (np.mean(_SHARES**2) - (not premise.sees_dose))
-
-    seen = slice(0 if premise.sees_dose else 2, 3)
-    features, masses, floor = np.c_[own[:, seen], x, steps], sample.masses / sample.masses.sum(), 0.0
-    gram = (features.T * masses) @ features + np.eye(features.shape[1]) / sample.size
-    for share in _SHARES:
-        changes = (1 - share) * moved @ slopes
-        totals = np.r_[moved[seen], 0 * x[0], changes[: steps.shape[1]]]
-        weights = masses * (features @ np.linalg.solve(gram, totals))
-        scores = weights * bridge.residuals
-        for each, change in zip(inputs.nuisances, changes[steps.shape[1] :], strict=False):
-            scores = scores + each.influence[0] * (change - weights @ each.effect[0])
-        floor += _squared_sums(scores, sample.cluster) / len(_SHARES)
-    design_effect = max(_squared_sums(errors, sample.cluster) / (errors @ errors + 1e-300), 1.0)
-    return np.array([design_effect * shares @ (alpha**2 * np.maximum(spread + freed, 0)), floor])
+    # The curve that a surrogate's scatter is taken around has no dose, so all of the rise is in that scatter.
+    spread = _scatter(history, imputed, arms.doses) + hidden * (np.mean(_SHARES**2) - (not premise.sees_dose))
+    floors = [
+        _floor(history, bridge, arms, (1 - share) * (at_arms[:, None] - own) @ slopes[:, :-1]) for share in _SHARES
+    ]
+    return np.array([arms.shares @ (arms.weights**2 * spread.clip(0)), np.mean(floors)])
 
 
 def _first_steps(prepared: Prepared, last: int) -> Prepared:
     """Some of the history's rows, as if only the steps up to the `last` had been measured."""
     everyone, roles = prepared.observational, prepared.encoder.roles
-    rows = everyone.turns(0) < SUBSAMPLE * everyone.independent_units / everyone.size
+    rows = everyone.turns(0) < tuning.SUBSAMPLE * everyone.independent_units / everyone.size
     sample = everyone.take(rows)
     sample = sample._replace(short_term=sample.short_term[:, :last], observed=sample.observed[:, :last])
     encoder = replace(prepared.encoder, roles=replace(roles, short_term=roles.short_term[:last]))
     dose = None if prepared.history_dose is None else prepared.history_dose[rows]
-    return prepared._replace(encoder=encoder, observational=sample, experimental=sample, history_dose=dose)
+    return prepared._replace(encoder=encoder, observational=sample, history_dose=dose, rest=NO_SHARDS)
 
 
 def _plan(prepared: Prepared, settings: Settings, arms: _Arms, rows: np.ndarray, alpha: float) -> pd.DataFrame:
     encoder, multiplier, widths = prepared.encoder, stats.norm.isf(alpha / 2), {}
-    doses, steps = encoder.encode_dose(arms.doses), len(encoder.roles.short_term)
+    arms, steps = arms._replace(doses=encoder.encode_dose(arms.doses)), len(encoder.roles.short_term)
     for last in np.unique(np.linspace(1, steps, _MOST_STEPS).round().astype(int)):
-        case = Case.of(_first_steps(prepared, last), settings, 0)
+        history = History.of(_first_steps(prepared, last), settings, 0)
         try:
-            each, floor = _variances(case, doses, arms.shares, arms.weights) * encoder.outcome_scale**2
+            each, floor = _variances(history, arms) * encoder.outcome_scale**2
         except InputError:
             # The assumption may need more steps than these. If it cannot do with all of them, it says why.
             if last == steps:
                 raise
             each = floor = np.nan
-        floor *= case.prepared.observational.size / prepared.observational.size
+        floor *= history.sample.size / prepared.observational.size
         widths[f"width_to_step_{last}"] = width = 2 * multiplier * np.sqrt(each / rows + floor)
     detectable = width / 2 * (1 + stats.norm.ppf(_POWER) / multiplier)
     result = {"rows": rows, "width": width, "detectable_effect": detectable, "floor": 2 * multiplier * floor**0.5}
@@ -166,12 +178,13 @@ def plan_experiment(
     if T0 == T1:
         raise InputError("T0 and T1 are the same dose. Give the two doses to compare.")
     design = _arms(arms, np.array([T0, T1], float))
+    require("assumption", assumption, one_of(*ASSUMPTIONS))
     settings = Settings().updated({"assumption": assumption, "same_scale": same_scale})
     roles, layout = read_arguments(**columns)
     for name in roles.study.corrections:
         raise InputError(f"plan_experiment plans a plain lottery that has no long-term outcomes. Leave {name} out.")
     layout = layout._replace(draws_doses=assumption == "surrogate", planned_doses=tuple(design.doses))
-    prepared = with_unbiased_outcomes(prepare(history, None, roles, categorical, layout=layout))
+    prepared = with_outcomes(prepare(history, None, roles, categorical, layout=layout))
     (low, high), notes = prepared.encoder.dose_range, prepared.warnings
     if design.doses[0] < low - 0.02 * (high - low) or design.doses[-1] > high + 0.02 * (high - low):
         notes = [*notes, f"The history has doses from {low:g} to {high:g} only. Beyond them, the plan is a guess."]

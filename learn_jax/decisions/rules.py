@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from learn_jax.curves import HeldOut
 from learn_jax.data.covariates import Covariate
 from learn_jax.data.encoder import Encoder
 from learn_jax.decisions.doses import not_shown
 from learn_jax.decisions.gains import Aim, Policy, judge
-from learn_jax.grounding import HeldOut
 from learn_jax.warnings import ColumnWarning, warn
 
 # These bound the search: covariates that are tried, and conditions on each.

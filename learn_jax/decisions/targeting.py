@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 from scipy import optimize
 
-from learn_jax.grounding import Band, Estimate, HeldOut
+from learn_jax.curves import Band, HeldOut
+from learn_jax.score import Estimate
 
 SHARES = np.arange(1, 11) / 10
 # Effects this close, in deviations of the outcome, are tied: such units share the last places evenly.
@@ -39,8 +40,8 @@ def _top(
 
     found = held.score(x, curves, top[:, None, :, None] * contrast / len(x), members)
     # The units `x` are a sample of the population, and so is their cut.
-    sampling = np.var((top * (effects - cuts)).mean(axis=0)) * scale**2 / len(x)
-    return found._replace(covariance=found.covariance + sampling), top.mean(axis=0)
+    sampling = np.std((top * (effects - cuts)).mean(axis=0)) * scale / np.sqrt(len(x))
+    return found.allowing_for({"population": np.full((1, 1), sampling)}), top.mean(axis=0)
 
 
 def targeting_curve(held: HeldOut, x: np.ndarray, ends: np.ndarray, everyone: Band, alpha: float) -> Band:

@@ -5,72 +5,74 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from learn_jax.grounding import GroundedCurves, Lottery, Rows, balanced_score
-from learn_jax.sample import Sample
+from learn_jax import tuning
+from learn_jax.curves import Columns, Correction, Curves, Scorer
+from learn_jax.data.encoding import Prepared
+from learn_jax.score import Estimate, Imputed, Rows, Sampling, Variances, score
 
-_COMPARED_UNITS = 8192
+
+def _selection(columns: Columns, rows: Rows, eta: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Its plainest shapes (n, 3): a constant, the dose residual, and a bend; m less the curve `eta`; and σ(a)."""
+    inputs, spread = columns.stack.features(*rows.at_own_doses()), columns.treatment.features(rows.dose)["spread"]
+    eta, dose = columns.stack(inputs)[:, 0].mean(axis=1) if eta is None else eta, inputs.flat[1]
+    shapes = np.hstack([dose["one"], dose["residual"] / spread, dose["bend"]])
+    return shapes, rows.bridge - columns.stack.link.mean(eta), spread[:, 0]
 
 
-def confounding_p_value(
-    samples: list[Sample], gaps: list[np.ndarray], columns: list[np.ndarray], lottery: Lottery
-) -> float:
-    """A Wald test that the `gaps` (n,) between the bridge and the history's curve are alike in both samples.
+def p_value(scorer: Scorer, history_curve: np.ndarray) -> float:
+    """A Wald test that the bridge less the history's curve has the same regression in both samples.
 
-    They are compared in their regression on `columns` (n, k), the first of which is their deviation.
+    `history_curve` is η_o at the history's kept rows, held out.
     """
-    rows = []
-    for sample, gap, own, sign in zip(samples, gaps, columns, (-1, 1), strict=True):
-        none, sampling = own[:, :0], (sample.masses, np.zeros(sample.size, int), sample.cluster)
-        rows.append(Rows(none, sample.dose, none, none, sign * gap / own[:, 0], *sampling))
-    (seen, read), width = (own / own[:, :1] for own in columns), columns[1].shape[1]
-    variances = np.full(width, np.var(rows[1].values))
-    found = balanced_score(
-        rows[0], rows[1]._replace(lottery=lottery), (seen, read), variances, read.T @ read / len(read)
+    columns, history, experiment = scorer.curves.surface.columns, scorer.samples.history, scorer.samples.experiment
+    seen, read = _selection(columns, history, history_curve), _selection(columns, experiment, None)
+    totals, variances = (
+        read[0].T @ read[0] / len(read[0]),
+        Variances(np.ones(3), np.ones(3), np.var(read[1] / read[2])),
     )
-    sizes, directions = np.linalg.eigh(found.covariance)
-    kept = sizes > 1e-8 * sizes[-1] + 1e-18
-    statistic = ((found.value @ directions)[kept] ** 2 / sizes[kept]).sum()
+
+    def regression(sampling: Sampling, shapes: np.ndarray, gaps: np.ndarray, spread: np.ndarray) -> Estimate:
+        return score(sampling, Imputed.measured(gaps / spread), shapes, variances, totals).estimate
+
+    # The gaps are over σ(a) already, so the experiment's rows need no weights for their precision.
+    masses = experiment.sampling.masses * experiment.sampling.randomization.if_dose_is_random(read[2] ** 2, 1)
+    plain = experiment.sampling._replace(masses=masses / masses.mean())
+    difference = regression(plain, *read).plus(regression(history.sampling, *seen).scaled(-1))
+    sizes, directions = np.linalg.eigh(difference.covariance)
+    shown = sizes > 1e-8 * sizes[-1] + 1e-18
+    statistic = ((difference.value @ directions)[shown] ** 2 / sizes[shown]).sum()
     # Hotelling's form, for experiments of few rows or clusters.
-    units, count = min(sample.independent_units for sample in samples), max(kept.sum(), 1)
+    units, count = min(len(np.unique(rows.sampling.units)) for rows in (history, experiment)), max(shown.sum(), 1)
     return float(stats.f.sf(statistic / count * (units - count) / units, count, units - count))
 
 
-def _network_score(
-    samples: tuple[Sample, Sample], curves: GroundedCurves, imputed: np.ndarray, score: float
-) -> float:
-    """An ungrounded network's mean squared error, given the grounded curve's `score`, on the modelled scale."""
-    (history, experiment), ensemble, link = samples, curves.ensemble, curves.link
-    if not ensemble.method.sees_experiment:
-        errors = imputed - link.modelled(ensemble.at_own_doses(experiment).mean(axis=1))
-        return float(np.average(errors**2, weights=experiment.masses))
+def _network_error(prepared: Prepared, curves: Curves, imputed: np.ndarray, grounded_error: float) -> float:
+    """An ungrounded network's mean squared error, given the grounded curves', on the modelled scale."""
+    network, link, (history, sample) = curves.network, curves.link, prepared.samples
+    assert network
+    if not network.method.sees_experiment:
+        errors = imputed - link.modelled(network.at_own_doses(sample).mean(axis=1))
+        return float(np.average(errors**2, weights=sample.masses))
     # It has learned those rows by heart, and would score far too well. So its distance from the grounded
     # curve, on other units at the experiment's doses, is added to that curve's own held-out error.
-    units = history.take(history.spaced(_COMPARED_UNITS))
-    doses = np.resize(experiment.dose, (units.size, 1)).astype(float)
-    grounded = curves.surface.mean(curves.surface.design(units.covariates, units.levels, doses))
-    distance = link.modelled(ensemble.predict(units.covariates, doses).mean(axis=-1)) - grounded
-    return score + float(np.average(distance[:, 0] ** 2, 0, units.masses))
+    units = history.take(history.spaced(tuning.SUBSAMPLE // 2))
+    doses = np.resize(sample.dose, (units.size, 1)).astype(float)
+    grounded = curves.surface.mean(curves.surface.columns(units.covariates, units.levels, doses))
+    distance = link.modelled(network.predict(units.covariates, doses).mean(axis=-1)) - grounded
+    return grounded_error + float(np.average(distance[:, 0] ** 2, 0, units.masses))
 
 
 def experiment_says(
-    samples: tuple[Sample, Sample],
-    curves: GroundedCurves,
-    *,
-    imputed: np.ndarray,
-    uncorrected: np.ndarray,
-    corrected: np.ndarray,
-    errors: np.ndarray,
+    prepared: Prepared, curves: Curves, imputed: np.ndarray, correction: Correction
 ) -> dict[str, Any]:
-    """The size of the correction, and the validation scores, in the outcome's units.
-
-    The arrays are for the experiment's rows, on the modelled scale. The `errors` are those of fits without each.
-    """
+    """The size of the correction, and the validation scores, in the outcome's units."""
+    uncorrected = curves.link.mean(curves.surface.columns.stack.at_own_doses(prepared.experimental).mean(axis=1))
     change, before, after = (
-        float(np.average(each**2, weights=samples[1].masses))
-        for each in (corrected - uncorrected, imputed - uncorrected, errors)
+        float(np.average(each**2, weights=prepared.experimental.masses))
+        for each in (correction.fitted - uncorrected, imputed - uncorrected, correction.errors)
     )
     if not curves.grounded:
-        before = after = _network_score(samples, curves, imputed, after)
+        before = after = _network_error(prepared, curves, imputed, after)
     size = {"size": change**0.5 * curves.scale, "size_in_outcome_sd": change**0.5 / curves.link.factor}
     return {
         "correction": {"applied": curves.grounded, **size},

@@ -4,25 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from learn_jax import tuning
+from learn_jax.bridge import History, Steps
 from learn_jax.data.encoding import Prepared
 from learn_jax.methods import hyper_of
 from learn_jax.sample import Sample
+from learn_jax.score import Samples
 from learn_jax.training.replication import Job, Networks
 from learn_jax.training.step import Record
 
-_MOST_ROWS, _BATCH, _ADJUSTED = 8192, 512, 24
-
-
-def dose_ranges(prepared: Prepared) -> dict[str, list[float]]:
-    """The doses that both samples cover, in the user's units: all, without the extreme ones, and the bulk."""
-    result, shared = {}, np.array([0.0, 1.0])
-    for name, tail in (("shared_doses", 0.0), ("supported_doses", 0.005), ("common_doses", 0.15)):
-        samples = prepared.observational, prepared.experimental
-        starts, ends = np.transpose([np.quantile(s.dose, [tail, 1 - tail], method="nearest") for s in samples])
-        if starts.max() < ends.min():
-            shared = np.array([starts.max(), ends.min()], float)
-        result[name] = prepared.encoder.decode_dose(shared).tolist()
-    return result
+_BATCH = 512  # A network's own weights are found batch by batch, as in training.
 
 
 def dose_counts(prepared: Prepared) -> np.ndarray:
@@ -52,34 +43,43 @@ def overlap(prepared: Prepared, covariates: float, explained: float) -> dict[str
     }
 
 
-def weights_and_balance(
-    job: Job,
-    projection: np.ndarray,
-    steps: tuple[np.ndarray, np.ndarray],
-    networks: Networks,
-    plan_weights: np.ndarray,
-) -> tuple[dict[str, Any], np.ndarray]:
-    """How far weights bring the observational sample toward the experiment, and some of the weights.
+def _trained_weights(job: Job, networks: Networks | None, rows: np.ndarray) -> np.ndarray | None:
+    """Of the history's `rows`, if the method trained with weights of its own."""
+    if (
+        not networks
+        or networks.failure
+        or np.nanmin(Record(*networks.history.T).effective_share, initial=1) > 1 - 1e-5
+    ):
+        return None
+    rng, size, weights = np.random.default_rng(job.seed), min(_BATCH, len(rows)), np.empty(len(rows))
+    experiment = job.experimental.take(rng.permutation(job.experimental.size)[:_BATCH])
+    for batch in np.resize(rng.permutation(len(rows)), (-(-len(rows) // size), size)):
+        weights[batch] = networks.ensemble.weights(
+            job.observational.take(rows[batch]), experiment, hyper_of(job.settings)
+        )
+    return job.observational.masses[rows] * weights
 
-    They are the row sums of grounding's transport plan, unless the method trained with weights of its own. The
-    `projection` gives the screened covariates, and `steps` are both samples' complete short-term outcomes.
+
+def weights_and_balance(
+    job: Job, history: History, steps: Steps, networks: Networks | None, samples: Samples, rows: np.ndarray
+) -> tuple[dict[str, Any], np.ndarray]:
+    """How far weights bring the history's rows in `samples`, which are at the places `rows`, toward the experiment.
+
+    The weights come second. They are α_o for the experiment's mean, unless the method trained with its own.
     """
-    rng, size = np.random.default_rng(job.seed), min(_BATCH, job.observational.size)
-    rows = rng.permutation(job.observational.size)[: size * (min(job.observational.size, _MOST_ROWS) // size)]
-    some = rng.permutation(job.experimental.size)[:_MOST_ROWS]
+    some = job.experimental.spaced(tuning.SUBSAMPLE)
     seen, target = (
-        sample.take(own)._replace(covariates=sample.covariates[own] @ projection, short_term=values[own])
-        for sample, own, values in zip((job.observational, job.experimental), (rows, some), steps, strict=True)
+        sample.take(own)._replace(
+            covariates=sample.covariates[own] @ history.projection, short_term=filled.values[own]
+        )
+        for sample, own, filled in ((job.observational, rows, history.steps), (job.experimental, some, steps))
     )
-    weights = plan_weights[rows] / plan_weights[rows].mean()
-    trained = bool(np.nanmin(Record(*networks.history.T).effective_share, initial=1.0) < 1 - 1e-5)
-    if trained and not networks.failure:
-        hyper, experiment = hyper_of(job.settings), job.experimental.take(some[:_BATCH])
-        batches = (job.observational.take(batch) for batch in rows.reshape(-1, size))
-        weights = seen.masses * np.concatenate([networks.ensemble.weights(b, experiment, hyper) for b in batches])
+    trained = _trained_weights(job, networks, rows)
+    weights = samples.history_weights(job.experimental.masses[:, None])[:, 0] if trained is None else trained
+    weights = weights / weights.mean()
 
     def basis(sample: Sample) -> np.ndarray:
-        x, centred = sample.covariates[:, :_ADJUSTED].astype(float), sample.dose[:, None] - 0.5
+        x, centred = sample.covariates[:, : tuning.LEADING].astype(float), sample.dose[:, None] - 0.5
         return np.column_stack([x, x * centred, centred ** np.arange(3)])
 
     known = basis(seen)
@@ -106,8 +106,8 @@ def weights_and_balance(
         }
     share = float(weights.mean() ** 2 / (weights**2).mean())
     summary = {
-        "used_in_training": trained,
-        "used_in_estimate": job.settings.grounding and job.settings.bridge_weights == "transport",
+        "used_in_training": trained is not None,
+        "used_in_estimate": job.settings.grounding and job.settings.bridge_weights != "none",
         "effective_share": share,
         "effective_sample_size": share * job.observational.size,
     }

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from learn_jax.grounding import Scorer
+from learn_jax.curves import Scorer
 
 _MOST_COLUMNS, _MOST_BENCHMARKS = 256, 50
 
@@ -124,23 +124,17 @@ class Sensitivity:
 
 def _linear_bridge(scorer: Scorer) -> tuple[list[np.ndarray], np.ndarray, list[str]]:
     """Its columns (n, k) in each sample; whose each column is, or −1 for the dose's; and those owners' names."""
-    record, encoder = scorer.record, scorer.curves.encoder
+    samples, encoder, basis = scorer.samples, scorer.curves.encoder, scorer.basis
     names = [each.name for each in encoder.covariates] + [", ".join(step) for step in encoder.roles.short_term]
     owner = np.repeat(np.arange(len(encoder.covariates)), [each.width for each in encoder.covariates])
-    tables = [
-        np.hstack([rows.units[:, : len(owner)], rows.short_term]) for rows in (record.history, record.experiment)
-    ]
-    owner = np.r_[owner, np.where(record.steps < 0, -1, len(encoder.covariates) + record.steps)]
-    # Of very many columns, those are kept that go most with the bridge, which is the last of the features.
-    order = np.argsort(-np.abs(record.history.features[:, -1] @ tables[0]))
-    kept, basis = np.sort(order[: min(_MOST_COLUMNS, len(tables[0]) // 5)]), scorer.curves.surface.design.basis
-    free = basis.freedom > 0.5
-    doses = basis(record.history.dose)[:, free], basis(record.experiment.dose)[:, free]
-    return (
-        [np.hstack([t[:, kept], d]) for t, d in zip(tables, doses, strict=True)],
-        np.r_[owner[kept], -free[free].astype(int)],
-        names,
-    )
+    both, free = (samples.history, samples.experiment), basis.freedom > 0.5
+    tables = [np.hstack([rows.x[:, : len(owner)], rows.steps]) for rows in both]
+    owner = np.r_[owner, np.where(samples.step_of_column < 0, -1, len(encoder.covariates) + samples.step_of_column)]
+    # Of very many columns, those are used that go most with the bridge.
+    order = np.argsort(-np.abs((samples.history.bridge - samples.history.bridge.mean()) @ tables[0]))
+    used = np.sort(order[: min(_MOST_COLUMNS, len(tables[0]) // 5)])
+    tables = [np.hstack([own[:, used], basis(rows.dose)[:, free]]) for own, rows in zip(tables, both, strict=True)]
+    return tables, np.r_[owner[used], -free[free].astype(int)], names
 
 
 def _lost_without_each(
@@ -162,30 +156,30 @@ def gain(share: float) -> float:
 
 
 def outcome_gains(scorer: Scorer, outcome: np.ndarray) -> dict[str, float]:
-    """c_y of a cause as strong as each covariate and step, for the `outcome` of the record's history."""
+    """c_y of a cause as strong as each covariate and step, for the `outcome` of the history's kept rows."""
     (table, _), owner, names = _linear_bridge(scorer)
-    masses = scorer.record.history.masses
+    masses = scorer.samples.history.sampling.masses
     lost, explained = _lost_without_each(table, masses, owner, (masses * outcome) @ table)
     return {names[each]: gain(own / (masses @ outcome**2 - explained + own + 1e-300)) for each, own in lost.items()}
 
 
-def bias_scale(scorer: Scorer, weights: tuple[np.ndarray, np.ndarray]) -> float:
-    """σ ν, in the outcome's units, of the average that has these `weights` α_o and α_e (n, 1)."""
-    rows = scorer.record.history
+def bias_scale(scorer: Scorer, alpha: np.ndarray) -> float:
+    """σ ν, in the outcome's units, of the average that has the weights α_o = `alpha` (n_o, 1)."""
+    masses = scorer.samples.history.sampling.masses
     return scorer.curves.scale * float(
-        np.sqrt(rows.masses @ rows.values**2 * (weights[0][:, 0] ** 2 / rows.masses).sum())
+        np.sqrt(masses @ scorer.samples.residuals**2 * (alpha[:, 0] ** 2 / masses).sum())
     )
 
 
-def benchmarks(
-    scorer: Scorer, weights: tuple[np.ndarray, np.ndarray], gains: dict[str, float]
-) -> list[dict[str, Any]]:
-    """c_y and c_d of a cause as strong as each column whose `gains` are known, for an average's `weights`.
+def benchmarks(scorer: Scorer, alpha: np.ndarray, gains: dict[str, float]) -> list[dict[str, Any]]:
+    """c_y and c_d of a cause as strong as each column whose `gains` are known, for an average's weights α_e.
 
     Both are gains (Chernozhukov, Cinelli et al. 2022), in a linear bridge. The strongest come first.
     """
     tables, owner, names = _linear_bridge(scorer)
-    lost, spread = _lost_without_each(tables[0], scorer.record.history.masses, owner, weights[1][:, 0] @ tables[1])
+    lost, spread = _lost_without_each(
+        tables[0], scorer.samples.history.sampling.masses, owner, alpha[:, 0] @ tables[1]
+    )
     known: list[dict[str, Any]] = [
         {"left_out": names[each], "outcome_share": gains[names[each]], "dose_share": gain(own / (spread + 1e-300))}
         for each, own in lost.items()

@@ -5,10 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import stats
 
+from learn_jax import tuning
+from learn_jax.arrays import cluster_sums
 from learn_jax.data.covariates import Covariate
 from learn_jax.data.encoding import Prepared
-from learn_jax.grounding import SUBSAMPLE, Lottery, cluster_sums
 from learn_jax.sample import Sample
+from learn_jax.score import Sampling
 from learn_jax.warnings import CovariateWarning, OverlapWarning, SmallSampleWarning, of_kind
 
 _MOST_NAMED = 5
@@ -128,14 +130,14 @@ def _uneven_weights(prepared: Prepared, balancing: tuple[np.ndarray, np.ndarray]
             )
 
 
-def slips(prepared: Prepared, lottery: Lottery, balancing: tuple[np.ndarray, np.ndarray]) -> list[str]:
+def slips(prepared: Prepared, sampling: Sampling, balancing: tuple[np.ndarray, np.ndarray]) -> list[str]:
     """The warnings. `balancing` has the weights α_o and α_e (n, 1) of an average effect, on some rows."""
-    samples = [each.take(each.spaced(SUBSAMPLE)) for each in (prepared.population, prepared.experimental)]
+    samples = [each.take(each.spaced(tuning.SUBSAMPLE)) for each in (prepared.population, prepared.experimental)]
     covariates, decoded = prepared.encoder.covariates, [prepared.encoder.decode_units(s.units) for s in samples]
     absent, predicted, start, level = list[str](), list[str](), 0, _LEVEL / max(len(covariates), 1)
     # What the covariates tell of the strata, or of who takes up an offer, is no slip.
-    drawn = lottery.take(prepared.experimental.spaced(SUBSAMPLE))(samples[1].dose, samples[1].masses)
-    samples[1] = samples[1]._replace(dose=drawn if lottery.offers is None else samples[1].offer[:, 0])
+    drawn = sampling.take(prepared.experimental.spaced(tuning.SUBSAMPLE)).drawn(samples[1].dose)
+    samples[1] = samples[1]._replace(dose=drawn if samples[1].offer is None else samples[1].offer[:, 0])
     for covariate in covariates:
         absent += _absent_kinds(covariate, [each[covariate.name] for each in decoded], samples, level)
         columns, start = samples[1].covariates[:, start : start + covariate.width], start + covariate.width

@@ -2,10 +2,17 @@
 
 from typing import Any
 
-from learn_jax.grounding import MOST_LEVERAGE, MOSTLY_EXPLAINED
+import numpy as np
+
+from learn_jax import tuning
+from learn_jax.bridge import Gap
+from learn_jax.data.encoder import Encoder
+from learn_jax.designs import Findings
+from learn_jax.score import MOST_LEVERAGE
 from learn_jax.warnings import (
     AssumptionWarning,
     BacktestWarning,
+    DriftWarning,
     OverlapWarning,
     SmallSampleWarning,
     TrainingWarning,
@@ -15,6 +22,25 @@ from learn_jax.warnings import (
 SMALL_EXPERIMENT = 100
 # A warning starts at this. No answer turns on it.
 _LEAST_OVERLAP = 0.25
+# Drift is called out at this level, if it also moves the curve by this share of the outcome's deviation.
+_DRIFT_LEVEL, _DRIFT_MATTERS = 0.01, 0.1
+
+
+def drift_findings(gap: Gap | None, slopes: np.ndarray, encoder: Encoder, applied: bool) -> Findings:
+    """The summary's `drift`, and warnings. `slopes` (d,) turn short-term outcomes into the standardized outcome."""
+    if gap is None:
+        return {}, []
+    drift = gap.drift.times(slopes[:, None])
+    size, p_value = float(drift.value[0]), float(drift.p_value[0])
+    message = (
+        "At the same doses and covariates, the experiment's short-term outcomes differ from the history's by a gap "
+        f"that moves the whole curve by {size * encoder.outcome_scale:.3g}. It is taken for confounding. If it is "
+        "drift, as between a good and a bad year, set drift to true. Effects are hardly touched either way."
+    )
+    shown = p_value < _DRIFT_LEVEL and abs(size) > _DRIFT_MATTERS
+    unclear = bool(max(abs(size), abs(gap.plain @ slopes)) > _DRIFT_MATTERS and not shown)
+    figures = {"applied": applied, "size": size * encoder.outcome_scale, "p_value": p_value, "unclear": unclear}
+    return {"drift": figures}, of_kind(DriftWarning, [message] * (shown and not applied))
 
 
 def warnings_for(metrics: dict[str, Any], network_failure: str, leverage: float) -> list[str]:
@@ -53,7 +79,7 @@ def warnings_for(metrics: dict[str, Any], network_failure: str, leverage: float)
         ),
         (
             OverlapWarning,
-            shared["experimental_dose_explained"] > MOSTLY_EXPLAINED,
+            shared["experimental_dose_explained"] > tuning.MOSTLY_EXPLAINED,
             "The experiment's dose is nearly a function of the covariates. It cannot show what another dose "
             "would do to the same unit, so the curves rest on the model's form, and their bands are wide.",
         ),

@@ -19,14 +19,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from learn_jax import tuning
 from learn_jax.methods.learn import dose_imbalance, outcome_weights
 from learn_jax.methods.protocol import Batch, Hyper, Info, Method, Params, masked_mean
 from learn_jax.nn import SeriesReader, smooth_basis
 from learn_jax.sample import Sample
 
-# Each input's weights also have a group lasso of this many times the weight decay, so that inputs of no use drop
-# out.
-RELEVANCE = 2.0
 # No head claims less noise than this share of the outcome's variance, where float32 would decide the gradient.
 LEAST_NOISE = 1e-4
 # A variance must fall by orders of magnitude early on, so its logarithm moves so many times as fast as a weight.
@@ -185,7 +183,7 @@ class Joint(Method):
         both = jax.tree.map(lambda *parts: jnp.concatenate(parts), *samples)
         bridge, _ = self._bridge(params, both)
         loss = _likelihood(masked_mean((rows.outcome - bridge[: rows.size]) ** 2, batch.mask), noise[0])
-        loss += hyper.weight_decay * RELEVANCE * _input_norms(params)
+        loss += hyper.weight_decay * tuning.JOINT_LASSO * _input_norms(params)
         if not self.curves:
             return loss, Info(batch.mask)
         history, confounding, code = self._curve(params, both)

@@ -151,8 +151,8 @@ class LearnNone(Learn):
 class LearnGrounded(Learn):
     """LEARN's network as one of the learners of grounding.
 
-    The transport weights act in the estimate, not in training. The GRU and the IPM are off, because they cost
-    time and earn nothing there: see the ablation in docs/accuracy.md.
+    Its transport weights, GRU and IPM are off, because they cost time and earn nothing there. The joint step has
+    its own.
     """
 
     defaults: ClassVar[dict[str, Any]] = {

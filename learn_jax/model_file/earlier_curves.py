@@ -2,27 +2,30 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from learn_jax.data.encoder import Encoder
-from learn_jax.grounding import Band, Population
-from learn_jax.model_file.earlier_surface import TERMS, Surface
-from learn_jax.training.ensemble import Ensemble
+from learn_jax.curves.bands import Average, Band, Curves, Units, row_blocks
+from learn_jax.errors import InputError
+from learn_jax.learners.links import IDENTITY, Link
+from learn_jax.model_file.earlier_surface import TERMS
+from learn_jax.schema import stored
+from learn_jax.score.estimate import Estimate
 
-# Pairs of a unit and a dose that are worked on at a time.
-_BLOCK_PAIRS = 2**16
 
-
+@stored("curves of version 2", "encoder surface network corrected ensemble")
 @dataclass(frozen=True)
-class EarlierCurves:
+class EarlierCurves(Curves):
     """The `Curves` of an earlier `Surface`."""
 
-    encoder: Encoder
-    ensemble: Ensemble
-    surface: Surface
-    grounded: bool
+    surface: Any
+    ensemble: Any = None
+
+    @property
+    def link(self) -> Link:
+        return IDENTITY
 
     def uncorrected(self) -> "EarlierCurves":
         """The curves that the observational sample gives alone."""
@@ -30,10 +33,8 @@ class EarlierCurves:
 
     def _blocks(self, x: np.ndarray, doses: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
         """For each block of units: covariates, encoded doses, the members that the surface takes, the estimate."""
-        size = 1024 * max(1, min(8, _BLOCK_PAIRS // 1024 // doses.shape[1]))
-        for start in range(0, len(x), size):
-            units = x[start : start + size]
-            own = self.encoder.encode_dose(doses if len(doses) == 1 else doses[start : start + size])
+        for rows in row_blocks(x, doses):
+            units, own = x[rows], self.encoder.encode_dose(doses if len(doses) == 1 else doses[rows])
             members = self.ensemble.predict(units, own)
             estimate = self.surface.curves(units, own, members) if self.grounded else members.mean(-1, dtype=float)
             yield units, own, members if self.grounded else members[..., :0], self.encoder.decode_outcome(estimate)
@@ -56,35 +57,27 @@ class EarlierCurves:
                 moments.append((columns @ self.surface.mean, self.surface.deviation(columns)))
             centre, deviation = np.transpose(moments, (1, 2, 0))
             estimate = np.diff(estimate) if contrast else estimate
-            parts.append(np.stack(self._band(estimate, centre, deviation, alpha, contrast)))
+            parts.append(np.stack(self._band(estimate, centre, ndtri(1 - alpha / 2) * deviation, contrast)))
         return Band(*np.concatenate(parts, axis=1))
 
-    def average_band(
-        self,
-        x: np.ndarray,
-        doses: np.ndarray,
-        alpha: float,
-        contrast: bool = False,
-        sampled: Population | None = None,
-    ) -> Band:
-        """Arrays (m,), or (1,) with `contrast`. With `sampled`, for the population that the units came from."""
-        estimates, columns = [], np.zeros((doses.shape[1], len(self.surface.mean)))
-        for units, own, members, estimate in self._blocks(x, doses):
+    def average(self, units: Units, doses: np.ndarray, contrast: bool = False) -> Average:
+        estimates, columns, count = [], np.zeros((doses.shape[1], len(self.surface.mean))), len(units.x)
+        for x, own, members, estimate in self._blocks(units.x, doses):
             estimates.append(np.diff(estimate) if contrast else estimate)
-            columns += self.surface.total_columns(units, own, members) / len(x)
+            columns += self.surface.total_columns(x, own, members) / count
         estimate, columns = np.concatenate(estimates), np.diff(columns, axis=0) if contrast else columns
-        variance = self.surface.deviation(columns) ** 2
-        if sampled is not None:
-            variance += estimate.var(axis=0) / len(x) / self.encoder.outcome_scale**2
-        return self._band(estimate.mean(axis=0), columns @ self.surface.mean, np.sqrt(variance), alpha, contrast)
+        sampled = units.sampling.mean(estimate / self.scale).shares if units.sampling else {}
+        found = Estimate(columns @ self.surface.mean, {"all rows": (columns @ self.surface.root).T})
+        return Average(estimate.mean(axis=0), found.allowing_for(sampled), contrast)
 
-    def _band(
-        self, estimate: np.ndarray, centre: np.ndarray, deviation: np.ndarray, alpha: float, contrast: bool
-    ) -> Band:
-        """`centre` and `deviation` are the surface's, on the standardized scale."""
-        scale = self.encoder.outcome_scale
-        centre = centre * scale + (0.0 if contrast else self.encoder.outcome_mean)
-        low, high = (-1.0 if contrast else 0.0, 1.0) if self.encoder.binary else (-np.inf, np.inf)
-        centre, half = np.clip(centre, low, high), ndtri(1 - alpha / 2) * deviation * scale
-        lower, upper = np.minimum(centre - half, estimate), np.maximum(centre + half, estimate)
-        return Band(estimate, np.maximum(lower, low), np.minimum(upper, high))
+    def band(self, average: Average, alpha: float, simultaneous: bool = False) -> Band:
+        if simultaneous:
+            raise InputError(
+                "A simultaneous band needs scores that this model's earlier file format lacks. Fit again."
+            )
+        return super().band(average, alpha)
+
+    def _band(self, reported: np.ndarray, mean: np.ndarray, half: np.ndarray, contrast: bool) -> Band:
+        """A level is put within the outcome's limits first."""
+        within = (self.encoder.decode_outcome(mean) - self.encoder.outcome_mean) / self.scale
+        return super()._band(reported, mean if contrast else within, half, contrast)

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-Features = dict[str, np.ndarray]
-#: A set of unit features and a set of dose features. The term has every product of one with the other.
-Term = tuple[str, str]
+from learn_jax.learners.terms import Features, Term
+from learn_jax.schema import stored
 
 _LEADING = 20
 # The slope that the curve may have outside the data, in outcome deviations for the whole dose range.
@@ -20,6 +19,7 @@ def bumps(values: np.ndarray, low: float, high: float, count: int) -> np.ndarray
     return np.exp(-0.5 * ((values[..., None] - np.linspace(low, high, count)) * (count - 1) / (high - low)) ** 2)
 
 
+@stored("unit features of version 2", "projection centre curved limits")
 class UnitBasis(NamedTuple):
     """Straight and curved features of up to 64 standardized directions, the most relevant first."""
 
@@ -47,6 +47,7 @@ class UnitBasis(NamedTuple):
         }
 
 
+@stored("dose features of version 2", "knots ranks scores log_variance tried")
 class DoseBasis(NamedTuple):
     """Features of a dose on the model's scale."""
 
@@ -89,13 +90,6 @@ class DoseBasis(NamedTuple):
             "spread_bumps": spread * bumps(inside, 0, 1, 9),
             "untried": untried * coarse / np.linalg.norm(coarse, axis=-1, keepdims=True),
         }
-
-
-def design(terms: Sequence[Term], unit: Features, dose: Features) -> np.ndarray:
-    """(n, columns): the terms' products, for features of n units and of their n doses."""
-    count = len(unit["one"])
-    products = (unit[u][:, :, None] * dose[d][:, None, :] for u, d in terms)
-    return np.concatenate([each.reshape(count, each.shape[1] * each.shape[2]) for each in products], axis=1)
 
 
 def places(terms: Sequence[Term], unit: Features, dose: Features) -> dict[Term, np.ndarray]:

@@ -1,11 +1,13 @@
 """Frozen: DRNet as models of format versions 1 and 2 have it, with the raw dose in each head."""
 
+from collections.abc import Iterable
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from learn_jax.methods import METHODS, Method, Params
+from learn_jax.methods import METHODS, Method
 from learn_jax.nn import MLP, elu
 
 
@@ -27,6 +29,6 @@ class _RawDoseDRNet(Method):
         return _RawDoseNetwork(self.hidden)
 
 
-def method_for(name: str, params: Params) -> type[Method]:
-    """The method that stored `params`. Their names tell, also once they have been saved again."""
-    return _RawDoseDRNet if name == "drnet" and "hidden_0" in params else METHODS[name]
+def method_for(name: str, paths: Iterable[str]) -> type[Method]:
+    """The method that stored arrays at these `paths`. Their names tell, also once they have been saved again."""
+    return _RawDoseDRNet if name == "drnet" and any("/hidden_0/" in path for path in paths) else METHODS[name]

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from learn_jax.model_file.earlier_features import DoseBasis, Features, Term, UnitBasis, bumps, design, places
+from learn_jax.learners.terms import Features, Term, columns_of
+from learn_jax.model_file.earlier_features import DoseBasis, UnitBasis, bumps, places
+from learn_jax.schema import stored
 
 #: The covariates' own parts in the curve.
 ADDITIVE: list[Term] = [
@@ -52,6 +54,7 @@ def variance_factor(additive: np.ndarray, coefficients: np.ndarray) -> np.ndarra
     return np.exp(2.5 * np.tanh((additive * coefficients).sum(axis=1) / 2.5))
 
 
+@stored("basis of version 2", "units doses expectation deviations frequencies unit_variance")
 class Basis(NamedTuple):
     """All features of the curve."""
 
@@ -66,7 +69,7 @@ class Basis(NamedTuple):
     def features(self, x: np.ndarray, doses: np.ndarray) -> tuple[Features, Features]:
         """For `x` (n, p) and `doses` (n or 1, m): unit features (n, 1 or m, k), and dose features."""
         unit = self.units(x)
-        additive = design(EXPECTATION, unit, unit)
+        additive = columns_of(EXPECTATION, unit, unit)
         expected = (additive @ self.expectation)[:, None]
         angles = unit["leading"] @ self.frequencies
         unit["rough"] = np.column_stack([np.cos(angles), np.sin(angles)]) / np.sqrt(angles.shape[1])
@@ -85,13 +88,10 @@ class Basis(NamedTuple):
         """The design of n units, each at one dose: the terms, then the members."""
         sides = self.features(x, dose[:, None].astype(float))
         unit, dose_side = ({name: value[:, 0] for name, value in side.items()} for side in sides)
-        return np.column_stack([design(terms, unit, dose_side), members])
-
-    def places(self, terms: list[Term]) -> dict[Term, np.ndarray]:
-        """Each term's columns."""
-        return places(terms, *self.features(np.zeros((1, len(self.units.projection))), np.zeros((1, 1))))
+        return np.column_stack([columns_of(terms, unit, dose_side), members])
 
 
+@stored("surface of version 2", "basis mean root uncorrected")
 class Surface(NamedTuple):
     """Coefficients are on `TERMS`, then on the members.
 
@@ -102,6 +102,9 @@ class Surface(NamedTuple):
     mean: np.ndarray
     root: np.ndarray  #: the coefficients' covariance is root @ rootᵀ
     uncorrected: np.ndarray  #: the coefficients that the observational sample gives alone
+
+    def without_rows(self) -> "Surface":
+        return self
 
     def curves(self, x: np.ndarray, doses: np.ndarray, members: np.ndarray) -> np.ndarray:
         """(n, m). The unit's side of each term is summed first, so no design is built."""

@@ -1,4 +1,4 @@
-"""Format version 3 in today's form. Its curves are today's with other terms, and nothing added by the score."""
+"""Frozen: format version 3 as version 4. Its curves have other terms, and nothing added by the score."""
 
 import json
 from typing import Any
@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 
 from learn_jax.diagnostics.sensitivity import gain
-from learn_jax.grounding import Band, GroundedCurves
-from learn_jax.grounding.curves import Average
 
 Arrays = dict[str, Any]
 
@@ -21,31 +19,6 @@ _SHRUNK = [
     ("one", "interaction"),
 ]
 _LEADING, _MOST_EXPLAINED, _FREE = 24, 0.8, 100.0
-
-
-class Version3Curves(GroundedCurves):
-    """A simultaneous band also counts as error any shape of the initial fit that the experiment did not confirm."""
-
-    def band(self, average: Average, alpha: float, simultaneous: bool = False) -> Band:
-        if simultaneous:
-            change = average.gradient @ self._unconfirmed()
-            covariance = average.modelled.covariance + np.outer(change, change)
-            average = average._replace(modelled=average.modelled._replace(covariance=covariance))
-        return super().band(average, alpha, simultaneous)
-
-    def _unconfirmed(self) -> np.ndarray:
-        """(k,): the change of γ that would give the curve that shape, past what b(a) can do."""
-        design, own = self.surface.design, self.surface.coefficients[0]
-        unit = (
-            np.zeros((1, len(design.stack.projection)), np.float32),
-            np.zeros((1, len(design.stack.effects)), int),
-        )
-        places = design(*unit, design.anchors[None, :1]).places()
-        change, smoothed = 0 * own, np.r_[places["one", "shape"], places["one", "fine"]]
-        change[smoothed] = np.eye(len(smoothed))[0] - own[smoothed]
-        shapes = np.c_[design.dose_features(design.basis.tried)["shape"], design.fine] @ change[smoothed]
-        change[places["one", "basis"]] = -np.linalg.lstsq(design.basis.table, shapes)[0]
-        return change
 
 
 def _design(old: Arrays) -> Arrays:
@@ -111,7 +84,7 @@ def _record(old: Arrays, surface: Arrays, steps: list[list[str]]) -> Arrays:
 
 
 def migrated(header: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
-    """The header and the arrays of today's version."""
+    """The header and the arrays of version 4."""
     arrays, metrics = dict(arrays), dict(header["metrics"])
     arrays["curves"] = _surface(arrays.pop("grounding"))
     if "evidence" in arrays:

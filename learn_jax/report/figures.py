@@ -11,11 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
-from learn_jax.decisions.support import inside
+from learn_jax.curves import Band
 from learn_jax.decisions.targeting import SHARES
 from learn_jax.fitted import Fitted
-from learn_jax.grounding import Band
 from learn_jax.training.step import Record
+from learn_jax.treatment.support import inside
 
 BLUE, ORANGE, GREEN, PINK, GREY = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#555555"
 _STYLE: Any = {
@@ -67,10 +67,10 @@ def new_axes() -> Axes:
 
 def draw_average(axes: Axes, fitted: Fitted, alpha: float, simultaneous: bool) -> None:
     """The average curve, drawn only where doses were tried, beside that of the observational sample alone."""
-    curves, x, population, doses = fitted.curves, fitted.reference, fitted.population, fitted.candidate_doses(41)
-    gaps, roles = fitted.metrics.get("dose_gaps", []), curves.encoder.roles
-    band = fitted.average_band(None, doses[None], alpha, simultaneous=simultaneous)
-    alone = np.average(curves.uncorrected().predict(x, doses[None]), 0, population.weight)
+    curves, population, doses = fitted.curves, fitted.population, fitted.support.candidates(41)
+    gaps, roles = fitted.support.dose_gaps, curves.encoder.roles
+    band = fitted.average_band(population, doses, alpha, simultaneous)
+    alone = population.shares @ curves.uncorrected().predict(population.x, doses[None])
     name = (
         "Corrected by the experiment"
         if fitted.has_uncorrected
@@ -91,7 +91,7 @@ def draw_average(axes: Axes, fitted: Fitted, alpha: float, simultaneous: bool) -
         labels["Doses that nobody had"] = axes.axvspan(
             start, end, fill=False, hatch="//", color="#d0d0d0", linewidth=0
         )
-    for start, end in fitted.metrics.get("history_only_doses", []):
+    for start, end in fitted.support.history_only_doses:
         margin = 0.008 * np.ptp(doses)  # The arms stay white.
         shade = axes.axvspan(start + margin, end - margin, color="#f1eee4", linewidth=0, zorder=0)
         labels["Shape from the observational sample only"] = shade

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from learn_jax.curves import Band, Scorer
 from learn_jax.decisions import bands, groups
 from learn_jax.decisions.gains import Aim
 from learn_jax.decisions.rules import dose_rule
 from learn_jax.errors import InputError
 from learn_jax.fitted import Fitted
-from learn_jax.grounding import Band, Scorer
 from learn_jax.report import figures
 from learn_jax.report.numbers import digits_for, number, p_value
 from learn_jax.report.summary import describe, verdict
@@ -61,8 +61,8 @@ def _subgroups(fitted: Fitted, scorer: Scorer) -> dict[str, dict[str, Any]]:
             candidates.append(((sums**2 / np.maximum(counts, 1) - effects.var() * (counts > 0)).sum(), covariate))
     result = {}
     for _, covariate in sorted(candidates, key=lambda each: -each[0])[:_SUBGROUP_PANELS]:
-        found = groups.covariate_groups(scorer, covariate, fitted.reference)
-        frame = groups.group_effects(scorer, fitted.reference, fitted.population, found, ends, _ALPHA)[0]
+        found = groups.covariate_groups(scorer, covariate, fitted.population.x)
+        frame = groups.group_effects(scorer, fitted.population, fitted.population, found, ends, _ALPHA)[0]
         largest = frame.nlargest(_SUBGROUPS, "units").sort_index()
         result[covariate.name] = {str(group): band for group, _, *band in largest.itertuples(index=False)}
     return result
@@ -70,9 +70,9 @@ def _subgroups(fitted: Fitted, scorer: Scorer) -> dict[str, dict[str, Any]]:
 
 def _effect(fitted: Fitted) -> dict[str, Any]:
     """What effect.html needs."""
-    curves, x, ends = fitted.curves, fitted.reference, fitted.compared_doses
-    effect = Band(*np.ravel(curves.average_band(x, ends[None], _ALPHA, contrast=True, sampled=fitted.population)))
-    alone = np.average(curves.uncorrected().predict(x, ends[None]), 0, fitted.population.weight)
+    curves, population, ends = fitted.curves, fitted.population, fitted.compared_doses
+    effect = fitted.effect(population, ends[None])
+    alone = population.shares @ curves.uncorrected().predict(population.x, ends[None])
     return {
         "roles": curves.encoder.roles,
         "metrics": fitted.summary,
@@ -80,7 +80,7 @@ def _effect(fitted: Fitted) -> dict[str, Any]:
         "has_uncorrected": fitted.has_uncorrected,
         "binary": curves.encoder.binary and not curves.encoder.roles.study.event,
         "ends": ends,
-        "effect": effect,
+        "effect": Band._make([effect.estimate, *effect.interval(_ALPHA)]),
         "uncorrected_effect": alone[1] - alone[0],
     }
 
@@ -103,14 +103,20 @@ def notebook_view(fitted: Fitted) -> str:
 
 def _machinery(fitted: Fitted) -> dict[str, str]:
     def draw_weights(axes: Axes) -> None:
-        axes.hist(fitted.weights, 40, range=(0, max(2, fitted.weights.max())), color=figures.BLUE)
+        axes.hist(
+            fitted.weights,
+            40,
+            range=(min(0, fitted.weights.min()), max(2, fitted.weights.max())),
+            color=figures.BLUE,
+        )
 
     draw_overlap = partial(figures.draw_overlap, dose_counts=fitted.dose_counts)
     images = {
         "overlap": _image(draw_overlap, xlabel=fitted.curves.encoder.roles.dose),
         "weights": _image(draw_weights, xlabel="Weight", ylabel="Rows"),
-        "history": _image(partial(figures.draw_history, history=fitted.history)),
     }
+    if fitted.history.size:
+        images["history"] = _image(partial(figures.draw_history, history=fitted.history))
     if attention := fitted.metrics.get("attention"):
         images["attention"] = _image(partial(figures.draw_attention, attention=attention))
     return images
@@ -142,16 +148,16 @@ def _compared(comparison: pd.DataFrame, own: str) -> dict[str, Any]:
 
 def render(fitted: Fitted, aim: Aim, comparison: pd.DataFrame | None = None) -> str:
     """The page."""
-    curves, x, held, summary = fitted.curves, fitted.reference, fitted.held_out, fitted.summary
-    roles, tailoring, grid = curves.encoder.roles, fitted.tailoring(aim), fitted.round_doses
-    best, gain = fitted.rounded(np.array([tailoring.uniform_dose]))[0], tailoring.gain
+    curves, held, summary = fitted.curves, fitted.held_out, fitted.summary
+    roles, tailoring, grid = curves.encoder.roles, fitted.tailoring(aim), fitted.support.round_doses
+    best, gain = fitted.support.rounded(np.array([tailoring.uniform_dose]))[0], tailoring.gain
     shown = grid[np.unique(np.linspace(0, len(grid) - 1, 9).round().astype(int))]
-    average = curves.average_band(x, shown[None], _ALPHA, sampled=fitted.population)
+    average = fitted.average_band(fitted.population, shown, _ALPHA)
 
     # The best dose was picked from all, so what it beats is judged by a band that holds for all at once.
     rivals = grid[:0]
     if held:
-        behind = bands.behind(held.scorer, best, grid, _ALPHA)
+        behind = bands.behind(curves, fitted.population, best, grid, _ALPHA)
         rivals = grid[(aim.worth(np.stack(behind[1:]), grid - best) >= 0).any(axis=0)]
     images, subgroups, rule = _machinery(fitted), {}, None
     tailored = float(np.mean(tailoring.doses != tailoring.uniform_dose)) if held else 0.0

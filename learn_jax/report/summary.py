@@ -84,7 +84,7 @@ def describe(metrics: dict[str, Any]) -> list[tuple[str, str]]:
         f"{k.replace('_', ' ')} {v['before']:.2f} to {v['after']:.2f}" for k, v in metrics["balance"].items()
     )
     uses = ["used in training"] * weights["used_in_training"]
-    uses += ["transport weights correct the bridge"] * weights.get("used_in_estimate", False)
+    uses += ["they correct the bridge"] * weights.get("used_in_estimate", False)
     # Models of format versions 1 and 2 have neither a link nor a stack.
     if "link" in metrics:
         lines.append(("Link", metrics["link"]))

@@ -10,6 +10,7 @@ from jax import Array
 
 from learn_jax.methods import Batch, Hyper, Method, Params
 from learn_jax.sample import Sample
+from learn_jax.schema import stored
 from learn_jax.training.devices import in_float32, padded
 
 _CHUNK_ROWS, _CHUNK_DOSES = 1024, 4
@@ -74,6 +75,7 @@ def heads(method: Method, members: list[Params], sample: Sample) -> tuple[np.nda
     return np.concatenate(predicted), attention
 
 
+@stored("ensemble", "method parameters")
 @dataclass(frozen=True)
 class Ensemble:
     """One network for each fold of a cross-fit, or a single one."""
@@ -94,10 +96,6 @@ class Ensemble:
     def predict(self, covariates: np.ndarray, doses: np.ndarray) -> np.ndarray:
         """(n, p), (n or 1, m) -> (n, m, members)."""
         return predict(self.method, self.members, covariates, doses)
-
-    def heads(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-        """As the function of this name."""
-        return heads(self.method, jax.device_put(self.members), sample)
 
     def at_own_doses(self, sample: Sample) -> np.ndarray:
         """(n, members): each row's prediction at the dose that it got."""

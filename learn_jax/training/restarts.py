@@ -34,8 +34,7 @@ class Settled(NamedTuple):
     """What the cycles have left so far."""
 
     networks: Networks
-    predicted: np.ndarray  #: (n, heads) at each row of the history, by the member that never saw it
-    attention: np.ndarray  #: (steps,) its mean over those rows
+    attention: np.ndarray  #: (steps,) its mean over the history's rows, by the members that never saw them
     errors: np.ndarray  #: (heads,)
     steps: int
 
@@ -57,7 +56,7 @@ def _judged(job: Job, networks: Networks, steps: int) -> Settled:
     predicted = np.empty((sample.size, parts[0][0].shape[2]), np.float32)
     predicted[np.argsort(fold, kind="stable")] = np.concatenate([own[:, 0] for own, _ in parts])
     errors = np.average((predicted - sample.outcome[:, None]) ** 2, axis=0, weights=sample.masses)
-    return Settled(networks, predicted, np.mean([own for _, own in parts], axis=0), errors, steps)
+    return Settled(networks, np.mean([own for _, own in parts], axis=0), errors, steps)
 
 
 def _promises(goal: Goal, before: Settled | None, now: Settled) -> bool:

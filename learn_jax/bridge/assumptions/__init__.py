@@ -1,0 +1,24 @@
+"""What is assumed of the hidden cause, one file each. Every file here is imported, so a new one registers itself.
+
+An assumption says, from the `History`, what the bridge learns from and what is known of it. All later stages are
+the same for all.
+"""
+
+import importlib
+import pkgutil
+from collections.abc import Callable
+
+from learn_jax.bridge.history import History, Premise
+
+Assumption = Callable[[History], Premise]
+ASSUMPTIONS: dict[str, Assumption] = {}
+
+
+def register(name: str) -> Callable[[Assumption], Assumption]:
+    """Let the setting `assumption` name this function."""
+    return lambda premise: ASSUMPTIONS.setdefault(name, premise)
+
+
+# They are listed and compared in this order.
+for _name in ("latent", "surrogate", "persistent", *(each.name for each in pkgutil.iter_modules(__path__))):
+    importlib.import_module(f"{__name__}.{_name}")

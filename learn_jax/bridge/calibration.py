@@ -1,0 +1,65 @@
+"""The weights α_o, as one ridge regression on the history's rows.
+
+    α_o = Q Φ_o (Φ_oᵀ Q Φ_o + I)⁻¹ Φ_eᵀ α_e,    so that    Σ_o α_o r = Σ_e α_e Φ_e β
+
+They give the history's columns Φ the totals that α_e gives the experiment's. Q holds the sample weights, and β is
+the regression of the bridge's residuals r = Y − m on Φ. So β, with each row's share of its error, is all that any
+question needs of the history.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from learn_jax.arrays import blocks, cluster_sums, ridge_inverse
+from learn_jax.hosts import added_up
+from learn_jax.score import MOST_LEVERAGE, Estimate, Sampling
+from learn_jax.shards import NO_SHARDS, Shards
+
+
+class Residuals(NamedTuple):
+    """Rows of the history."""
+
+    columns: Callable[[slice], np.ndarray]  #: Φ (rows, p), which a large table never holds whole
+    values: np.ndarray  #: (n,) r
+    sampling: Sampling
+
+    def in_blocks(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Some rows, their Φ, and their Q Φ."""
+        for rows in blocks(len(self.values)):
+            yield rows, (own := self.columns(rows).astype(float)), own * self.sampling.masses[rows, None]
+
+
+def _sums(part: Residuals, slopes: np.ndarray, inverse: np.ndarray, units: int) -> list[np.ndarray]:
+    """Φᵀ Q Φ, and each unit's share (`units`, p) of Φᵀ Q e, where e is what the `slopes` leave of r.
+
+    Rows that the slopes were fitted on have their `inverse` given, by which e is that of a fit without the row.
+    """
+    products, shares, unit = np.zeros_like(inverse), np.zeros((units, len(slopes))), part.sampling.units % units
+    for rows, columns, weighted in part.in_blocks():
+        leverage = ((columns @ inverse) * weighted).sum(axis=1).clip(max=MOST_LEVERAGE)
+        present, place = np.unique(unit[rows], return_inverse=True)
+        shares[present] += cluster_sums(
+            weighted, place, times=(part.values[rows] - columns @ slopes) / (1 - leverage)
+        )
+        products += weighted.T @ columns
+    return [products, shares]
+
+
+def calibrate(first: Residuals, rest: Shards[Residuals] = NO_SHARDS) -> Estimate:
+    """β. The `rest` of a large history takes one pass: a step of Newton's from the `first` rows' answer."""
+    sums = [(weighted.T @ own, weighted.T @ first.values[rows]) for rows, own, weighted in first.in_blocks()]
+    products, moments = (np.sum(each, axis=0) for each in zip(*sums, strict=True))
+    inverse, units = ridge_inverse(products, np.ones(len(moments))), first.sampling.units.max() + 1
+    slopes = inverse @ moments
+
+    def of_shards(_: Any) -> list[np.ndarray]:
+        sums = [np.zeros_like(products), np.zeros((units, len(slopes)))]
+        for found in rest.map(lambda own: _sums(own, slopes, 0 * inverse, units)).each("Scoring the history"):
+            sums = [*map(np.add, sums, found)]
+        return sums
+
+    shares, (more, further) = _sums(first, slopes, inverse, units)[1], added_up(of_shards, ())
+    inverse = ridge_inverse(products + more, np.ones(len(moments)))
+    return first.sampling.summed(slopes + inverse @ further.sum(axis=0), (shares + further) @ inverse)

@@ -1,0 +1,107 @@
+"""A constant gap between the samples' short-term outcomes, as when the experiment ran in a better year.
+
+    E_e[S | x, a] − E_o[S | x, a] = drift + confounding(x, a)
+
+Confounding averages out over the history only if the hidden cause adds to S, whatever the dose. But those who got
+just the dose that their covariates foretell have a middling hidden cause, however it acts. So drift is read off at
+their doses. That leaves a little of a skewed cause, so the distance between the two readings counts as error.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from learn_jax import tuning
+from learn_jax.arrays import FLAT, cluster_sums, in_blocks
+from learn_jax.bridge.history import History
+from learn_jax.bridge.steps import Steps
+from learn_jax.sample import Sample
+from learn_jax.score import OBSERVATIONAL, Estimate, Sampling, balancer
+from learn_jax.treatment import fit_dose_basis
+
+
+class Gap(NamedTuple):
+    """In each standardized short-term column."""
+
+    drift: Estimate  #: (d,)
+    plain: np.ndarray  #: (d,) its mean over the history's own doses
+
+
+def _with_doses(history: History, population: Sample) -> tuple[Sample, np.ndarray] | None:
+    """The history's units whose dose is known, and their steps. Those with an outcome may have done better."""
+    whole = population.size == history.sample.size or np.nanstd(np.r_[population.dose, 0]) == 0
+    rows = history.sample if whole else population
+    dose = history.true_dose if whole and history.true_dose is not None else rows.dose
+    known = ~np.isnan(dose) & rows.observed.any(axis=(1, 2))
+    if known.mean() < 0.5:
+        return None
+    rows = rows._replace(dose=dose).take(slice(None) if known.all() else known)
+    return rows, history.steps.values[known] if whole else history.steps_of(rows).values
+
+
+def _residuals(samples: list[Sample], x: list[np.ndarray], values: list[np.ndarray]) -> list[np.ndarray]:
+    """Each sample's `values` (n, d), less the history's regression on the dose, on `x`, and within levels."""
+    some, history = samples[0].spaced(tuning.SUBSAMPLE), samples[0]
+    doses = [(each.dose[:, None] - history.dose.mean()) / (history.dose.std() + 1e-9) for each in samples]
+    bounded = [each.clip(doses[0].min(), doses[0].max()) for each in doses]
+
+    def columns(side: int, rows: slice) -> np.ndarray:
+        own, dose = x[side][rows], bounded[side][rows]
+        return np.hstack([dose ** np.arange(4), own, own * dose, own**2 / 2]).astype(float)
+
+    table = columns(0, some)
+    regression = balancer(table, Sampling.of(OBSERVATIONAL, history.take(some)), table.shape[1] ** -0.5)
+    slopes = np.column_stack([regression.coefficients(each) for each in values[0][some].T])
+    seen = values[0] - in_blocks(lambda rows: columns(0, rows) @ slopes, len(x[0]))
+    read = values[1] - in_blocks(lambda rows: columns(1, rows) @ slopes, len(x[1]))
+    for first, second in zip(history.levels.T + 1, samples[1].levels.T + 1, strict=True):
+        for theirs, ours in ([each**0 for each in doses], doses):
+            # A level's line is shrunk as if it had one more row, at zero.
+            sums, sizes = (cluster_sums(each, first, second.max() + 1, theirs[:, 0]) for each in (seen, theirs))
+            seen, read = seen - (sums / (sizes + 1))[first] * theirs, read - (sums / (sizes + 1))[second] * ours
+    return [seen, read]
+
+
+def _usual_doses(dose: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """(n,): the doses at which the dose residual is 0, for units whose covariates foretell the `expected` ones.
+
+    They are the history's own doses, with their normal scores drawn in to the part that the covariates explain.
+    """
+    values, counts = np.unique(dose, return_counts=True)
+    edges = stats.norm.pdf(stats.norm.ppf(np.r_[0, counts.cumsum()] / len(dose)))
+    normal = -np.diff(edges) / counts * len(dose)  # The mean of a normal variable, among those who got each dose.
+    own = np.interp(dose, values, normal)
+    return np.interp(expected * (expected @ own) / (expected @ expected + 1e-300), normal, values)
+
+
+def measure_gap(
+    history: History, population: Sample, experiment: Sample, steps: Steps, sampling: Sampling
+) -> Gap | None:
+    """The history's own regression takes out most of S. What it leaves in the experiment is read off at its doses.
+
+    There is none if the history's doses are unknown, or the experiment's were chosen.
+    """
+    if not (found := sampling.randomization.if_dose_is_random(_with_doses(history, population), None)):
+        return None
+    first, own = found[0], Sampling.of(OBSERVATIONAL, found[0])
+    x = [each.covariates @ history.projection[:, : tuning.LEADING] for each in (first, experiment)]
+    seen, read = _residuals([first, experiment], x, [found[1], steps.values])
+    some, centre = first.spaced(tuning.SUBSAMPLE), np.average(x[0], 0, own.masses)
+    chosen = balancer(x[0][some] - centre, own.take(some), 1.0).coefficients(first.dose[some])
+    basis, count = fit_dose_basis(experiment.dose), len(chosen)
+    columns = np.c_[basis(experiment.dose), x[1] - centre, (x[1] - centre) @ chosen]
+    regression = balancer(columns, sampling, np.r_[basis.variances(len(read)), np.full(count, 1 / count), FLAT])
+    doses = _usual_doses(first.dose[some], (x[0][some] - centre) @ chosen), first.dose[some]
+    alpha = regression.weights(
+        np.pad([np.average(basis(a), 0, own.masses[some]) for a in doses], ((0, 0), (0, count + 1))).T
+    )
+    errors, mean = np.column_stack([*map(regression.residuals, read.T)]), own.mean(seen)
+    drift = (
+        sampling.total(errors, 0 * alpha[:, 0], alpha[:, 0])
+        ._replace(value=alpha[:, 0] @ read)
+        .plus(mean.scaled(-1))
+    )
+    plain = alpha[:, 1] @ read - mean.value
+    # The truth may lie anywhere between the two readings.
+    return Gap(drift.allowing_for({"drift": (drift.value - plain)[None] / np.sqrt(3)}), plain)

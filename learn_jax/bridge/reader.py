@@ -1,0 +1,131 @@
+"""How the bridge reads a table: it takes off what is known, and hides what the assumption rules out."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from learn_jax import tuning
+from learn_jax.arrays import in_blocks, principal_directions, solve
+from learn_jax.bridge.history import History, Premise
+from learn_jax.bridge.steps import Steps
+from learn_jax.sample import Sample
+from learn_jax.score import Rows, Sampling
+
+
+class Columns(NamedTuple):
+    """The parts (n, ·) of what the bridge's learners read, in their order."""
+
+    index_of_steps: np.ndarray  #: one column: their weighted sum in a straight bridge
+    x: np.ndarray  #: the screened covariates
+    steps: np.ndarray
+    logarithms: np.ndarray  #: of the steps with a long tail, which says little about the rows that are not in it
+
+
+class Reader(NamedTuple):
+    """From a table's rows to the same as the learners see them."""
+
+    projection: np.ndarray  #: (p, ·) to the screened covariates
+    directions: np.ndarray  #: (d, ·) from all short-term columns to those that are learned from
+    known: np.ndarray  #: (d,) slopes of the part of m that is not learned
+    index_slopes: np.ndarray  #: on the learned columns
+    tailed: np.ndarray  #: which of those have a long tail
+    tail_scales: np.ndarray  #: (2, tailed) their least value, and their mean above it
+    centre: np.ndarray | float  #: of the columns
+    spread: np.ndarray | float
+    cells: np.ndarray  #: (steps, measures): where the learned columns lie in a `Sample`
+    learned: np.ndarray | slice
+    drawn_doses: np.ndarray | None  #: if the bridge must not see the dose: the history's, shuffled
+
+    def _table(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        steps, (lowest, typical) = steps @ self.directions, self.tail_scales
+        logarithms = np.log1p(tuning.LOG_SCALE * np.maximum(steps[:, self.tailed] - lowest, 0) / typical)
+        table = np.column_stack([steps @ self.index_slopes, x @ self.projection, steps, logarithms])
+        return ((table - self.centre) / self.spread).astype(np.float32)
+
+    def __call__(self, rows: Sample, steps: Steps, to_learn: bool = False) -> Sample:
+        """Their covariates become the `Columns`, and their outcome Y less the known part of m.
+
+        In rows `to_learn` from, the GRU skips gaps. In others it reads them as they were filled, since the
+        history's relations would carry its confounding over.
+        """
+        table = in_blocks(lambda some: self._table(rows.covariates[some], steps.values[some]), rows.size)
+        series, present = (np.zeros((rows.size, *self.cells.shape), kind) for kind in (np.float32, bool))
+        series[:, self.cells] = steps.values[:, self.learned]
+        present[:, self.cells] = steps.measured[:, self.learned] | (not to_learn)
+        dose = rows.dose
+        if self.drawn_doses is not None:
+            dose = np.resize(self.drawn_doses if to_learn else np.median(self.drawn_doses), rows.size)
+        outcome = (rows.outcome - steps.values @ self.known).astype(np.float32)
+        return rows._replace(covariates=table, dose=dose, short_term=series, observed=present, outcome=outcome)
+
+    def columns(self, seen: Sample) -> Columns:
+        """Of rows that were read."""
+        return Columns(
+            *np.hsplit(seen.covariates, np.cumsum([1, self.projection.shape[1], self.directions.shape[1]]))
+        )
+
+    def rows(self, table: Sample, seen: Sample, fold: Any, balanced: Any, m: Any, sampling: Sampling) -> Rows:
+        """As the score takes a `table`, whose rows were read as `seen`."""
+        own = self.columns(seen)
+        return Rows(
+            table.covariates,
+            table.levels,
+            table.dose,
+            fold,
+            balanced,
+            own.steps,
+            own.index_of_steps[:, 0],
+            m,
+            sampling,
+        )
+
+    @property
+    def order(self) -> np.ndarray:
+        """A projection that puts the columns in their order of relevance: the index, the last two, and then x."""
+        count = self.projection.shape[1]
+        last = np.arange(count + self.directions.shape[1] + self.tailed.sum(), count, -1)
+        return np.eye(1 + count + len(last), dtype=np.float32)[
+            :, np.r_[0, last[:2], 1 + np.arange(count), last[2:]]
+        ]
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """(d,): of a straight bridge on each short-term column."""
+        return self.known + self.directions @ self.index_slopes
+
+
+def _straight_slopes(sample: Sample, x: np.ndarray, steps: np.ndarray, outcome: np.ndarray) -> np.ndarray:
+    """On the `steps`, in a ridge regression that has the covariates `x` and the dose too."""
+    table = np.column_stack([steps, x, sample.dose / sample.dose.std()]).astype(float)
+    table -= table.mean(axis=0)
+    return solve(table.T @ table + table.shape[1] * np.eye(table.shape[1]), table.T @ outcome)[: steps.shape[1]]
+
+
+def fit_reader(history: History, premise: Premise) -> Reader:
+    """Of very many short-term columns, it takes principal components."""
+    rows, count = history.sample.spaced(tuning.SUBSAMPLE), len(history.step_of_column)
+    some, values = history.sample.take(rows), history.steps.values[rows]
+    known, directions = (
+        np.zeros(count) if premise.known is None else premise.known,
+        np.eye(count)[:, premise.learned],
+    )
+    if directions.shape[1] > tuning.MOST_STEPS:
+        directions = directions @ principal_directions(values @ directions, tuning.MOST_STEPS)
+    drawn = None if premise.sees_dose else np.random.default_rng(0).permutation(some.dose)
+    steps, x = values @ directions, some.covariates @ history.projection
+    slopes = _straight_slopes(
+        some if drawn is None else some._replace(dose=drawn), x, steps, some.outcome - values @ known
+    )
+    tailed = np.array([len(np.unique(s)) > 2 and stats.skew(s) > tuning.LONG_TAIL for s in steps.T], bool)
+    lowest = steps[:, tailed].min(axis=0)
+    scales, cells = np.stack([lowest, (steps[:, tailed] - lowest).mean(axis=0)]), np.zeros_like(history.used)
+    cells[tuple(np.argwhere(history.used)[premise.learned].T)] = True
+    cells = cells[cells.any(axis=1)]
+    raw = Reader(
+        history.projection, directions, known, slopes, tailed, scales, 0.0, 1.0, cells, premise.learned, drawn
+    )
+    # The covariates and the steps are standardized already.
+    table = raw._table(some.covariates, values)
+    added = np.r_[True, np.zeros(x.shape[1] + steps.shape[1], bool), tailed[tailed]]
+    return raw._replace(centre=table.mean(0, float) * added, spread=np.where(added, table.std(0, float) + 1e-9, 1))

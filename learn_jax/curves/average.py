@@ -1,0 +1,61 @@
+"""The population's average curve, by the score. It takes few columns, and none that the experiment trained.
+
+Its f is the initial fit on the outcome's own scale. α_e balances b(a), the covariates, and that fit's level, shape
+and interaction. With arms and linear learners, this is a regression of the imputed outcomes on the arm and on x.
+"""
+
+import numpy as np
+
+from learn_jax import tuning
+from learn_jax.curves.columns import FINE, INTERACTION, SHAPE, Columns
+from learn_jax.curves.correction import Regression, fit_correction, prior_of
+from learn_jax.curves.parts import Blocks, Parts
+from learn_jax.score import Imputed, Scored, score
+
+COVARIATES, LEVEL = ("linear", "one"), ("level", "one")
+
+
+def on_outcome_scale(columns: Columns, parts: Parts) -> Parts:
+    """The score's columns. With coefficients of 1 on the shape and the interaction, they give the initial fit."""
+    link, centre = columns.stack.link, columns.centres.mean()
+    level, shape, interaction = parts.unit["level"], parts.dose["shape"][..., 0], parts.dose["interaction"][..., 0]
+
+    def change(eta: np.ndarray) -> np.ndarray:
+        return link.mean(centre + eta) - link.mean(centre)
+
+    both = change(level + shape + interaction) - change(level)
+    return parts._replace(
+        terms=(*columns.balanced_terms, SHAPE, FINE, INTERACTION, LEVEL, COVARIATES),
+        offset=link.mean(parts.offset + shape + interaction) - both,
+        unit=parts.unit | {"level": change(level)},
+        dose=parts.dose | {"shape": change(shape)[..., None], "interaction": (both - change(shape))[..., None]},
+    )
+
+
+def _shape_errors(columns: Columns, dose: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """(K, grid): the jackknife of the initial fit's shape, as far as α_e, on rows of this `dose`, leaves it."""
+    shapes = columns.stack.link.mean(columns.centres.mean() + columns.shapes)
+    errors = (shapes - shapes.mean(axis=1, keepdims=True)) * np.sqrt(1 - 1 / shapes.shape[1])
+    return errors.T - columns.treatment.read(errors, dose).T @ alpha
+
+
+def average_curve(
+    columns: Columns, rows: Regression, dose: np.ndarray, imputed: Imputed, population: Blocks
+) -> Scored:
+    """θ at each dose of the grid. `rows` has the experiment `on_outcome_scale`."""
+    blocks = [(on_outcome_scale(columns, parts), shares) for parts, shares in population]
+    places, scale = blocks[0][0].places(), columns.stack.link.factor
+    prior = prior_of(places, columns.treatment.basis, rows.sampling.randomization, scale)
+    # The covariates share one variance.
+    prior.variances[places[COVARIATES]] = (tuning.UNSEEN * scale) ** 2 / max(len(places[COVARIATES]), 1)
+    prior.variances[places[LEVEL]] = tuning.UNSEEN**2
+    correction = fit_correction(rows, prior, rows.of_history(imputed))
+    variances, kept = correction.variances, correction.coefficients[places[SHAPE]]
+    totals = np.sum([parts.total(shares[:, None] + 0 * parts.offset) for parts, shares in blocks], axis=0)
+    residuals = imputed.less(rows.offset + rows.columns @ prior.mean)
+    found = score(rows.sampling, residuals, rows.columns, variances, totals.T)
+    own = np.sum([shares @ parts.eta(prior.mean) for parts, shares in blocks], axis=0)
+    estimate = found.estimate._replace(value=own + found.estimate.value)
+    return found._replace(
+        estimate=estimate.allowing_for({"shape": kept * _shape_errors(columns, dose, found.weights)})
+    )

@@ -1,0 +1,209 @@
+"""Curves, averages and their intervals, for encoded units, in the user's units of dose and outcome."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from threadpoolctl import threadpool_limits
+
+from learn_jax.arrays import blocks, root_of
+from learn_jax.curves.parts import Parts
+from learn_jax.curves.surface import Surface, own_errors
+from learn_jax.data.encoder import Encoder
+from learn_jax.learners import Link
+from learn_jax.schema import stored
+from learn_jax.score import MOST_UNITS, Estimate, Sampling
+from learn_jax.storage import digest
+from learn_jax.threads import in_threads
+from learn_jax.training.ensemble import Ensemble
+
+
+class Band(NamedTuple):
+    """An estimate with its interval."""
+
+    estimate: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @classmethod
+    def around(cls, estimate: np.ndarray, half: np.ndarray) -> "Band":
+        """With an interval of this `half` width."""
+        return cls(estimate, estimate - half, estimate + half)
+
+
+@stored("units", "x sampling everyone")
+@dataclass(frozen=True)
+class Units:
+    """Those that an average is for."""
+
+    x: np.ndarray  #: encoded
+    sampling: Sampling | None = None  #: if they stand for a population: how they were drawn from it
+    everyone: bool = False  #: whether that is the population that the curves are centred on
+
+    @property
+    def masses(self) -> np.ndarray:
+        return np.ones(len(self.x)) if self.sampling is None else self.sampling.masses
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """(n,), which add up to 1."""
+        return self.masses / self.masses.sum()
+
+    def take(self, rows: np.ndarray) -> "Units":
+        """A group of them."""
+        return Units(self.x[rows], self.sampling and self.sampling.take(rows))
+
+
+class Average(NamedTuple):
+    """The mean of some units' curves, at q doses or for one effect."""
+
+    reported: np.ndarray  #: (q,) in the user's units
+    modelled: Estimate  #: of the grounded curves, on the link's modelled scale
+    contrast: bool
+
+
+def asked(doses: np.ndarray, contrast: bool) -> np.ndarray:
+    """(m, q): from a curve at the `doses` (n or 1, m) to what is asked of it. No change of dose has no effect."""
+    return np.array([[-1.0], [1.0]]) * np.ptp(doses, axis=1).any() if contrast else np.eye(doses.shape[1])
+
+
+def fingerprint(table: np.ndarray) -> str:
+    """It names errors that belong to these very units, so that other questions do not share them."""
+    return digest("", {"": table})[:8]
+
+
+def row_blocks(x: np.ndarray, doses: np.ndarray) -> list[slice]:
+    """Of about 2¹⁶ pairs of a unit and a dose, each a multiple of the rows that a network takes."""
+    return [*blocks(len(x), 1024 * int(np.clip(64 // doses.shape[1], 1, 8)))]
+
+
+def _filled(result: np.ndarray, function: Callable[[slice], np.ndarray], parts: list[slice]) -> np.ndarray:
+    """`result` (..., n, m), with each block of rows from `function`. The cores do most on whole blocks."""
+    with threadpool_limits(1, "blas") if len(parts) > 1 else nullcontext():
+        in_threads(lambda rows: np.copyto(result[..., rows, :], function(rows)), parts)
+    return result
+
+
+@stored("curves", "encoder surface network corrected")
+@dataclass(frozen=True)
+class Curves:
+    """What a fitted model answers. `x` is (n, p), and `doses` is (n, m), or (1, m) if all units share them.
+
+    Without grounding, the estimate is the `network`'s own. The surface is then a second opinion, and an interval is
+    the shortest that holds both the estimate and that opinion's interval.
+    """
+
+    encoder: Encoder
+    surface: Surface
+    network: Ensemble | None = None
+    corrected: bool = True
+
+    @property
+    def grounded(self) -> bool:
+        return self.network is None
+
+    @property
+    def link(self) -> Link:
+        return self.surface.columns.stack.link
+
+    @property
+    def scale(self) -> float:
+        """From a difference on the modelled scale to one in the outcome's units."""
+        return self.encoder.outcome_scale / self.link.factor
+
+    def uncorrected(self) -> "Curves":
+        """The curves that the observational sample gives alone. They only `predict`."""
+        return replace(self, corrected=False)
+
+    def decode(self, modelled: np.ndarray) -> np.ndarray:
+        """Outcomes on the modelled scale, in the user's units."""
+        return self.encoder.decode_outcome(self.link.standardized(self.link.clipped(modelled)))
+
+    def encoded(
+        self, x: np.ndarray, doses: np.ndarray, rows: slice = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """These rows' covariates, levels and encoded doses."""
+        return *self.encoder.split(x[rows]), self.encoder.encode_dose(doses if len(doses) == 1 else doses[rows])
+
+    def _reported(self, x: np.ndarray, levels: np.ndarray, doses: np.ndarray) -> np.ndarray:
+        columns = self.surface.columns
+        if self.network:
+            return self.encoder.decode_outcome(self.network.predict(x, doses).mean(axis=-1, dtype=float))
+        if not self.corrected:
+            return self.decode(
+                self.link.mean(columns.stack(columns.stack.features(x, levels, doses)).mean(axis=-1))
+            )
+        return self.decode(self.surface.mean(columns(x, levels, doses)))
+
+    def predict(self, x: np.ndarray, doses: np.ndarray) -> np.ndarray:
+        """(n, m)."""
+        result = np.empty((len(x), doses.shape[1]))
+        return _filled(result, lambda rows: self._reported(*self.encoded(x, doses, rows)), row_blocks(x, doses))
+
+    def _at(self, x: np.ndarray, doses: np.ndarray, rows: slice) -> tuple[Parts, np.ndarray, np.ndarray]:
+        """Some units' parts; their μ (n, m) on the modelled scale; and their curves as they are reported."""
+        mean = self.surface.mean(parts := self.surface.columns(*(own := self.encoded(x, doses, rows))))
+        return parts, mean, self._reported(*own) if self.network else self.decode(mean)
+
+    def _own_errors(self, parts: Parts) -> np.ndarray:
+        return own_errors(self.surface.columns, parts, self.surface.typical)
+
+    def _errors_of_sum(self, units: Units, rows: slice, parts: Parts, mean: np.ndarray) -> Estimate:
+        """Of some `rows`' part in the average. Each unit's own errors average out, but for a few units."""
+        weights, slope = units.shares[rows, None] + 0 * mean, self.link.slope(mean)
+        shared = self.surface.errors_of_sum(parts, slope, weights, units.everyone)
+        if units.everyone:
+            return shared
+        own = ((weights * slope)[..., None] * self._own_errors(parts)).swapaxes(1, 2).reshape(-1, mean.shape[1])
+        own = root_of(own.T @ own).T if len(own) > MOST_UNITS else own
+        return shared.allowing_for({f"smoothing, {fingerprint(units.x[rows])}": own})
+
+    def unit_band(self, x: np.ndarray, doses: np.ndarray, alpha: float, contrast: bool = False) -> Band:
+        """Arrays (n, m). With `contrast`, (n, 1): the outcome at the second dose less that at the first."""
+
+        def band(rows: slice) -> np.ndarray:
+            parts, mean, reported = self._at(x, doses, rows)
+            slope = self.link.slope(mean)[..., None]
+            values = reported, mean, *self.surface.shared_errors(parts, slope), slope * self._own_errors(parts)
+            reported, mean, *errors = (np.diff(each, axis=1) for each in values) if contrast else values
+            deviation = np.sqrt(sum(np.einsum("nmj,nmj->nm", each, each) for each in errors))
+            return np.stack(
+                self._band(reported, mean, stats.t.isf(alpha / 2, self.surface.freedom) * deviation, contrast)
+            )
+
+        return Band(*_filled(np.empty((3, len(x), 1 if contrast else doses.shape[1])), band, row_blocks(x, doses)))
+
+    def average(self, units: Units, doses: np.ndarray, contrast: bool = False) -> Average:
+        """At each dose or, with `contrast`, at the second less at the first."""
+        question, errors, means, reported = asked(doses, contrast), list[Estimate](), [], []
+        for rows in row_blocks(units.x, doses):
+            parts, mean, own = self._at(units.x, doses, rows)
+            errors = [reduce(Estimate.plus, errors, self._errors_of_sum(units, rows, parts, mean).times(question))]
+            means.append(mean @ question)
+            reported.append(own @ question)
+        found = errors[0].allowing_for(units.sampling.mean(np.vstack(means)).shares if units.sampling else {})
+        limits = self.encoder.effect_limits if contrast else self.encoder.outcome_limits
+        found = found._replace(value=units.shares @ np.vstack(means))
+        return Average(np.clip(units.shares @ np.vstack(reported), *limits), found, contrast)
+
+    def band(self, average: Average, alpha: float, simultaneous: bool = False) -> Band:
+        """Arrays (q,): dose by dose or, if `simultaneous`, for all doses at once."""
+        half = average.modelled.joint_half_width(alpha) if simultaneous else average.modelled.half_width(alpha)
+        return self._band(average.reported, average.modelled.value, half, average.contrast)
+
+    def own_effect(self, x: np.ndarray, pairs: np.ndarray, alpha: float) -> Band:
+        """Plain numbers: the mean of the units' curves at the second of their `pairs` of doses, less the first."""
+        return Band(*np.ravel(self.band(self.average(Units(x), pairs, contrast=True), alpha)))
+
+    def _band(self, reported: np.ndarray, mean: np.ndarray, half: np.ndarray, contrast: bool) -> Band:
+        """`mean` and `half` are on the modelled scale. A level's interval is even on the link's scale."""
+        link, limits = self.link, self.encoder.effect_limits
+        if contrast:
+            lower, upper = (np.clip(self.scale * (mean + side * half), *limits) for side in (-1, 1))
+        else:
+            lower, upper = (self.decode(link.mean(link(mean) + side * half / link.slope(mean))) for side in (-1, 1))
+        return Band(reported, np.minimum(lower, reported), np.maximum(upper, reported))

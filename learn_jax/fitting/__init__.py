@@ -1,0 +1,64 @@
+"""The whole way from prepared tables to a fitted model.
+
+1. groundwork.py: the design, the assumption, and those learners of the bridge and of the curve that need no loop.
+2. Here: the networks of all tasks are trained side by side.
+3. grounding.py: the bridge imputes outcomes, the score gives the average curve, and unit curves are centred on it.
+4. summary.py: the diagnostics.
+"""
+
+from collections.abc import Sequence
+
+from threadpoolctl import threadpool_limits
+
+from learn_jax.errors import HostError, InputError
+from learn_jax.fitted import Fitted
+from learn_jax.fitting.grounding import ground
+from learn_jax.fitting.groundwork import Task, lay_groundwork
+from learn_jax.fitting.summary import diagnosed
+from learn_jax.hosts import from_each
+from learn_jax.training.checkpoints import outdated
+from learn_jax.training.loop import Watch
+from learn_jax.training.replication import train_jobs
+from learn_jax.training.restarts import train_until_settled
+from learn_jax.warnings import TrainingWarning, warn
+
+__all__ = ["Task", "fit_tasks"]
+
+
+def fit_tasks(tasks: Sequence[Task], watch: Watch) -> list[Fitted]:
+    """Tasks of one `key`, as in a sweep, share their groundwork and their joint step."""
+    _check(tasks)
+    # The matrices are small, and the cores do more on whole learners than on parts of a product.
+    with threadpool_limits(1, "blas"):
+        groundwork = {key: lay_groundwork(task) for key, task in {task.key: task for task in tasks}.items()}
+    warn(outdated(watch.checkpoints), TrainingWarning)
+    trained = iter(train_jobs([task.job for task in tasks if task.uses_network], watch, "Training the curve"))
+    goals = {key: goal for key, own in groundwork.items() if (goal := own.joint_goal())}
+    joint = dict(zip(goals, train_until_settled([*goals.values()], watch, "Training the joint step"), strict=True))
+    results = []
+    with threadpool_limits(1, "blas"):
+        for task in tasks:
+            own = (
+                groundwork[task.key]._replace(task=task),
+                next(trained) if task.uses_network else None,
+                joint.get(task.key),
+            )
+            results.append(diagnosed(*own, ground(*own)))
+    return results
+
+
+def _check(tasks: Sequence[Task]) -> None:
+    """Refuse settings that do not suit each other or the data, and hosts that were given different tasks."""
+    own = [(*task[:3], task.prepared.counts, f"{task.prepared.encoder.outcome_scale:.6g}") for task in tasks]
+    if len(set(from_each(lambda: repr(own)))) > 1:
+        raise HostError("The processes differ in their tables, settings or seeds. Give each the same command.")
+    for _, settings, _, prepared in tasks:
+        used = {"assumption": settings.assumption != "latent", "drift": settings.drift}
+        for name in (
+            [] if settings.grounding else [*filter(used.get, used), *prepared.encoder.roles.study.corrections]
+        ):
+            raise InputError(
+                f"{name} shapes the correction, which this method does not make. Set grounding to true."
+            )
+        if (units := min(sample.independent_units for sample in prepared.samples)) < settings.folds:
+            raise InputError(f"{units} clusters cannot fill {settings.folds} folds. Set folds to {units} or fewer.")

@@ -1,0 +1,98 @@
+"""From the trained learners to the curves: join the bridge, the designs, the score and the unit curves."""
+
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from learn_jax import tuning
+from learn_jax.bridge import Learned, fit_bridge, heads_of
+from learn_jax.curves import Curves, Fit, Scorer, Units, fit_columns, fit_imbalance, fit_initial, fit_surface
+from learn_jax.curves.spread import fit_spread, weighted_by_precision
+from learn_jax.designs import Findings, designs_of
+from learn_jax.errors import DivergedError
+from learn_jax.fitting.groundwork import Groundwork
+from learn_jax.learners import Network, Splines, mix
+from learn_jax.sample import Sample
+from learn_jax.score import OBSERVATIONAL, Samples, Sampling
+from learn_jax.training.replication import Networks
+from learn_jax.training.restarts import Settled
+from learn_jax.treatment import Treatment
+
+
+class Grounded(NamedTuple):
+    """The model's curves, and what the summary tells of how they came about."""
+
+    scorer: Scorer
+    population: Units
+    fit: Fit
+    samples: Samples  #: with all of the experiment's rows
+    bridge: Learned
+    findings: list[Findings]
+    kept: np.ndarray  #: the places of the history's rows that the model keeps
+    history_curve: np.ndarray  #: η_o at those, held out
+
+
+def _some(sample: Sample, most: int, seed: int) -> np.ndarray:
+    """The rows that a model keeps: at `most` so many, and fewer of a table that is wider than the learners take."""
+    count = most * tuning.MOST_COVARIATES // max(sample.covariates.shape[1], tuning.MOST_COVARIATES)
+    return np.sort(np.random.default_rng(seed).permutation(sample.size)[:count])
+
+
+def _samples(work: Groundwork, learned: Learned, kept: np.ndarray) -> tuple[Samples, list[Findings]]:
+    """The history's `kept` rows, and the experiment's, whose outcomes each design has had its say in."""
+    (_, settings, seed, prepared), link, findings = work.task, work.curve.problem.target.link, [*work.findings]
+    experiment, seen = prepared.experimental, work.reader(prepared.experimental, work.steps)
+    imputed = learned.bridge.impute(experiment, work.steps)
+    balanced = imputed.loadings[:, : len(learned.bridge.correction)]
+    if settings.drift and work.gap:
+        imputed = imputed.with_errors(-np.ones((seen.size, 1)), work.gap.drift.times(work.reader.slopes[:, None]))
+    for design in designs_of(prepared):
+        imputed, found = design.imputed(prepared, seen, work.sampling, imputed)
+        findings.append(found)
+    imputed, (history, residuals) = imputed.modelled(link), learned.rows(work.history, kept, link)
+    rows = work.reader.rows(
+        experiment, seen, experiment.folds(settings.folds, seed), balanced, imputed.values, work.sampling
+    )
+    step, width = work.history.step_of_column[work.premise.learned], rows.steps.shape[1]
+    step = step if len(step) == width else np.full(width, -1)
+    return Samples(history, residuals * imputed.by_bridge, rows, imputed, step), findings
+
+
+def ground(work: Groundwork, networks: Networks | None, joint: Settled | None) -> Grounded:
+    """`networks` are the method's own, and `joint` is the joint step, where those were trained."""
+    (_, settings, seed, prepared), problem, names = work.task, work.curve.problem, work.task.settings.learner_names
+    (history, experiment), link = prepared.samples, problem.target.link
+    heads = heads_of(joint, work.reader, work.bridge.problem.target.link, link)
+
+    # The bridge, and the experiment's imputed outcomes.
+    learned = fit_bridge(work.history, work.premise, work.reader, *work.bridge.beside(heads.bridge))
+    samples, findings = _samples(work, learned, kept := _some(history, tuning.SUBSAMPLE // 2, seed))
+
+    # The history's curve. The network of a method without grounding is kept out of this second opinion.
+    network = networks.ensemble if networks and not networks.failure else None
+    own = {"network": Network(link, network)} if network and settings.grounding else {}
+    stack, eta = mix(*work.curve.beside(heads.curve).beside(own))
+    treatment = fit_spread(Treatment.fit(history.dose, experiment.dose), stack, samples.history, eta[kept])
+    samples = samples._replace(experiment=weighted_by_precision(samples.experiment, treatment, tuning.UNSEEN))
+
+    # The experiment corrects it.
+    imbalance = fit_imbalance(prepared.population, experiment, stack.features.unit, work.sampling.randomization)
+    splines = cast(Splines, problem.fitted("splines")) if {"splines", "trees"} & {*names} else None
+    initial = fit_initial(stack, splines, samples.experiment, imbalance.fixed, treatment.grid)
+    causal = heads.curve["joint"]._replace(causal=True) if heads.curve else None
+    columns = fit_columns(initial, causal, treatment, imbalance, prepared.population)
+    population = prepared.population.take(_some(prepared.population, tuning.SUBSAMPLE // 2, seed))
+    trees = work.task.patience if "trees" in names else None
+    fit = fit_surface(columns, samples, population, trees, match=settings.bridge_weights == "transport")
+    if not (np.isfinite(fit.surface.root).all() and np.isfinite(fit.surface.shift).all()):
+        raise DivergedError("The fit diverged in grounding. Look for extreme values in the tables.")
+
+    # What the model keeps for further questions.
+    curves = Curves(prepared.encoder, fit.surface, None if settings.grounding else network)
+    rows = _some(experiment, tuning.SUBSAMPLE, seed)
+    fewer = samples._replace(
+        experiment=samples.experiment._replace(sampling=fit.sampling).take(rows), imputed=samples.imputed.take(rows)
+    )
+    scorer = Scorer(curves, fewer, (fit.average.weights[rows] * experiment.size / len(rows)).astype(np.float32))
+    units = Units(population.units, Sampling.of(OBSERVATIONAL, population), everyone=True)
+    return Grounded(scorer, units, fit, samples, learned, findings, kept, eta[kept])

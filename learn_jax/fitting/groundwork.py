@@ -1,0 +1,137 @@
+"""What follows from the tables and the assumption, before any network is trained."""
+
+import math
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from learn_jax.bridge.assumptions import ASSUMPTIONS
+from learn_jax.bridge.drift import Gap, measure_gap
+from learn_jax.bridge.fit import bridge_problem
+from learn_jax.bridge.history import History, Premise
+from learn_jax.bridge.joint import joint_goal
+from learn_jax.bridge.reader import Reader, fit_reader
+from learn_jax.bridge.steps import Steps
+from learn_jax.curves import curve_problem
+from learn_jax.data.encoding import Prepared
+from learn_jax.designs import Findings, designs_of, sampling_of
+from learn_jax.errors import InputError
+from learn_jax.hosts import team
+from learn_jax.learners import scikit
+from learn_jax.learners.links import IDENTITY
+from learn_jax.learners.protocol import Learner, Patience, Problem
+from learn_jax.learners.stack import Candidate, candidate, choose_link, fit_candidates
+from learn_jax.methods import METHODS
+from learn_jax.score import Sampling
+from learn_jax.settings import Settings
+from learn_jax.threads import in_threads
+from learn_jax.training.replication import Job
+from learn_jax.training.restarts import Goal
+
+# The settings that the groundwork and the joint step read.
+_READ = "assumption drift same_scale folds link learners most_steps joint_terms data_parallel bridge_weights"
+
+
+class Task(NamedTuple):
+    """What to fit."""
+
+    method: str
+    settings: Settings
+    seed: int
+    prepared: Prepared
+
+    @property
+    def job(self) -> Job:
+        """The training job of the method's own network. Where a row stood in its table is no part of that."""
+        history, experiment = (sample._replace(row=None) for sample in self.prepared.samples)
+        return Job(METHODS[self.method], self.settings, self.seed, history, experiment)
+
+    @property
+    def uses_network(self) -> bool:
+        return not self.settings.grounding or "network" in self.settings.learner_names
+
+    @property
+    def patience(self) -> Patience:
+        """Learners stop at gains of one experimental row's noise, which the correction cannot resolve."""
+        return Patience(1 / self.prepared.experimental.size, self.settings.most_steps or math.inf)
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        """The same for tasks that have the same groundwork."""
+        settings = (getattr(self.settings, name) for name in _READ.split())
+        return id(self.prepared), id(self.settings.bridge_learner), self.seed, *settings
+
+
+class Started(NamedTuple):
+    """A regression, and the learners that are fitted so far."""
+
+    problem: Problem
+    candidates: dict[str, Candidate]
+
+    @property
+    def least_error(self) -> float:
+        """The outcome is standardized, so a constant has an error of 1."""
+        return min((each.error for each in self.candidates.values()), default=1.0)
+
+    def beside(self, learners: Mapping[str, Learner]) -> "Started":
+        """With further learners, which come fitted."""
+        further = {name: candidate(self.problem, each) for name, each in learners.items()}
+        return Started(self.problem, self.candidates | further)
+
+
+class Groundwork(NamedTuple):
+    task: Task
+    history: History
+    premise: Premise
+    reader: Reader
+    sampling: Sampling  #: of the experiment
+    steps: Steps  #: of the experiment, less any drift that is taken off
+    gap: Gap | None
+    findings: list[Findings]
+    bridge: Started
+    curve: Started
+
+    def joint_goal(self) -> Goal | None:
+        """The training of the joint step, which must beat the other learners to go on."""
+        task, rivals = self.task, [self.bridge.least_error, self.curve.least_error]
+        experiment = task.prepared.experimental, self.steps
+        return joint_goal(self.history, self.reader, experiment, rivals, task.patience, task.seed)
+
+
+def _less_drift(steps: Steps, gap: Gap | None) -> Steps:
+    """The experiment's short-term outcomes, as they would have been in the history's time."""
+    if gap is None:
+        raise InputError(
+            "drift needs the history's doses: without them, a gap between the samples may be the dose's effect. "
+            "If nobody in the history got any, add the dose column with 0 in it. Or leave drift off."
+        )
+    return steps._replace(values=steps.values - gap.drift.value)
+
+
+def lay_groundwork(task: Task) -> Groundwork:
+    """It raises `InputError` for a study or an assumption that could give no honest answer."""
+    settings, prepared = task.settings, task.prepared
+    history = History.of(prepared, settings, task.seed)
+    sampling, steps = sampling_of(prepared, history.projection), history.steps_of(prepared.experimental)
+    findings = [design.findings(prepared, settings, sampling) for design in designs_of(prepared)]
+    gap = measure_gap(history, prepared.population, prepared.experimental, steps, sampling)
+    steps = _less_drift(steps, gap) if settings.drift else steps
+    premise = ASSUMPTIONS[settings.assumption](history)
+    reader, links = fit_reader(history, premise), history.links(premise)
+
+    def of_bridge() -> Started:
+        problem, theirs = bridge_problem(history, reader, links, task.patience), settings.bridge_learner
+        further = {} if theirs is None else {scikit.name_of(theirs): scikit.fit(problem, theirs, task.seed)}
+        return Started(problem, fit_candidates(problem, settings.learner_names)).beside(further)
+
+    def of_curve() -> Started:
+        # An instrument cancels only errors that add to the outcome on its own scale.
+        allowed = sampling.randomization.if_dose_is_random(links, [IDENTITY])
+        link = choose_link(allowed, history.sample, history.projection, history.fold)
+        problem = curve_problem(history.sample, history.projection, link, history.fold, task.patience)
+        return Started(problem, fit_candidates(problem, settings.learner_names))
+
+    # Hosts share out the work within a stage, so they take one at a time.
+    stages: list[Callable[[], Started]] = [of_bridge, of_curve]
+    bridge, curve = in_threads(operator.call, stages) if team().size == 1 else (stage() for stage in stages)
+    return Groundwork(task, history, premise, reader, sampling, steps, gap, findings, bridge, curve)
