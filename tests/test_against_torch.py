@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks import accelerator
+from benchmarks.accelerator.agreement import Curve, agreement
 from benchmarks.common import prepared
 from benchmarks.speed import joint_case
 from learn_jax.datasets import generate
@@ -88,6 +88,6 @@ def test_the_losses_stay_on_their_device():
 
 @pytest.mark.parametrize(("shift", "fails"), [(0.04, False), (-0.06, True), (np.nan, True)])
 def test_a_fit_may_be_a_tenth_of_a_standard_error_off(shift, fails):
-    reference = accelerator.Curve("cpu", np.zeros(2), np.array([9.0, 0.5]))
-    ours = accelerator.Curve("gpu", np.array([0.5, shift]), np.ones(2))
-    assert bool(accelerator.agreement("default", ours, reference, reference.error).failures) == fails
+    reference = Curve("cpu", np.zeros(2), np.array([9.0, 0.5]))
+    ours = Curve("gpu", np.array([0.5, shift]), np.ones(2))
+    assert bool(agreement("default", ours, reference, reference.error).failures) == fails

@@ -1,0 +1,1 @@
+"""The check of a GPU. Run it with `python -m benchmarks.accelerator`."""
