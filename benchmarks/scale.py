@@ -16,10 +16,8 @@ CASES = [(10_000, 500, 15), (100_000, 2_000, 15), (1_000_000, 20_000, 15), (10_0
 
 def measure(rows: int, experimental_rows: int, covariates: int) -> dict[str, str]:
     """Fit, with compilation and intervals counted; then predict every observational unit at 20 doses."""
-    data, rng = (
-        generate("trial", 0, observational_rows=rows, experimental_rows=experimental_rows),
-        np.random.default_rng(0),
-    )
+    data = generate("trial", 0, observational_rows=rows, experimental_rows=experimental_rows)
+    rng = np.random.default_rng(0)
     noise = [f"noise{j}" for j in range(covariates - 15)]
     observational, experimental, test = (
         pd.concat(

@@ -216,10 +216,8 @@ def fit(
     observational, experimental = as_tensors(observational, device), as_tensors(experimental, device)
     model = Learn(observational.covariates.shape[1], observational.short_term.shape[1], settings.hidden).to(device)
     step, order = make_step(model, settings, objective), torch.randperm(observational.size, device=device)
-    held_out, train_rows = (
-        observational.take(order[: len(order) // settings.folds]),
-        order[len(order) // settings.folds :],
-    )
+    held_out = observational.take(order[: len(order) // settings.folds])
+    train_rows = order[len(order) // settings.folds :]
     best, best_error = model, math.inf
     for epoch in range(-settings.pretrain_epochs, settings.epochs):
         # As in ours, the last batch is filled up, so that a compiler sees one shape.

@@ -1,7 +1,7 @@
 """One effect under each assumption."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import fields
 from typing import Any
 
@@ -31,7 +31,7 @@ def compare_assumptions(
     *,
     T0: float,
     T1: float,
-    assumptions: Sequence[str] = tuple(ASSUMPTIONS),
+    assumptions: Collection[str] = ASSUMPTIONS.keys(),
     alpha: float = 0.05,
     **columns: Any,
 ) -> pd.DataFrame:

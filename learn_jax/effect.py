@@ -23,6 +23,7 @@ class Effect:
     _grounded: Estimate
     _fit: str  # Tells one fit from another.
     _limits: tuple[float, float] = (-np.inf, np.inf)
+    relative: bool = False  #: whether it is a ratio less 1
 
     @property
     def stderr(self) -> float:
@@ -58,7 +59,7 @@ class Effect:
         return pd.concat(frames, ignore_index=True).astype({"sample": str, "row": "Int64"})
 
     def __neg__(self) -> "Effect":
-        return Effect(-self.estimate, self._grounded.scaled(-1), self._fit)
+        return Effect(-self.estimate, self._grounded.scaled(-1), self._fit, relative=self.relative)
 
     def __add__(self, other: "Effect") -> "Effect":
         if not isinstance(other, Effect):
@@ -67,16 +68,17 @@ class Effect:
             raise InputError(
                 "These effects come from different fits, so their covariance is not known. Use one model."
             )
-        return Effect(self.estimate + other.estimate, self._grounded.plus(other._grounded), self._fit)
+        if other.relative != self.relative:
+            raise InputError("One of these effects is relative and the other is not. Ask for both in one way.")
+        both = self._grounded.plus(other._grounded)
+        return Effect(self.estimate + other.estimate, both, self._fit, relative=self.relative)
 
     def __sub__(self, other: "Effect") -> "Effect":
         return self + -other if isinstance(other, Effect) else NotImplemented
 
     def __repr__(self) -> str:
-        names, values = (
-            ["estimate", "stderr", "p_value", "2.5%", "97.5%"],
-            [self.estimate, self.stderr, self.p_value, *self.interval()],
-        )
+        names = ["estimate", "stderr", "p_value", "2.5%", "97.5%"]
+        values = [self.estimate, self.stderr, self.p_value, *self.interval()]
         return pd.DataFrame([values], columns=names).to_string(index=False, float_format="{:z.4g}".format)
 
 

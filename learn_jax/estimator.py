@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from learn_jax.answers import Answers
-from learn_jax.bridge.assumptions import ASSUMPTIONS
+from learn_jax.bridge.assumptions import ASSUMPTIONS, WITHOUT_DOSE
 from learn_jax.data.covariates import FEW_LEVELS, MOST_LEVELS
 from learn_jax.data.encoding import prepare
 from learn_jax.data.roles import read_arguments
@@ -183,7 +183,7 @@ def _tasks(
             )
         # A network on its own can tell levels apart only by a column for each.
         encoding = model.settings.dose_range, FEW_LEVELS if model.settings.grounding else MOST_LEVELS
-        own = layout._replace(draws_doses=model.settings.assumption == "surrogate")
+        own = layout._replace(draws_doses=model.settings.assumption in WITHOUT_DOSE)
         own = own._replace(streams=model.settings.grounding, progress=progress)
         key = id(first), id(second), encoding, own.draws_doses
         if key not in prepared:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from learn_jax.bridge.assumptions import WITHOUT_DOSE
 from learn_jax.curves import Average, Band, Curves, HeldOut, Scorer, Units
 from learn_jax.decisions import bands, groups, targeting
 from learn_jax.decisions.doses import Tailoring, tailor
@@ -44,15 +45,8 @@ class Fitted:
     def without_rows(self) -> "Fitted":
         """All that predicts, and the summary."""
         curves = replace(self.curves, surface=self.curves.surface.without_rows())
-        return Fitted(
-            curves,
-            Units(self.population.x[:0]),
-            None,
-            self.history,
-            self.weights[:0],
-            self.dose_counts,
-            self.summary,
-        )
+        nobody = Units(self.population.x[:0])
+        return Fitted(curves, nobody, None, self.history, self.weights[:0], self.dose_counts, self.summary)
 
     def require_rows(self, what: str) -> None:
         """Refuse `what`, if the model lacks the rows that it needs."""
@@ -105,7 +99,7 @@ class Fitted:
         if not relative:
             return Effect(float(average.reported[0]), found, fit, self.curves.encoder.effect_limits)
         found = lift(found._replace(value=self.curves.decode(average.modelled.value)))
-        return Effect(float(average.reported[1] / average.reported[0] - 1), found, fit)
+        return Effect(float(average.reported[1] / average.reported[0] - 1), found, fit, relative=True)
 
     def average_band(self, units: Units, doses: np.ndarray, alpha: float, simultaneous: bool = False) -> Band:
         """Arrays (m,), at `doses` (m,)."""
@@ -162,7 +156,7 @@ class Fitted:
     @property
     def has_uncorrected(self) -> bool:
         """Whether the estimate is corrected, and the history has a curve of its own to show beside it."""
-        return self.curves.grounded and self.metrics.get("assumption") != "surrogate"
+        return self.curves.grounded and self.metrics.get("assumption") not in WITHOUT_DOSE
 
     @cached_property
     def summary(self) -> dict[str, Any]:

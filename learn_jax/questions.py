@@ -99,11 +99,9 @@ class Asking(NamedTuple):
 
     def average_slope(self, doses: ArrayLike | None, units: Any, alpha: float) -> pd.DataFrame:
         """At an end of the supported doses, the window lies to one side."""
-        fitted, scorer, asked = (
-            self.fitted,
-            self.fitted.require_held_out("average_slope").scorer,
-            self.averaged(units),
-        )
+        fitted = self.fitted
+        scorer = self.fitted.require_held_out("average_slope").scorer
+        asked = self.averaged(units)
         grid = self.grid(fitted.support.round_doses if doses is None else doses, len(asked.x))[0]
         low, high = fitted.support.supported_doses
         half = _WINDOW * (high - low) / 2
@@ -123,10 +121,8 @@ class Asking(NamedTuple):
             )
         asked, known = self.averaged(units), {cells.key(each.name): each for each in encoder.covariates}
         if cells.key(by) in known:
-            found, cause = (
-                groups.covariate_groups(scorer, known[cells.key(by)], asked.x),
-                "The samples have too few rows",
-            )
+            found = groups.covariate_groups(scorer, known[cells.key(by)], asked.x)
+            cause = "The samples have too few rows"
         elif units is None:
             raise unknown("covariate", by, encoder.roles.covariates)
         else:

@@ -141,8 +141,8 @@ def test_the_free_dose_columns_span_their_shapes(dose, spanned):
 
 
 def test_arms_lose_their_freedom_step_by_step_as_they_multiply():
-    freedoms = [fit_dose_basis(np.repeat(np.arange(arms), 40)).freedom for arms in range(5, 20)]
-    own = [each[-1] if len(each) > 3 else 0 for each in freedoms]
+    shares = [fit_dose_basis(np.repeat(np.arange(arms), 40)).unshrunk for arms in range(5, 20)]
+    own = [each[-1] if len(each) > 3 else 0 for each in shares]
     assert own[0] > 0.99 and own[-1] < 0.01 and -0.35 < np.diff(own).min() <= np.diff(own).max() <= 0
 
 

@@ -54,14 +54,10 @@ def load_plan(path: Path, out: Path) -> Plan:
     required = {each.name for each in fields(Plan) if each.default is MISSING and each.default_factory is MISSING}
     if missing := required - stored.keys():
         raise InputError(f"{path} lacks {', '.join(sorted(missing))}. Start from configs/study.toml.")
-    conditions, record = (
-        {
-            key: stored[key]
-            for key in ("budget", "candidates", "data", "base_data", "tuning_draws")
-            if key in stored
-        },
-        out / "study.toml",
-    )
+    conditions = {
+        key: stored[key] for key in ("budget", "candidates", "data", "base_data", "tuning_draws") if key in stored
+    }
+    record = out / "study.toml"
     if record.exists() and read_toml(record) != conditions:
         raise InputError(f"{out} holds a study with another budget or other data. Choose another --out.")
     write_atomically(record, tomli_w.dumps(conditions))

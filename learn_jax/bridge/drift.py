@@ -53,14 +53,15 @@ def _residuals(samples: list[Sample], x: list[np.ndarray], values: list[np.ndarr
     table = columns(0, some)
     regression = balancer(table, Sampling.of(OBSERVATIONAL, history.take(some)), table.shape[1] ** -0.5)
     slopes = np.column_stack([regression.coefficients(each) for each in values[0][some].T])
-    seen = values[0] - in_blocks(lambda rows: columns(0, rows) @ slopes, len(x[0]))
-    read = values[1] - in_blocks(lambda rows: columns(1, rows) @ slopes, len(x[1]))
-    for first, second in zip(history.levels.T + 1, samples[1].levels.T + 1, strict=True):
-        for theirs, ours in ([each**0 for each in doses], doses):
+    left = [values[0] - in_blocks(lambda rows: columns(0, rows) @ slopes, len(x[0]))]
+    left += [values[1] - in_blocks(lambda rows: columns(1, rows) @ slopes, len(x[1]))]
+    for codes in zip(history.levels.T + 1, samples[1].levels.T + 1, strict=True):
+        for regressors in ([each**0 for each in doses], doses):
             # A level's line is shrunk as if it had one more row, at zero.
-            sums, sizes = (cluster_sums(each, first, second.max() + 1, theirs[:, 0]) for each in (seen, theirs))
-            seen, read = seen - (sums / (sizes + 1))[first] * theirs, read - (sums / (sizes + 1))[second] * ours
-    return [seen, read]
+            count, own = codes[1].max() + 1, regressors[0]
+            sums, sizes = (cluster_sums(each, codes[0], count, own[:, 0]) for each in (left[0], own))
+            left = [left[side] - (sums / (sizes + 1))[codes[side]] * regressors[side] for side in (0, 1)]
+    return left
 
 
 def _usual_doses(dose: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -82,26 +83,24 @@ def measure_gap(
 
     There is none if the history's doses are unknown, or the experiment's were chosen.
     """
-    if not (found := sampling.randomization.if_dose_is_random(_with_doses(history, population), None)):
+    if not (sampling.randomization.dose_is_random and (found := _with_doses(history, population))):
         return None
     first, own = found[0], Sampling.of(OBSERVATIONAL, found[0])
     x = [each.covariates @ history.projection[:, : tuning.LEADING] for each in (first, experiment)]
-    seen, read = _residuals([first, experiment], x, [found[1], steps.values])
+    in_history, in_experiment = _residuals([first, experiment], x, [found[1], steps.values])
     some, centre = first.spaced(tuning.SUBSAMPLE), np.average(x[0], 0, own.masses)
     chosen = balancer(x[0][some] - centre, own.take(some), 1.0).coefficients(first.dose[some])
     basis, count = fit_dose_basis(experiment.dose), len(chosen)
     columns = np.c_[basis(experiment.dose), x[1] - centre, (x[1] - centre) @ chosen]
-    regression = balancer(columns, sampling, np.r_[basis.variances(len(read)), np.full(count, 1 / count), FLAT])
+    regression = balancer(
+        columns, sampling, np.r_[basis.variances(experiment.size), np.full(count, 1 / count), FLAT]
+    )
     doses = _usual_doses(first.dose[some], (x[0][some] - centre) @ chosen), first.dose[some]
-    alpha = regression.weights(
-        np.pad([np.average(basis(a), 0, own.masses[some]) for a in doses], ((0, 0), (0, count + 1))).T
-    )
-    errors, mean = np.column_stack([*map(regression.residuals, read.T)]), own.mean(seen)
-    drift = (
-        sampling.total(errors, 0 * alpha[:, 0], alpha[:, 0])
-        ._replace(value=alpha[:, 0] @ read)
-        .plus(mean.scaled(-1))
-    )
-    plain = alpha[:, 1] @ read - mean.value
+    totals = np.pad([np.average(basis(a), 0, own.masses[some]) for a in doses], ((0, 0), (0, count + 1)))
+    at_usual, at_all = regression.weights(totals.T).T
+    errors, mean = np.column_stack([*map(regression.residuals, in_experiment.T)]), own.mean(in_history)
+    shares = cluster_sums(errors, sampling.units, times=at_usual)
+    drift = sampling.summed(at_usual @ in_experiment, shares).plus(mean.scaled(-1))
+    plain = at_all @ in_experiment - mean.value
     # The truth may lie anywhere between the two readings.
     return Gap(drift.allowing_for({"drift": (drift.value - plain)[None] / np.sqrt(3)}), plain)

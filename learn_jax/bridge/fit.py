@@ -10,11 +10,8 @@ from learn_jax.bridge.calibration import Residuals, calibrate
 from learn_jax.bridge.history import History, Premise
 from learn_jax.bridge.reader import Reader, fit_reader
 from learn_jax.bridge.steps import Steps
-from learn_jax.learners.inputs import fit_feature_map
-from learn_jax.learners.links import IDENTITY, Link
-from learn_jax.learners.protocol import Patience, Problem
-from learn_jax.learners.ridge import Target
-from learn_jax.learners.stack import Candidate, Stack, choose_link, fit_candidates, mix
+from learn_jax.learners import IDENTITY, Link, Patience, Problem, Stack, Target, fit_feature_map
+from learn_jax.learners.stack import Candidate, choose_link, fit_candidates, mix
 from learn_jax.sample import Sample
 from learn_jax.score import OBSERVATIONAL, Estimate, Imputed, Rows, Sampling
 from learn_jax.shards import Shards
@@ -29,9 +26,8 @@ class Balanced(NamedTuple):
 
     reader: Reader
     basis: DoseBasis  #: of the history's doses, scaled
-    level_means: list[
-        np.ndarray
-    ]  #: for each category of many levels: (levels + 1, 3), of the dose, the index and m
+    #: For each category of many levels, (levels + 1, 3): each level's mean of the dose, the index and m.
+    level_means: list[np.ndarray]
 
     def __call__(self, seen: Sample, learned: np.ndarray) -> np.ndarray:
         """(n, p), for rows that were read, and m less its known part.
@@ -50,7 +46,9 @@ class Balanced(NamedTuple):
 
 def _fit_balanced(reader: Reader, seen: Sample, learned: np.ndarray) -> Balanced:
     basis = fit_dose_basis(seen.dose)
-    scale = np.sqrt(basis.variances(seen.size)) * (reader.drawn_doses is None or np.arange(len(basis.freedom)) == 0)
+    scale = np.sqrt(basis.variances(seen.size)) * (
+        reader.drawn_doses is None or np.arange(len(basis.unshrunk)) == 0
+    )
     table = np.column_stack(
         [basis(seen.dose)[:, 1] * scale[1].clip(max=1), reader.columns(seen).index_of_steps, learned]
     )
@@ -60,6 +58,11 @@ def _fit_balanced(reader: Reader, seen: Sample, learned: np.ndarray) -> Balanced
         sums, sizes = cluster_sums(table, places, count, seen.masses), np.bincount(places, seen.masses, count)
         means.append(sums / sizes.clip(1e-300)[:, None])
     return Balanced(reader, basis._replace(table=basis.table * scale), means)
+
+
+def _learned(stack: Stack, seen: Sample, members: slice = slice(None)) -> np.ndarray:
+    """(n, K): each member's m less its known part, for rows that were read."""
+    return stack.link.standardized(stack.link.mean(stack.at_own_doses(seen, members)))
 
 
 class Bridge(NamedTuple):
@@ -75,13 +78,9 @@ class Bridge(NamedTuple):
     def reader(self) -> Reader:
         return self.balanced.reader
 
-    def learned(self, seen: Sample, members: slice = slice(None)) -> np.ndarray:
-        """(n, K): each member's m less its known part, for rows that were read."""
-        return self.stack.link.standardized(self.stack.link.mean(self.stack.at_own_doses(seen, members)))
-
     def impute(self, table: Sample, steps: Steps) -> Imputed:
         """m + Φ β, for any rows that the bridge did not learn from."""
-        members = self.learned(seen := self.reader(table, steps))
+        members = _learned(self.stack, seen := self.reader(table, steps))
         balanced = self.balanced(seen, members.mean(axis=1))
         members = members + (steps.values @ self.reader.known + balanced @ self.correction)[:, None]
         loadings = np.hstack([balanced, steps.values @ self.doubtful], dtype=np.float32)
@@ -102,9 +101,8 @@ class Learned(NamedTuple):
         balanced = self.bridge.balanced(seen, self.held_out[kept])
         residuals = seen.outcome - self.held_out[kept] - balanced @ self.bridge.correction
         m, sampling = link.rescaled(table.outcome - residuals), history.sampling.take(kept)
-        return self.bridge.reader.rows(
-            table, seen, history.fold[kept], balanced, m, sampling
-        ), link.factor * residuals
+        rows = self.bridge.reader.rows(table, seen, history.fold[kept], balanced, m, sampling)
+        return rows, link.factor * residuals
 
 
 def bridge_problem(history: History, reader: Reader, links: list[Link], patience: Patience) -> Problem:
@@ -115,16 +113,14 @@ def bridge_problem(history: History, reader: Reader, links: list[Link], patience
     return Problem(seen, fit_feature_map(seen, reader.order), target, patience)
 
 
-def _of_shards(history: History, bridge: Bridge) -> Shards[Residuals]:
+def _of_shards(history: History, stack: Stack, balanced: Balanced) -> Shards[Residuals]:
     """Each member takes its part of a shard's rows, which costs no more than one member does."""
 
     def residuals(shard: Sample) -> Residuals:
-        seen = bridge.reader(shard, history.steps_of(shard), to_learn=True)
+        seen = balanced.reader(shard, history.steps_of(shard), to_learn=True)
         parts = blocks(seen.size, -(-seen.size // history.settings.folds))
-        learned = np.hstack(
-            [bridge.learned(seen.take(rows), slice(k, k + 1))[:, 0] for k, rows in enumerate(parts)]
-        )
-        return _residuals(bridge.balanced, seen, learned)
+        learned = [_learned(stack, seen.take(rows), slice(k, k + 1))[:, 0] for k, rows in enumerate(parts)]
+        return _residuals(balanced, seen, np.hstack(learned))
 
     return history.rest.map(residuals)
 
@@ -140,23 +136,18 @@ def fit_bridge(
     """Stack the `candidates`, which were fitted on the `bridge_problem`, and calibrate the result."""
     (stack, eta), seen = mix(problem, candidates), problem.sample
     held_out = stack.link.standardized(stack.link.mean(eta))
-    balanced, none = _fit_balanced(reader, seen, held_out), np.empty((len(reader.known), 0))
-    bridge, first = (
-        Bridge(stack, balanced, np.empty(0), none, Estimate(np.empty(0), {})),
-        _residuals(balanced, seen, held_out),
-    )
-    errors = calibrate(first, _of_shards(history, bridge))
-    # Without weights, the bridge is taken as it is, but its noise still counts.
-    bridge = bridge._replace(correction=errors.value * (history.settings.bridge_weights != "none"))
+    balanced = _fit_balanced(reader, seen, held_out)
+    beta = calibrate(first := _residuals(balanced, seen, held_out), _of_shards(history, stack, balanced))
+    errors, doubtful = beta, np.empty((len(reader.known), 0))
     if premise.error:
         # An error in the known slope moves m along its direction, less what β then takes off again.
         direction, size = premise.error
         taken_off = calibrate(first._replace(values=history.steps.values @ direction)).value
-        errors = errors.times(np.eye(len(taken_off), len(taken_off) + 1)).plus(
-            size.times(np.r_[-taken_off, 1][None])
-        )
-        bridge = bridge._replace(doubtful=direction[:, None])
-    bridge = bridge._replace(errors=errors._replace(value=0 * errors.value))
+        errors = beta.times(np.eye(len(taken_off), len(taken_off) + 1)).plus(size.times(np.r_[-taken_off, 1][None]))
+        doubtful = direction[:, None]
+    # Without weights, the bridge is taken as it is, but its noise still counts.
+    correction = beta.value * (history.settings.bridge_weights != "none")
+    bridge = Bridge(stack, balanced, correction, doubtful, errors._replace(value=0 * errors.value))
     return Learned(bridge, seen, held_out, {name: each.error for name, each in candidates.items()})
 
 

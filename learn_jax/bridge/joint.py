@@ -63,10 +63,8 @@ def joint_goal(
         return _table(reader, recurrent, reader(rows, steps, to_learn), rows.dose, steps.values @ reader.known)
 
     tables, trained = (table(history.sample, history.steps), table(*experiment, False)), 1 - 1 / settings.folds
-    rows, passes = (
-        trained * (history.sample.size + history.rest.rows),
-        trained * history.sample.size / SETTINGS.batch_size,
-    )
+    rows = trained * (history.sample.size + history.rest.rows)
+    passes = trained * history.sample.size / SETTINGS.batch_size
     own = replace(
         SETTINGS,
         # Before two passes, the error says little of where it will end.

@@ -68,26 +68,16 @@ class Reader(NamedTuple):
     def rows(self, table: Sample, seen: Sample, fold: Any, balanced: Any, m: Any, sampling: Sampling) -> Rows:
         """As the score takes a `table`, whose rows were read as `seen`."""
         own = self.columns(seen)
-        return Rows(
-            table.covariates,
-            table.levels,
-            table.dose,
-            fold,
-            balanced,
-            own.steps,
-            own.index_of_steps[:, 0],
-            m,
-            sampling,
-        )
+        units = table.covariates, table.levels
+        return Rows(*units, table.dose, fold, balanced, own.steps, own.index_of_steps[:, 0], m, sampling)
 
     @property
     def order(self) -> np.ndarray:
         """A projection that puts the columns in their order of relevance: the index, the last two, and then x."""
         count = self.projection.shape[1]
         last = np.arange(count + self.directions.shape[1] + self.tailed.sum(), count, -1)
-        return np.eye(1 + count + len(last), dtype=np.float32)[
-            :, np.r_[0, last[:2], 1 + np.arange(count), last[2:]]
-        ]
+        order = np.r_[0, last[:2], 1 + np.arange(count), last[2:]]
+        return np.eye(len(order), dtype=np.float32)[:, order]
 
     @property
     def slopes(self) -> np.ndarray:
@@ -106,10 +96,8 @@ def fit_reader(history: History, premise: Premise) -> Reader:
     """Of very many short-term columns, it takes principal components."""
     rows, count = history.sample.spaced(tuning.SUBSAMPLE), len(history.step_of_column)
     some, values = history.sample.take(rows), history.steps.values[rows]
-    known, directions = (
-        np.zeros(count) if premise.known is None else premise.known,
-        np.eye(count)[:, premise.learned],
-    )
+    known = np.zeros(count) if premise.known is None else premise.known
+    directions = np.eye(count)[:, premise.learned]
     if directions.shape[1] > tuning.MOST_STEPS:
         directions = directions @ principal_directions(values @ directions, tuning.MOST_STEPS)
     drawn = None if premise.sees_dose else np.random.default_rng(0).permutation(some.dose)

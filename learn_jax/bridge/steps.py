@@ -42,5 +42,7 @@ def fill_gaps(sample: Sample, projection: np.ndarray, used: np.ndarray) -> Steps
         rows[:, column] = table[gaps, column] = rows[:, others] @ slopes
         products = known + rows.T @ rows
         if turn == _PASSES - 1:
-            passed_on[:, column] = (table @ np.insert(-slopes, column, 1)) * gaps.sum() / max((~gaps).sum(), 1)
+            # A row speaks for more gaps where rows like it have more: at its dose, say.
+            spoken_for = np.linalg.solve(known[np.ix_(others, others)], rows[:, others].sum(axis=0))
+            passed_on[:, column] = (table @ np.insert(-slopes, column, 1)) * (table[:, others] @ spoken_for)
     return Steps(table[:, : values.shape[1]], measured, passed_on)

@@ -154,10 +154,8 @@ def _write_seed(
     if dataset:
         curves = model.fitted.curves
         x, _ = curves.encoder.encode_units(dataset.test)
-        predicted, average = (
-            curves.predict(x, MISE_DOSES[None]),
-            model.fitted.average_band(Units(x), MISE_DOSES, 0.05),
-        )
+        predicted = curves.predict(x, MISE_DOSES[None])
+        average = model.fitted.average_band(Units(x), MISE_DOSES, 0.05)
         metrics |= dataset.mise(predicted)
         write_atomically(
             folder / "curves.png", truth_picture(MISE_DOSES, average, predicted, dataset.true_curves())

@@ -1,7 +1,9 @@
-"""The population's average curve, by the score. It takes few columns, and none that the experiment trained.
+"""The population's average curve, by the score. Its regression has few columns, and no learner of the experiment.
 
-Its f is the initial fit on the outcome's own scale. α_e balances b(a), the covariates, and that fit's level, shape
-and interaction. With arms and linear learners, this is a regression of the imputed outcomes on the arm and on x.
+    f(x, a) = level(x) + ½ shape(a)
+
+These are the initial fit's, on the outcome's own scale. α_e balances b(a), the covariates, and that fit's level,
+shape and interaction. With arms and linear learners, θ is a regression of the imputed outcomes on the arm and x.
 """
 
 import numpy as np
@@ -32,18 +34,22 @@ def on_outcome_scale(columns: Columns, parts: Parts) -> Parts:
     )
 
 
-def _shape_errors(columns: Columns, dose: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-    """(K, grid): the jackknife of the initial fit's shape, as far as α_e, on rows of this `dose`, leaves it."""
-    shapes = columns.stack.link.mean(columns.centres.mean() + columns.shapes)
+def _shape_errors(columns: Columns, kept: np.ndarray, dose: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """(K, grid): the jackknife of the initial fit's shape, as far as α_e, on rows of this `dose`, leaves it.
+
+    Only the `kept` share of the shape is used at the experiment's doses, but all of it between and beyond them.
+    """
+    treatment, shapes = columns.treatment, columns.stack.link.mean(columns.centres.mean() + columns.shapes)
     errors = (shapes - shapes.mean(axis=1, keepdims=True)) * np.sqrt(1 - 1 / shapes.shape[1])
-    return errors.T - columns.treatment.read(errors, dose).T @ alpha
+    errors = errors - (1 - kept) * treatment.read_as_tried(errors, treatment.grid)
+    return errors.T - treatment.read(errors, dose).T @ alpha
 
 
 def average_curve(
     columns: Columns, rows: Regression, dose: np.ndarray, imputed: Imputed, population: Blocks
 ) -> Scored:
     """θ at each dose of the grid. `rows` has the experiment `on_outcome_scale`."""
-    blocks = [(on_outcome_scale(columns, parts), shares) for parts, shares in population]
+    blocks = [(on_outcome_scale(columns, parts), weights) for parts, weights in population]
     places, scale = blocks[0][0].places(), columns.stack.link.factor
     prior = prior_of(places, columns.treatment.basis, rows.sampling.randomization, scale)
     # The covariates share one variance.
@@ -51,11 +57,10 @@ def average_curve(
     prior.variances[places[LEVEL]] = tuning.UNSEEN**2
     correction = fit_correction(rows, prior, rows.of_history(imputed))
     variances, kept = correction.variances, correction.coefficients[places[SHAPE]]
-    totals = np.sum([parts.total(shares[:, None] + 0 * parts.offset) for parts, shares in blocks], axis=0)
+    totals = np.sum([parts.total(weights[:, None] + 0 * parts.offset) for parts, weights in blocks], axis=0)
     residuals = imputed.less(rows.offset + rows.columns @ prior.mean)
     found = score(rows.sampling, residuals, rows.columns, variances, totals.T)
-    own = np.sum([shares @ parts.eta(prior.mean) for parts, shares in blocks], axis=0)
+    own = np.sum([weights @ parts.eta(prior.mean) for parts, weights in blocks], axis=0)
     estimate = found.estimate._replace(value=own + found.estimate.value)
-    return found._replace(
-        estimate=estimate.allowing_for({"shape": kept * _shape_errors(columns, dose, found.weights)})
-    )
+    shape_errors = _shape_errors(columns, kept, dose, found.weights)
+    return found._replace(estimate=estimate.allowing_for({"shape": shape_errors}))

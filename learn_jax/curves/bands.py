@@ -49,7 +49,7 @@ class Units:
         return np.ones(len(self.x)) if self.sampling is None else self.sampling.masses
 
     @cached_property
-    def shares(self) -> np.ndarray:
+    def weights(self) -> np.ndarray:
         """(n,), which add up to 1."""
         return self.masses / self.masses.sum()
 
@@ -134,9 +134,8 @@ class Curves:
         if self.network:
             return self.encoder.decode_outcome(self.network.predict(x, doses).mean(axis=-1, dtype=float))
         if not self.corrected:
-            return self.decode(
-                self.link.mean(columns.stack(columns.stack.features(x, levels, doses)).mean(axis=-1))
-            )
+            members = columns.stack(columns.stack.features(x, levels, doses))
+            return self.decode(self.link.mean(members.mean(axis=-1)))
         return self.decode(self.surface.mean(columns(x, levels, doses)))
 
     def predict(self, x: np.ndarray, doses: np.ndarray) -> np.ndarray:
@@ -152,11 +151,11 @@ class Curves:
     def _own_errors(self, parts: Parts) -> np.ndarray:
         return own_errors(self.surface.columns, parts, self.surface.typical)
 
-    def _errors_of_sum(self, units: Units, rows: slice, parts: Parts, mean: np.ndarray) -> Estimate:
+    def _errors_of_sum(self, units: Units, rows: slice, parts: Parts, mean: np.ndarray, centred: bool) -> Estimate:
         """Of some `rows`' part in the average. Each unit's own errors average out, but for a few units."""
-        weights, slope = units.shares[rows, None] + 0 * mean, self.link.slope(mean)
-        shared = self.surface.errors_of_sum(parts, slope, weights, units.everyone)
-        if units.everyone:
+        weights, slope = units.weights[rows, None] + 0 * mean, self.link.slope(mean)
+        shared = self.surface.errors_of_sum(parts, slope, weights, centred)
+        if centred:
             return shared
         own = ((weights * slope)[..., None] * self._own_errors(parts)).swapaxes(1, 2).reshape(-1, mean.shape[1])
         own = root_of(own.T @ own).T if len(own) > MOST_UNITS else own
@@ -171,24 +170,26 @@ class Curves:
             values = reported, mean, *self.surface.shared_errors(parts, slope), slope * self._own_errors(parts)
             reported, mean, *errors = (np.diff(each, axis=1) for each in values) if contrast else values
             deviation = np.sqrt(sum(np.einsum("nmj,nmj->nm", each, each) for each in errors))
-            return np.stack(
-                self._band(reported, mean, stats.t.isf(alpha / 2, self.surface.freedom) * deviation, contrast)
-            )
+            half = stats.t.isf(alpha / 2, self.surface.freedom) * deviation
+            return np.stack(self._band(reported, mean, half, contrast))
 
         return Band(*_filled(np.empty((3, len(x), 1 if contrast else doses.shape[1])), band, row_blocks(x, doses)))
 
     def average(self, units: Units, doses: np.ndarray, contrast: bool = False) -> Average:
         """At each dose or, with `contrast`, at the second less at the first."""
         question, errors, means, reported = asked(doses, contrast), list[Estimate](), [], []
+        # Only then is the answer the average curve itself, in which all that sets units apart cancels.
+        centred = units.everyone and len(doses) == 1
         for rows in row_blocks(units.x, doses):
             parts, mean, own = self._at(units.x, doses, rows)
-            errors = [reduce(Estimate.plus, errors, self._errors_of_sum(units, rows, parts, mean).times(question))]
+            of_block = self._errors_of_sum(units, rows, parts, mean, centred).times(question)
+            errors = [reduce(Estimate.plus, errors, of_block)]
             means.append(mean @ question)
             reported.append(own @ question)
         found = errors[0].allowing_for(units.sampling.mean(np.vstack(means)).shares if units.sampling else {})
         limits = self.encoder.effect_limits if contrast else self.encoder.outcome_limits
-        found = found._replace(value=units.shares @ np.vstack(means))
-        return Average(np.clip(units.shares @ np.vstack(reported), *limits), found, contrast)
+        found = found._replace(value=units.weights @ np.vstack(means))
+        return Average(np.clip(units.weights @ np.vstack(reported), *limits), found, contrast)
 
     def band(self, average: Average, alpha: float, simultaneous: bool = False) -> Band:
         """Arrays (q,): dose by dose or, if `simultaneous`, for all doses at once."""

@@ -14,7 +14,7 @@ import numpy as np
 from learn_jax.curves.imbalance import Imbalance
 from learn_jax.curves.initial import InitialFit
 from learn_jax.curves.parts import Parts
-from learn_jax.learners import ALL, Boosters, Inputs, JointCurve, Stack, Term
+from learn_jax.learners import ALL, Boosters, Features, Inputs, JointCurve, Stack, Term
 from learn_jax.sample import Sample
 from learn_jax.schema import stored
 from learn_jax.treatment import Treatment
@@ -82,28 +82,39 @@ class Columns(NamedTuple):
         unit |= {"member_effects": effects, "effects": effects.mean(axis=2)}
         return Parts(inputs, self.balanced_terms, none, unit, self.treatment.features(doses), none, {})
 
+    def _split(self, inputs: Inputs, shapes: np.ndarray, fold: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The initial fit (n, m, K); its level (n, K), less the population's; and its interaction (n, m, K)."""
+        anchored = self.stack.features(inputs.x, inputs.levels, self.treatment.anchors[None])
+        initial, level = self.initial(inputs), self.initial(anchored).mean(axis=1)
+        fold = fold if self.initial.saw_experiment else None
+        return initial, held_out(level - self.centres, fold), held_out(initial - level[:, None] - shapes, fold)
+
+    def _learned(self, inputs: Inputs, initial: np.ndarray, level: np.ndarray, fold: Any) -> Features:
+        """(n, m, K): the joint step's curve, less its shape and the unit's `level`; and the trees."""
+        members = {}
+        if self.joint and self.joint_shapes is not None:
+            shapes = self.treatment.read(self.joint_shapes, inputs.doses)
+            joint = held_out(_joint_eta(self.joint, self.stack, inputs, initial) - shapes, fold)
+            members["joint"] = joint - (level if fold is None else level.mean(axis=1, keepdims=True))[:, None]
+        if self.trees:
+            members["trees"] = held_out(self.trees(inputs.z, inputs.doses), fold)
+        return members
+
     def __call__(self, x: np.ndarray, levels: np.ndarray, doses: np.ndarray, fold: Any = None) -> Parts:
         """With their `fold` (n,), the experiment's rows get held-out values of all that learned on them."""
-        treatment, (inputs, _, _, unit, dose, _, _) = self.treatment, self.balanced(x, levels, doses)
-        level = self.initial(self.stack.features(x, levels, treatment.anchors[None])).mean(axis=1)
-        initial, shapes = self.initial(inputs), treatment.read(self.shapes, doses)
-        own_fold = fold if self.initial.saw_experiment else None
-        members = {"interaction": held_out(initial - level[:, None] - shapes, own_fold)}
-        level = held_out(level - self.centres, own_fold)
-        unit["level"] = level.mean(axis=1, keepdims=True)
-        # For a kind of unit that the experiment lacks, the history alone says how its response differs.
-        unchecked = unit["absent"] * members["interaction"].mean(axis=2)
-        if self.joint and self.joint_shapes is not None:
-            joint = _joint_eta(self.joint, self.stack, inputs, initial) - treatment.read(self.joint_shapes, doses)
-            members["joint"] = held_out(joint, fold) - (level if fold is None else unit["level"])[:, None]
-        if self.trees:
-            members["trees"] = held_out(self.trees(inputs.z, doses), fold)
-        members = {name: each * (1 - unit["absent"][..., None]) for name, each in members.items()}
-        dose |= {name: each.mean(axis=2, keepdims=True) for name, each in members.items()}
-        dose["shape"] = treatment.read_as_tried(self.shapes.mean(axis=1, keepdims=True), doses)
-        # Between and beyond the experiment's doses, the initial fit alone gives the curve's shape.
-        offset = self.centres.mean() + unit["level"] + (shapes.mean(axis=2) - dose["shape"][..., 0]) + unchecked
-        return Parts(inputs, self.terms, offset, unit, dose, level, members)
+        parts, shapes = self.balanced(x, levels, doses), self.treatment.read(self.shapes, doses)
+        initial, level, interaction = self._split(parts.inputs, shapes, fold)
+        members = {"interaction": interaction} | self._learned(parts.inputs, initial, level, fold)
+        # The experiment decides nothing for a kind of unit that it lacks, nor between and beyond its doses.
+        # There the initial fit stands as it is, in the offset.
+        absent = parts.unit["absent"]
+        members = {name: each * (1 - absent[..., None]) for name, each in members.items()}
+        unit = parts.unit | {"level": level.mean(axis=1, keepdims=True)}
+        dose = parts.dose | {name: each.mean(axis=2, keepdims=True) for name, each in members.items()}
+        dose["shape"] = self.treatment.read_as_tried(self.shapes.mean(axis=1, keepdims=True), doses)
+        undecided = shapes.mean(axis=2) - dose["shape"][..., 0] + absent * interaction.mean(axis=2)
+        offset = self.centres.mean() + unit["level"] + undecided
+        return Parts(parts.inputs, self.terms, offset, unit, dose, level, members)
 
 
 def fit_columns(

@@ -23,7 +23,7 @@ _SWEEPS, _SCORING_STEPS = 3, 50
 class Prior(NamedTuple):
     """Of γ, in η."""
 
-    basis: DoseBasis  #: the first columns, whose prior is flat or follows from their freedom
+    basis: DoseBasis  #: the first columns, whose prior is flat or follows from how they are shrunk
     mean: np.ndarray  #: (k,) γ₀
     variances: np.ndarray  #: (k,) those that are set beforehand; 0 for the others
     groups: list[Group]  #: columns whose variance the rows choose. The first is the initial fit's interaction
@@ -35,7 +35,7 @@ def prior_of(
     """For terms at these `places`, and an outcome whose deviation is `scale`."""
     mean, variances = np.zeros((2, sum(map(len, places.values()))))
     mean[places[SHAPE]] = variances[places[SHAPE]] = tuning.SHAPE
-    of_basis = basis.freedom * np.where(np.arange(len(basis.freedom)) < 2, 1, tuning.BENDS**2)
+    of_basis = basis.unshrunk * np.where(np.arange(len(basis.unshrunk)) < 2, 1, tuning.BENDS**2)
     for term in (term for term in places if term[0] in BALANCED):
         variances[places[term]] = np.resize(of_basis, len(places[term])) * (tuning.UNSEEN * scale) ** 2
     decided = {term: own for term, own in places.items() if len(own) and randomization.decides(term)}
@@ -94,27 +94,28 @@ def _solve(rows: Regression, variances: np.ndarray, coefficients: np.ndarray) ->
 
 
 def fit_correction(rows: Regression, prior: Prior, of_history: np.ndarray) -> Correction:
-    """Choose Λ, and solve for γ, in turns. `of_history` is as in `Regression`."""
+    """Solve for γ, and choose Λ, in turns. `of_history` is as in `Regression`."""
     sampling, groups, instruments = rows.sampling, prior.groups, rows.instruments
-    rows, coefficients = rows._replace(offset=rows.offset + rows.columns @ prior.mean), 0 * prior.mean
+    rows, gamma = rows._replace(offset=rows.offset + rows.columns @ prior.mean), 0 * prior.mean
     typical = float(rows.link.slope(rows.values.mean()))
     noise = float(np.var(rows.values)) / typical + 1e-12
-    # The initial fit starts inside, or all that it explains would pass for noise.
-    chosen = allowed = np.eye(len(groups))[0]
+    # The first group, the interaction, starts with a variance of 1, or all that it explains would pass for noise.
+    chosen = allowed = 1.0 * (np.arange(len(groups)) == 0)
     for sweep in range(_SWEEPS + 1):
         of_doses = sampling.randomization.dose_variances(prior.basis, sampling.masses.sum() * typical, noise)
         fixed = np.r_[of_doses, prior.variances[len(of_doses) :] / noise]
-        coefficients, linear = _solve(rows, by_column(groups, chosen, fixed), coefficients)
-        fitted = rows.link.mean(rows.offset + rows.columns @ coefficients)
+        gamma, linear = _solve(rows, by_column(groups, chosen, fixed), gamma)
+        fitted = rows.link.mean(rows.offset + rows.columns @ gamma)
         errors = linear.left_out(residuals := rows.values - fitted)[0]
-        covariance = sampling.total(instruments, residuals, errors).covariance + of_history
+        of_experiment = sampling.total(instruments, residuals, errors).covariance
         if sweep < _SWEEPS:
             squares = sampling.masses**2 @ (sampling.net(residuals) * errors)
             noise = float(squares / (sampling.masses @ linear.slope)) + 1e-12
-            moments = linear.moments(residuals) + linear.gram @ coefficients
-            evidence = Evidence(linear.gram, moments, covariance, noise)
+            moments = linear.moments(residuals) + linear.gram @ gamma
+            evidence = Evidence(linear.gram, moments, of_experiment + of_history, noise)
             chosen, allowed = choose_variances(evidence, groups, fixed, chosen)
     variances = Variances(by_column(groups, chosen, fixed), by_column(groups, allowed, fixed), noise)
+    # Shrinking biases γ by (shrunk − whole) times coefficients as large as their prior allows.
     missed = (linear.inverse @ linear.gram - np.eye(len(fixed))) * np.sqrt(noise * variances.allowed)
-    covariance = linear.inverse @ covariance @ linear.inverse + missed @ missed.T
-    return Correction(prior, prior.mean + coefficients, variances, fitted, errors, covariance)
+    covariance = linear.inverse @ (of_experiment + of_history) @ linear.inverse + missed @ missed.T
+    return Correction(prior, prior.mean + gamma, variances, fitted, errors, covariance)

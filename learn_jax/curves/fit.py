@@ -1,5 +1,7 @@
 """From the columns and the samples to the surface: score the average curve, fit unit curves, and centre them."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,7 @@ from learn_jax.curves.columns import DOSE, JOINT, SHAPE, TREES, Columns
 from learn_jax.curves.correction import Correction, Regression, fit_correction, prior_of
 from learn_jax.curves.parts import Parts
 from learn_jax.curves.surface import Surface, centred
-from learn_jax.learners import IDENTITY, Patience, Target, Term, boost
+from learn_jax.learners import IDENTITY, Link, Patience, Target, Term, boost
 from learn_jax.sample import Sample
 from learn_jax.score import Rows, Samples, Sampling, Scored, transport
 from learn_jax.threads import in_threads
@@ -19,22 +21,27 @@ from learn_jax.threads import in_threads
 def _regressions(columns: Columns, rows: Rows) -> tuple[Regression, Regression]:
     """Of the experiment's rows: for the average curve, and for the unit curves."""
 
-    def table(some: slice) -> np.ndarray:
-        parts = columns(*rows.at_own_doses(some), rows.fold[some])
-        both = on_outcome_scale(columns, parts), parts
-        return np.hstack([each for own in both for each in (own.offset, own.columns())])
+    def regression(link: Link, form: Callable[[Parts], Parts], modifiers: list[str]) -> Regression:
+        """In its columns, the effect varies with the initial fit's own, and with the units' `modifiers`."""
 
-    def modifiers(some: slice) -> np.ndarray:
-        """Along which the effect varies in those columns. The last two are only in the unit curves'."""
-        parts = columns(rows.x[some], rows.levels[some], columns.treatment.anchors[None, [0, -1]])
-        indices = [parts.unit[name] for name in ("membership", "effects", "expected", "level")]
-        return np.hstack([np.diff(parts.dose["interaction"][..., 0], axis=1), *indices])
+        def table(some: slice) -> np.ndarray:
+            parts = form(columns(*rows.at_own_doses(some), rows.fold[some]))
+            return np.hstack([parts.offset, parts.columns()])
 
-    width, values = columns(*rows.at_own_doses(slice(1))).columns().shape[1], in_blocks(modifiers, len(rows.dose))
-    average, units = np.hsplit(in_blocks(table, len(rows.dose)), [-1 - width])
-    return (
-        Regression(IDENTITY, rows.sampling.varying(values[:, :-2]), average[:, 0], average[:, 1:], rows.bridge),
-        Regression(columns.stack.link, rows.sampling.varying(values), units[:, 0], units[:, 1:], rows.bridge),
+        def varying(some: slice) -> np.ndarray:
+            parts = columns(rows.x[some], rows.levels[some], columns.treatment.anchors[None, [0, -1]])
+            return np.hstack(
+                [np.diff(parts.dose["interaction"][..., 0], axis=1), *(parts.unit[m] for m in modifiers)]
+            )
+
+        values, sampling = in_blocks(table, len(rows.dose)), rows.sampling
+        if not sampling.randomization.dose_is_random:
+            sampling = sampling.varying(in_blocks(varying, len(rows.dose)))
+        return Regression(link, sampling, values[:, 0], values[:, 1:], rows.bridge)
+
+    of_average = regression(IDENTITY, partial(on_outcome_scale, columns), ["membership", "effects"])
+    return of_average, regression(
+        columns.stack.link, lambda same: same, ["membership", "effects", "expected", "level"]
     )
 
 

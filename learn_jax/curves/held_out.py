@@ -82,7 +82,7 @@ class HeldOut:
     def dose_columns(self) -> np.ndarray:
         """(grid, ·): the functions of the dose that the experiment decides, but for the constant."""
         basis = self.scorer.basis
-        return (basis(self.scorer.curves.encoder.encode_dose(self.grid)) * basis.freedom)[:, 1:]
+        return (basis(self.scorer.curves.encoder.encode_dose(self.grid)) * basis.unshrunk)[:, 1:]
 
     @cached_property
     def _history_curves(self) -> np.ndarray:
@@ -119,20 +119,20 @@ class HeldOut:
         folds = [(int(fold), np.flatnonzero(rows.fold == fold)) for fold in np.unique(rows.fold)]
         values = np.concatenate([modifiers(fold, rows.units[own], panel.curves[own]) for fold, own in folds])
         values = values[np.argsort(np.concatenate([own for _, own in folds]))]
-        at_own = (panel.differences * hats(rows.dose, self.scorer.curves.encoder.encode_dose(self.grid))).sum(
-            axis=1
-        )
+        on_grid = hats(rows.dose, self.scorer.curves.encoder.encode_dose(self.grid))
+        at_own = (panel.differences * on_grid).sum(axis=1)
         slopes = np.column_stack([values, panel.differences @ np.linspace(-1, 1, len(self.grid))])
-        return np.c_[
-            self.scorer.balanced(rows, values), at_own, slopes, slopes * rows.index_of_steps[:, None]
-        ], slopes
+        columns = np.c_[self.scorer.balanced(rows, values), at_own, slopes, slopes * rows.index_of_steps[:, None]]
+        return columns, slopes
 
     def _score(self, modifiers: FoldModifiers, totals: np.ndarray) -> Estimate:
-        (seen, _), (read, slopes) = (self._columns(panel, modifiers) for panel in self._panels)
+        (history, _), (experiment, slopes) = (self._columns(panel, modifiers) for panel in self._panels)
         samples, last = self.scorer.samples, len(totals) - 1
         variances = self.scorer.variances(samples.imputed.values - self._fitted, len(totals))
-        variances.chosen[last] = FLAT / (np.var(read[:, last]) + 1e-12)
-        return samples.score(self._fitted, (seen, read), slopes, variances, totals).estimate
+        # τ_k is balanced exactly.
+        flat = np.r_[variances.chosen[:last], FLAT / (np.var(experiment[:, last]) + 1e-12)]
+        variances = variances._replace(chosen=flat, allowed=flat)
+        return samples.score(self._fitted, (history, experiment), slopes, variances, totals).estimate
 
     def score(self, x: np.ndarray, curves: np.ndarray, asked: np.ndarray, modifiers: FoldModifiers) -> Estimate:
         """q averages, in the user's units, of which each fold's fit chose its own.
@@ -156,7 +156,7 @@ class HeldOut:
 
     @property
     def inflation(self) -> float:
-        """The factor on the variance of an answer that rests on τ_k.
+        """The factor on the variance of a gain, or of the `calibration`, which decide whether τ_k is claimed.
 
         Each fold judges what the others chose, so each pair of folds meets twice. That doubles the variance
         where τ is all noise. The jackknife tells how much of it is.

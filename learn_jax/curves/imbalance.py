@@ -43,5 +43,5 @@ def fit_imbalance(population: Sample, experiment: Sample, featurize: Featurize, 
     least = np.sort(membership(featurize(some.covariates), some.levels)[:, 0])[tuning.FEW_ROWS - 1]
     # To adjust for an index that is the dose itself would leave only its errors to learn from. And who takes up
     # an offer is no matter of odds.
-    propensity = propensity._replace(factor=draw.if_dose_is_random(propensity.factor * (1 - fixed), 0.0))
+    propensity = propensity._replace(factor=propensity.factor * (1 - fixed) if draw.dose_is_random else 0.0)
     return Imbalance(propensity, membership, float(least), explained, fixed, overlap)

@@ -1,10 +1,10 @@
 """The initial fit: the history's curve, without the part that the experiment shows to be selection.
 
-    η(x, a) = η_o(x, a) + c₁ · u(x, a) + c₂ · s(x, a)
+    η(x, a) = η_o(x, a) + c₁ · σ_o(a) · u(x, a) + c₂ · s(x, a)
 
-η_o is the history's curve, u the dose residual, and s the part of the splines that follows u. People who got more
-than their covariates foretell differ in hidden ways, so η_o bends along u. The experiment's doses are random, so
-its rows show how much of that bend to take off: c₂ = −1 takes off all.
+η_o is the history's curve, σ_o the spread of Y around it, u the dose residual, and s the part of the splines that
+follows u. People who got more than their covariates foretell differ in hidden ways, so η_o bends along u. The
+experiment's doses are random, so its rows show how much of that bend to take off: c₂ = −1 takes off all.
 """
 
 from typing import NamedTuple, cast
@@ -81,6 +81,7 @@ def fit_initial(
     """c₁ and c₂, by one step of Fisher scoring on the imputed outcomes. Their prior deviation is 1.
 
     Where the covariates have `fixed` the experiment's dose, its dose residuals are only the errors of an index.
+    So c₁ fades, also where rows are so many that they would outweigh its prior.
     """
     ends, edge = grid[[0, -1]], tuning.EDGE
     first, last = np.quantile(experiment.dose, [edge, 1 - edge], method="nearest")

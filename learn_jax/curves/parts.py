@@ -56,10 +56,8 @@ class Parts(NamedTuple):
 
     def member(self, fold: int) -> "Parts":
         """With the learners that never saw this fold."""
-        level, own = (
-            self.levels[:, fold, None],
-            {name: each[..., fold, None] for name, each in self.members.items()},
-        )
+        level = self.levels[:, fold, None]
+        own = {name: each[..., fold, None] for name, each in self.members.items()}
         offset, unit = self.offset + level - self.unit["level"], self.unit | {"level": level}
         return Parts(self.inputs, self.terms, offset, unit, self.dose | own, level, own)
 

@@ -47,7 +47,7 @@ class Scorer:
 
     def variances(self, residuals: np.ndarray, count: int) -> Variances:
         """Of `count` such columns, for the experiment's `residuals`."""
-        further = np.resize(self.basis.freedom, count - len(self.basis.freedom))
+        further = np.resize(self.basis.unshrunk, count - len(self.basis.unshrunk))
         scale = self.curves.surface.unseen * self.curves.link.factor
         return Variances.of_doses(self.basis, self.samples.experiment.sampling, residuals, further * scale**2)
 
@@ -77,7 +77,7 @@ class Scorer:
             some = surface.columns.balanced(*self.curves.encoded(units.x, doses, rows)).with_modifiers(
                 modifiers.asked[rows]
             )
-            totals += some.total(units.shares[rows, None] * np.ones(doses.shape[1])).T @ asked(doses, contrast)
+            totals += some.total(units.weights[rows, None] * np.ones(doses.shape[1])).T @ asked(doses, contrast)
         columns = (
             self.balanced(samples.history, modifiers.history),
             self.balanced(samples.experiment, modifiers.experiment),
@@ -116,7 +116,7 @@ class Scorer:
         # With under two units in each fold, an index cannot reach the two standard errors at which it counts.
         some, enough = as_sample(units.x[rows]), len(rows) >= 2 * FOLDS
         if enough and units.sampling is None:
-            indices.append(membership_index(as_sample(population.x, population.shares), some, featurize)[0])
+            indices.append(membership_index(as_sample(population.x, population.weights), some, featurize)[0])
         for own in doses[rows].T if enough and len(doses) > 1 else ():
             if np.ptp(own) > 0:
                 indices.append(shrunk_index(some, featurize, (own - own.mean()) / own.std())[0])

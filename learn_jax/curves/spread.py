@@ -21,6 +21,8 @@ def weighted_by_precision(rows: Rows, treatment: Treatment, unseen: float) -> Ro
 
     Beyond the doses that were tried, the columns are level, so a row there also has the error of an `unseen` slope.
     """
+    if not rows.sampling.randomization.dose_is_random:
+        return rows
     variances = treatment.features(rows.dose)["spread"][:, 0] ** 2 + (unseen * treatment.beyond(rows.dose)) ** 2
-    masses = rows.sampling.masses / rows.sampling.randomization.if_dose_is_random(variances, 1)
+    masses = rows.sampling.masses / variances
     return rows._replace(sampling=rows.sampling._replace(masses=masses / masses.mean()))

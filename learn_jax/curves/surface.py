@@ -30,7 +30,7 @@ def unseen_errors(columns: Columns, parts: Parts, unseen: float) -> dict[str, np
     treatment, spread = columns.treatment, parts.dose["spread"]
     return {
         "untried doses": treatment.untried(parts.inputs.doses, spread[..., 0], 4 * unseen),
-        "absent units": unseen * parts.unit["absent"][..., None] * parts.dose["basis"] * treatment.basis.freedom,
+        "absent units": unseen * parts.unit["absent"][..., None] * parts.dose["basis"] * treatment.basis.unshrunk,
         "unseen selection": columns.imbalance.fixed * spread * parts.inputs.dose["u"] / np.sqrt(3),
     }
 
@@ -136,13 +136,6 @@ def centred(columns: Columns, correction: Correction, average: Estimate, populat
     shift = _shift(link, np.vstack(etas), np.hstack(shares), average.value)
     weights = [own[:, None] * link.slope(link.mean(eta + shift)) for own, eta in zip(shares, etas, strict=True)]
     slope, totals = np.vstack(weights).sum(axis=0)[:, None], np.sum([*map(Parts.total, blocks, weights)], axis=0)
-    tables = (
-        root_of(average.covariance),
-        shift[:, None],
-        slope,
-        totals / slope,
-        _typical(columns.stack, blocks[0], gamma),
-    )
-    return Surface(
-        columns, correction.prior, gamma, root_of(correction.covariance), average, *tables, tuning.UNSEEN
-    )
+    tables = root_of(average.covariance), shift[:, None], slope, totals / slope
+    root, typical = root_of(correction.covariance), _typical(columns.stack, blocks[0], gamma)
+    return Surface(columns, correction.prior, gamma, root, average, *tables, typical, tuning.UNSEEN)

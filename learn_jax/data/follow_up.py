@@ -128,10 +128,8 @@ def _measures(columns: Columns, roles: Roles, table: str) -> np.ndarray:
 
 def step_timing(history: Columns, roles: Roles, table: str) -> Timing:
     """From the `history`, whose name is `table`."""
-    time, values = (
-        _read(history, roles.outcome, str(roles.study.event), table).time,
-        _measures(history, roles, table),
-    )
+    time = _read(history, roles.outcome, str(roles.study.event), table).time
+    values = _measures(history, roles, table)
     when = np.array([_step_time(time, blank) for blank in np.isnan(values).T])
     return Timing(when, pd.DataFrame(values).median().to_numpy())
 

@@ -40,10 +40,8 @@ def without_codes(column: pd.Series, codes: Codes) -> pd.Series:
     """The column, with gaps in place of the `codes`."""
     if not codes or column.dtype.kind in "bMm":
         return column
-    numbers, words = (
-        [c for c in codes if not isinstance(c, str)],
-        [cells.key(c) for c in codes if isinstance(c, str)],
-    )
+    numbers = [c for c in codes if not isinstance(c, str)]
+    words = [cells.key(c) for c in codes if isinstance(c, str)]
     numbers += [number for name, number in cells.value_labels(column).items() if cells.key(name) in words]
     if pd.api.types.is_numeric_dtype(column):
         return column.mask(column.isin(np.array(numbers, np.float32 if column.dtype == np.float32 else float)))

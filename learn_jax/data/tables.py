@@ -181,10 +181,8 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool
     further = {"follow_up": np.c_[columns[study.time], columns[str(study.event)]][kept]} if study.time else {}
     if name == EXPERIMENTAL:
         arrived, found = arrivals(columns, roles, kept, dose, outcome)
-        further, notes = (
-            further | arrived | assignment(columns, study, kept, dose[kept]),
-            notes + of_kind(UnusedOutcomesWarning, found),
-        )
+        further = further | arrived | assignment(columns, study, kept, dose[kept])
+        notes = notes + of_kind(UnusedOutcomesWarning, found)
 
     def table(rows: np.ndarray) -> Table:
         values = dose[rows], outcome[rows], short_term if rows.all() else short_term[rows]

@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 from learn_jax import tuning
 from learn_jax.arrays import cluster_sums
 from learn_jax.bridge import QUICK, Bridge, History, Steps, quick_bridge
-from learn_jax.bridge.assumptions import ASSUMPTIONS
+from learn_jax.bridge.assumptions import ASSUMPTIONS, WITHOUT_DOSE
 from learn_jax.data.encoding import Prepared, prepare
 from learn_jax.data.roles import read_arguments
 from learn_jax.decisions.gains import JUDGED_UNITS
@@ -183,7 +183,7 @@ def plan_experiment(
     roles, layout = read_arguments(**columns)
     for name in roles.study.corrections:
         raise InputError(f"plan_experiment plans a plain lottery that has no long-term outcomes. Leave {name} out.")
-    layout = layout._replace(draws_doses=assumption == "surrogate", planned_doses=tuple(design.doses))
+    layout = layout._replace(draws_doses=assumption in WITHOUT_DOSE, planned_doses=tuple(design.doses))
     prepared = with_outcomes(prepare(history, None, roles, categorical, layout=layout))
     (low, high), notes = prepared.encoder.dose_range, prepared.warnings
     if design.doses[0] < low - 0.02 * (high - low) or design.doses[-1] > high + 0.02 * (high - low):

@@ -37,20 +37,16 @@ def _chance_of_arrival(experiment: Sample, seen: Sample) -> np.ndarray:
 
 def _matured(experiment: Sample, seen: Sample, imputed: Imputed) -> Imputed:
     """m*. g is linear in b(a), in m and its product with the dose, and in what the rows were assigned."""
-    arrived, basis, centred = (
-        experiment.arrived,
-        fit_dose_basis(experiment.dose),
-        imputed.values - imputed.values.mean(),
-    )
+    arrived = experiment.arrived
+    basis = fit_dose_basis(experiment.dose)
+    centred = imputed.values - imputed.values.mean()
     weights, dose = arrived / _chance_of_arrival(experiment, seen), basis(experiment.dose)
     columns = np.c_[dose, centred, centred * dose[:, 1], assigned(experiment)]
-    missed, sampling = (
-        (experiment.outcome - imputed.values)[arrived],
-        Sampling.of(EXPERIMENTAL, experiment).take(arrived),
-    )
+    missed = (experiment.outcome - imputed.values)[arrived]
+    sampling = Sampling.of(EXPERIMENTAL, experiment).take(arrived)
     sampling = sampling._replace(masses=sampling.masses * weights[arrived] / weights[arrived].mean())
     noise = float(np.var(missed)) + 1e-12
-    prior = tuning.UNSEEN**2 * np.r_[basis.freedom, np.ones(columns.shape[1] - dose.shape[1])] / noise
+    prior = tuning.UNSEEN**2 * np.r_[basis.unshrunk, np.ones(columns.shape[1] - dose.shape[1])] / noise
     g = score(
         sampling, Imputed.measured(missed), columns[arrived], Variances(prior, prior, noise), np.eye(len(prior))
     )

@@ -124,19 +124,15 @@ class Censored(Design):
 
     def outcomes(self, prepared: Prepared) -> Prepared:
         """Y*, in the history, and in those rows of the experiment whose follow-up is used."""
-        encoder, study, history = (
-            prepared.encoder,
-            prepared.encoder.roles.study,
-            History.of(prepared, Settings(), 0),
-        )
+        encoder = prepared.encoder
+        study = prepared.encoder.roles.study
+        history = History.of(prepared, Settings(), 0)
         reader = fit_reader(history, Premise())
 
         def mended(sample: Sample, used: np.ndarray | None, dose: np.ndarray | None = None) -> Sample:
             """With the outcome in the user's units."""
-            outcome, watched = (
-                sample.outcome.astype(float) * encoder.outcome_scale + encoder.outcome_mean,
-                np.ones(sample.size),
-            )
+            outcome = sample.outcome.astype(float) * encoder.outcome_scale + encoder.outcome_mean
+            watched = np.ones(sample.size)
             if used is not None and censored_rows(own := sample.take(used), study).any():
                 seen = reader(sample, history.steps_of(sample)).take(used)
                 own = own if dose is None else own._replace(dose=np.nan_to_num(dose))

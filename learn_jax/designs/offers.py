@@ -5,7 +5,6 @@ two-stage least squares. The offer times a few modifiers are further instruments
 """
 
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import numpy as np
 
@@ -21,8 +20,6 @@ from learn_jax.score import EXPERIMENTAL, Randomization, Sampling
 from learn_jax.settings import Settings
 from learn_jax.treatment import DoseBasis
 from learn_jax.warnings import WeakInstrumentWarning, of_kind
-
-_T = TypeVar("_T")
 
 #: The ways in which units may differ that offers can show.
 _DECIDED = (("one", "interaction"), ("expected", "basis"), ("level", "slope"))
@@ -50,6 +47,7 @@ class ByOffer(Randomization):
     strength: float  #: the first stage's F
     lean: float  #: as in tuning.py
     unseen_bend: float
+    dose_is_random = False
 
     def bases(self, masses: np.ndarray) -> list[np.ndarray]:
         """Of the controls, the offer and its products, each less its part along those before."""
@@ -85,10 +83,7 @@ class ByOffer(Randomization):
     def dose_variances(self, basis: DoseBasis, rows: float, noise: float) -> np.ndarray:
         """Where offers cannot tell a bend from the slope, the slope takes it."""
         free = basis.variances(rows)
-        return np.r_[free[:2], np.minimum(free, basis.freedom * self.unseen_bend**2 / noise)[2:]]
-
-    def if_dose_is_random(self, then: _T, otherwise: _T) -> _T:
-        return otherwise
+        return np.r_[free[:2], np.minimum(free, basis.unshrunk * self.unseen_bend**2 / noise)[2:]]
 
     @property
     def freedom(self) -> float:
@@ -109,7 +104,7 @@ class Offers(Design):
         masses, dose = experiment.masses, experiment.dose.astype(float)
         count = min(tuning.LEADING, experiment.size // tuning.ROWS_A_CONTROL)
         controls = (experiment.covariates @ projection[:, :count]).astype(float)
-        # Twice, since a stratum's contrasts count by the square of T.
+        # The weights are α_e = W T T H ···, so the strata's T acts on the offer twice.
         offer = inner.centred(inner(inner(experiment.offer.astype(float), masses), masses), masses)
         found = ByOffer(inner, offer, controls, controls[:, :0], np.inf, tuning.LEAN, tuning.UNSEEN_BEND)
         basis, left = found.bases(masses)[1], found.net(dose, masses)
@@ -120,11 +115,9 @@ class Offers(Design):
         return replace(found, strength=float(squares / ((stage.stderr**2).sum() + 1e-12 * squares + 1e-300)))
 
     def findings(self, prepared: Prepared, settings: Settings, sampling: Sampling) -> Findings:
-        name, experiment, offers = (
-            prepared.encoder.roles.study.instrument,
-            prepared.experimental,
-            sampling.randomization,
-        )
+        name = prepared.encoder.roles.study.instrument
+        experiment = prepared.experimental
+        offers = sampling.randomization
         if not isinstance(offers, ByOffer):
             return {"instrument": {"column": name, "full_take_up": True}}, []
         if settings.drift:

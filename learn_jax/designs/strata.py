@@ -58,10 +58,8 @@ class Strata(Design):
         even = WithinStrata(code, np.ones(len(code)), units)
         drawn = experiment.dose[:, None] if experiment.offer is None else experiment.offer
         squares = (even.centred(drawn.astype(float), masses) ** 2).sum(axis=1)
-        pooled, own = (
-            np.average(squares, weights=masses),
-            np.bincount(code, masses * squares) / np.bincount(code, masses),
-        )
+        pooled = np.average(squares, weights=masses)
+        own = np.bincount(code, masses * squares) / np.bincount(code, masses)
         # A stratum's variance is shrunk toward that of all, as if it had a few more rows.
         share = units / (units + tuning.FEW_ROWS)
         return replace(even, evenness=pooled / (share * own[code] + (1 - share) * pooled))

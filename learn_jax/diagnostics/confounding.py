@@ -25,19 +25,17 @@ def p_value(scorer: Scorer, history_curve: np.ndarray) -> float:
     `history_curve` is η_o at the history's kept rows, held out.
     """
     columns, history, experiment = scorer.curves.surface.columns, scorer.samples.history, scorer.samples.experiment
-    seen, read = _selection(columns, history, history_curve), _selection(columns, experiment, None)
-    totals, variances = (
-        read[0].T @ read[0] / len(read[0]),
-        Variances(np.ones(3), np.ones(3), np.var(read[1] / read[2])),
-    )
+    shapes, gaps, spread = _selection(columns, experiment, None)
+    totals, variances = shapes.T @ shapes / len(shapes), Variances(np.ones(3), np.ones(3), np.var(gaps / spread))
 
     def regression(sampling: Sampling, shapes: np.ndarray, gaps: np.ndarray, spread: np.ndarray) -> Estimate:
         return score(sampling, Imputed.measured(gaps / spread), shapes, variances, totals).estimate
 
     # The gaps are over σ(a) already, so the experiment's rows need no weights for their precision.
-    masses = experiment.sampling.masses * experiment.sampling.randomization.if_dose_is_random(read[2] ** 2, 1)
-    plain = experiment.sampling._replace(masses=masses / masses.mean())
-    difference = regression(plain, *read).plus(regression(history.sampling, *seen).scaled(-1))
+    masses = experiment.sampling.masses * (spread**2 if experiment.sampling.randomization.dose_is_random else 1)
+    in_experiment = regression(experiment.sampling._replace(masses=masses / masses.mean()), shapes, gaps, spread)
+    in_history = regression(history.sampling, *_selection(columns, history, history_curve))
+    difference = in_experiment.plus(in_history.scaled(-1))
     sizes, directions = np.linalg.eigh(difference.covariance)
     shown = sizes > 1e-8 * sizes[-1] + 1e-18
     statistic = ((difference.value @ directions)[shown] ** 2 / sizes[shown]).sum()

@@ -96,10 +96,8 @@ def weights_and_balance(
 
     balance = {}
     for (name, ours), theirs in zip(compared(seen).items(), compared(target).values(), strict=True):
-        spread, aim = (
-            np.sqrt((ours.var(axis=0) + theirs.var(axis=0)) / 2) + 1e-9,
-            np.average(theirs, 0, target.masses),
-        )
+        spread = np.sqrt((ours.var(axis=0) + theirs.var(axis=0)) / 2) + 1e-9
+        aim = np.average(theirs, 0, target.masses)
         balance[name] = {
             when: float((np.abs(np.average(ours, 0, each) - aim) / spread).mean())
             for when, each in (("before", seen.masses), ("after", weights))

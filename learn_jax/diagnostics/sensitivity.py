@@ -127,7 +127,7 @@ def _linear_bridge(scorer: Scorer) -> tuple[list[np.ndarray], np.ndarray, list[s
     samples, encoder, basis = scorer.samples, scorer.curves.encoder, scorer.basis
     names = [each.name for each in encoder.covariates] + [", ".join(step) for step in encoder.roles.short_term]
     owner = np.repeat(np.arange(len(encoder.covariates)), [each.width for each in encoder.covariates])
-    both, free = (samples.history, samples.experiment), basis.freedom > 0.5
+    both, free = (samples.history, samples.experiment), basis.unshrunk > 0.5
     tables = [np.hstack([rows.x[:, : len(owner)], rows.steps]) for rows in both]
     owner = np.r_[owner, np.where(samples.step_of_column < 0, -1, len(encoder.covariates) + samples.step_of_column)]
     # Of very many columns, those are used that go most with the bridge.

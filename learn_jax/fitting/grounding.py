@@ -40,8 +40,9 @@ def _some(sample: Sample, most: int, seed: int) -> np.ndarray:
 
 def _samples(work: Groundwork, learned: Learned, kept: np.ndarray) -> tuple[Samples, list[Findings]]:
     """The history's `kept` rows, and the experiment's, whose outcomes each design has had its say in."""
-    (_, settings, seed, prepared), link, findings = work.task, work.curve.problem.target.link, [*work.findings]
-    experiment, seen = prepared.experimental, work.reader(prepared.experimental, work.steps)
+    _, settings, seed, prepared = work.task
+    experiment, link, findings = prepared.experimental, work.curve.problem.target.link, [*work.findings]
+    seen = work.reader(experiment, work.steps)
     imputed = learned.bridge.impute(experiment, work.steps)
     balanced = imputed.loadings[:, : len(learned.bridge.correction)]
     if settings.drift and work.gap:
@@ -49,18 +50,20 @@ def _samples(work: Groundwork, learned: Learned, kept: np.ndarray) -> tuple[Samp
     for design in designs_of(prepared):
         imputed, found = design.imputed(prepared, seen, work.sampling, imputed)
         findings.append(found)
-    imputed, (history, residuals) = imputed.modelled(link), learned.rows(work.history, kept, link)
-    rows = work.reader.rows(
-        experiment, seen, experiment.folds(settings.folds, seed), balanced, imputed.values, work.sampling
-    )
+    imputed, fold = imputed.modelled(link), experiment.folds(settings.folds, seed)
+    rows = work.reader.rows(experiment, seen, fold, balanced, imputed.values, work.sampling)
+    history, residuals = learned.rows(work.history, kept, link)
+    # Outcomes that do not rest on the bridge need no correction from the history.
+    residuals = residuals if imputed.by_bridge else 0 * residuals
     step, width = work.history.step_of_column[work.premise.learned], rows.steps.shape[1]
     step = step if len(step) == width else np.full(width, -1)
-    return Samples(history, residuals * imputed.by_bridge, rows, imputed, step), findings
+    return Samples(history, residuals, rows, imputed, step), findings
 
 
 def ground(work: Groundwork, networks: Networks | None, joint: Settled | None) -> Grounded:
     """`networks` are the method's own, and `joint` is the joint step, where those were trained."""
-    (_, settings, seed, prepared), problem, names = work.task, work.curve.problem, work.task.settings.learner_names
+    _, settings, seed, prepared = work.task
+    problem, names = work.curve.problem, settings.learner_names
     (history, experiment), link = prepared.samples, problem.target.link
     heads = heads_of(joint, work.reader, work.bridge.problem.target.link, link)
 

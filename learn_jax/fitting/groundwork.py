@@ -17,9 +17,7 @@ from learn_jax.data.encoding import Prepared
 from learn_jax.designs import Findings, designs_of, sampling_of
 from learn_jax.errors import InputError
 from learn_jax.hosts import team
-from learn_jax.learners import scikit
-from learn_jax.learners.links import IDENTITY
-from learn_jax.learners.protocol import Learner, Patience, Problem
+from learn_jax.learners import IDENTITY, Learner, Patience, Problem, scikit
 from learn_jax.learners.stack import Candidate, candidate, choose_link, fit_candidates
 from learn_jax.methods import METHODS
 from learn_jax.score import Sampling
@@ -126,7 +124,7 @@ def lay_groundwork(task: Task) -> Groundwork:
 
     def of_curve() -> Started:
         # An instrument cancels only errors that add to the outcome on its own scale.
-        allowed = sampling.randomization.if_dose_is_random(links, [IDENTITY])
+        allowed = links if sampling.randomization.dose_is_random else [IDENTITY]
         link = choose_link(allowed, history.sample, history.projection, history.fold)
         problem = curve_problem(history.sample, history.projection, link, history.fold, task.patience)
         return Started(problem, fit_candidates(problem, settings.learner_names))

@@ -60,10 +60,8 @@ def diagnosed(work: Groundwork, networks: Networks | None, joint: Settled | None
     balance, weights = overlap.weights_and_balance(
         work.task.job, work.history, work.steps, networks, grounded.samples, rows
     )
-    alphas, gains = (
-        scorer.weights(grounded.population, ends),
-        sensitivity.outcome_gains(scorer, grounded.bridge.seen.outcome[rows]),
-    )
+    alphas = scorer.weights(grounded.population, ends)
+    gains = sensitivity.outcome_gains(scorer, grounded.bridge.seen.outcome[rows])
     findings = [*grounded.findings, drift_findings(work.gap, work.reader.slopes, prepared.encoder, settings.drift)]
     hidden = confounding.p_value(scorer, grounded.history_curve) if prepared.history_dose is None else None
     metrics = {

@@ -6,7 +6,6 @@ import pkgutil
 from learn_jax.learners.features import screen
 from learn_jax.learners.indices import FOLDS, Featurize, Index, membership_index, shrunk_index
 from learn_jax.learners.inputs import Inputs, fit_feature_map
-from learn_jax.learners.linear import Linear
 from learn_jax.learners.links import IDENTITY, Link, allowed_links
 from learn_jax.learners.networks import NETWORKS, JointBridge, JointCurve, Network
 from learn_jax.learners.protocol import LEARNERS, Learner, Patience, Problem, register

@@ -43,9 +43,7 @@ class DoseModel(NamedTuple):
     expected: Index
     deviation: float
     log_variance: np.ndarray  #: of the outcome, as a polynomial in the dose's position
-    radials: (
-        Radials  #: of u. It levels off toward their ends, so nothing is carried to doses that a unit never gets
-    )
+    radials: Radials  #: of u. They level off, so nothing is carried to doses that a unit never gets
 
     def __call__(self, expected: np.ndarray, features: DoseFeatures, doses: np.ndarray) -> Features:
         """u itself, and features (n, m, ·) of it that have a mean of about 0 over the history."""

@@ -39,10 +39,8 @@ def fit_effects(
     missed = np.zeros(effects.shape[:2])
     for codes, table, left in zip(levels.T, effects, missed, strict=True):
         mean, weights = target.link.mean(eta), target.weights * (codes >= 0) * regressor
-        row_moment, row_information = (
-            weights * (target.values - mean),
-            weights * regressor * target.link.slope(mean),
-        )
+        row_moment = weights * (target.values - mean)
+        row_information = weights * regressor * target.link.slope(mean)
         places = codes % len(table) * target.members + target.fold
         moment, information = (
             np.bincount(places, each, table.size).reshape(table.shape) for each in (row_moment, row_information)

@@ -59,4 +59,9 @@ LEARNERS: dict[str, Fit] = {}
 
 def register(name: str) -> Callable[[Fit], Fit]:
     """Let the setting `learners` name this `fit`."""
-    return lambda fit: LEARNERS.setdefault(name, fit)
+
+    def add(fit: Fit) -> Fit:
+        LEARNERS[name] = fit
+        return fit
+
+    return add

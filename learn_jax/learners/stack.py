@@ -132,11 +132,9 @@ def choose_link(links: Sequence[Link], sample: Sample, projection: np.ndarray, f
     some = sample.take(rows := sample.spaced(tuning.SUBSAMPLE))
     features, fold = fit_feature_map(some, projection), np.unique(fold[rows], return_inverse=True)[1]
     # Few terms, so that it is quick, but enough for a sum that bends to show as a sum.
-    terms, inputs, predictions = (
-        [*linear.TERMS, ("square", "one"), ("leading", "slope")],
-        features.at_own_doses(some),
-        [],
-    )
+    terms = [*linear.TERMS, ("square", "one"), ("leading", "slope")]
+    inputs = features.at_own_doses(some)
+    predictions = []
     for link in links:
         target = Target(link, link.rescaled(some.outcome), some.masses, fold)
         members = fit_ridge(terms, Problem(some, features, target).flat, target)(inputs.unit, inputs.dose)[:, 0]

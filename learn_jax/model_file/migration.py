@@ -44,10 +44,8 @@ def _terms(text: str) -> list[Any]:
     return [(each.partition(":")[0], dose) for each in text.split() for dose in each.partition(":")[2].split(",")]
 
 
-_INDEX, _LINEAR = (
-    _terms("one:one linear:one square:one radial:one pair:one"),
-    _terms("one:one,slope,bend linear:one"),
-)
+_INDEX = _terms("one:one linear:one square:one radial:one pair:one")
+_LINEAR = _terms("one:one,slope,bend linear:one")
 _SPLINES = _terms("one:one,slope,bend,score,coarse,fine linear:one leading:slope,bend,coarse square:one,slope,bend")
 _SPLINES += _terms("radial:one,slope pair:one,slope")
 _SELECTION = _terms("one:residual,residual_radial leading:residual")
@@ -63,11 +61,9 @@ def _index(old: Arrays) -> Index:
 
 
 def _features(old: Arrays) -> FeatureMap:
-    units, (knots, ranks), model = (
-        old["units"],
-        (old["doses"][key] for key in ("knots", "ranks")),
-        old["dose_model"],
-    )
+    units = old["units"]
+    knots, ranks = (old["doses"][key] for key in ("knots", "ranks"))
+    model = old["dose_model"]
     radials = Radials(-3, 3, 5).centred_on(3 * np.tanh(ndtri(np.linspace(0.005, 0.995, 100)) / 3))
     return FeatureMap(
         old["projection"],
@@ -83,10 +79,8 @@ def _boosters(old: Arrays | None) -> Boosters | None:
 
 def _initial(design: Arrays, ensemble: Ensemble) -> InitialFit:
     old, ends = design["stack"], design["grid"][[0, -1]]
-    name, numbers = (
-        old["link"]["name"].tobytes().decode(),
-        (float(old["link"][k]) for k in ("offset", "factor", "top")),
-    )
+    name = old["link"]["name"].tobytes().decode()
+    numbers = (float(old["link"][k]) for k in ("offset", "factor", "top"))
     link, boosters, features = Link._make([name, *numbers, 1e-4]), _boosters(old.get("trees")), _features(old)
     splines = Splines(link, Ridge(_SPLINES + _SELECTION, old["splines"]))
     learners: dict[str, Any] = {"linear": Linear(Ridge(_LINEAR, old["linear"])), "splines": splines}
@@ -124,7 +118,7 @@ def _prior(columns: Columns, randomization: Randomization) -> Prior:
     unit = np.zeros((1, len(stack.features.projection)), np.float32), np.zeros((1, len(stack.slopes.members)), int)
     places = columns(*unit, basis.tried[None, :1]).places()
     mean, variances = np.zeros((2, sum(map(len, places.values()))))
-    of_basis = basis.freedom * np.where(np.arange(len(basis.freedom)) < 2, 1, 1 / 16)
+    of_basis = basis.unshrunk * np.where(np.arange(len(basis.unshrunk)) < 2, 1, 1 / 16)
     for term in places.keys() - {*_FURTHER, *_LEARNED}:
         variances[places[term]] = np.resize(of_basis if term[1] == "basis" else 1.0, len(places[term])) / 4
     mean[places["one", "shape"]] = variances[places["one", "shape"]] = 0.5
@@ -175,16 +169,12 @@ def migrated(header: dict[str, Any], arrays: Arrays, method: Method, grounded: b
     if "grounding" in arrays:
         header, arrays = version_3.migrated(header, arrays)
     encoder, ensemble = Encoder.from_dict(header["encoder"]), Ensemble(method, arrays["params"])
-    network, record, plain = (
-        None if grounded else ensemble,
-        arrays.get("record"),
-        header.get("plain_averages", False),
-    )
+    network = None if grounded else ensemble
+    record = arrays.get("record")
+    plain = header.get("plain_averages", False)
     if old := arrays.get("curves"):
-        columns, randomization = (
-            _columns(old, ensemble),
-            _randomization(record["experiment"].get("lottery", {}) if record else {}),
-        )
+        columns = _columns(old, ensemble)
+        randomization = _randomization(record["experiment"].get("lottery", {}) if record else {})
         numbers = old["coefficients"], old["root"], float(old["freedom"]), old["typical"]
         surface: Any = version_4.Surface(columns, _prior(columns, randomization), *numbers)
         curves = (version_4.Version3Curves if plain else Curves)(encoder, surface, network)

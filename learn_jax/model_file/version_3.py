@@ -64,10 +64,8 @@ def _record(old: Arrays, surface: Arrays, steps: list[list[str]]) -> Arrays:
             "fold": own["turn"] % members.shape[1],
         }
 
-    step, width = (
-        np.repeat(np.arange(len(steps)), [*map(len, steps)]),
-        old["experimental"]["features"].shape[1] - start,
-    )
+    step = np.repeat(np.arange(len(steps)), [*map(len, steps)])
+    width = old["experimental"]["features"].shape[1] - start
     design = surface["design"]
     link = design["stack"]["link"]["name"].tobytes().decode()
     typical = members.mean() * (1 - members.mean()) if link == "logit" else 1.0

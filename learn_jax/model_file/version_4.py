@@ -61,7 +61,7 @@ def _gradient(curves: Curves, units: Units, doses: np.ndarray, contrast: bool, m
     total = np.zeros(())
     for rows in row_blocks(units.x, doses):
         parts = curves.surface.columns(*curves.encoded(units.x, doses, rows))
-        weights = units.shares[rows, None] * curves.link.slope(curves.surface.mean(parts))
+        weights = units.weights[rows, None] * curves.link.slope(curves.surface.mean(parts))
         total = total + parts.with_modifiers(modifiers[rows]).total(weights).T @ asked(doses, contrast)
     return total
 
@@ -114,7 +114,7 @@ class Version4Scorer(Scorer):
         (plain, values), count = self._linear, len(self.prior_variances)
         gradient = _gradient(self.curves, units, doses, contrast, modifiers.asked)
         further = self.balanced(self.samples.experiment, modifiers.experiment)[:, count - len(gradient) :]
-        variances = np.r_[self.prior_variances, np.resize(self.basis.freedom, further.shape[1]) / 4 / self.noise]
+        variances = np.r_[self.prior_variances, np.resize(self.basis.unshrunk, further.shape[1]) / 4 / self.noise]
         wider = balancer(
             np.hstack([plain.columns, further]), self.sampling.varying(modifiers.experiment), variances, plain.slope
         )

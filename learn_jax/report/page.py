@@ -72,7 +72,7 @@ def _effect(fitted: Fitted) -> dict[str, Any]:
     """What effect.html needs."""
     curves, population, ends = fitted.curves, fitted.population, fitted.compared_doses
     effect = fitted.effect(population, ends[None])
-    alone = population.shares @ curves.uncorrected().predict(population.x, ends[None])
+    alone = population.weights @ curves.uncorrected().predict(population.x, ends[None])
     return {
         "roles": curves.encoder.roles,
         "metrics": fitted.summary,

@@ -3,6 +3,7 @@
 from html import escape
 from typing import Any
 
+from learn_jax.bridge.assumptions import WITHOUT_DOSE
 from learn_jax.report.numbers import digits_for, p_value
 
 
@@ -118,7 +119,7 @@ def describe(metrics: dict[str, Any]) -> list[tuple[str, str]]:
         lines.append(("Most attention", ", ".join(f"{k} {attention[k]:.0%}" for k in most) + " (no causal claim)"))
     if fast := metrics["training"]["fast_path_share"]:
         lines.append(("Transport", f"fast path in {fast:.0%} of the weighted steps"))
-    if metrics.get("assumption") == "surrogate":
+    if metrics.get("assumption") in WITHOUT_DOSE:
         lines = [line for line in lines if line[0] != "Correction"]
     lines += _of_the_study(metrics) + _of_the_assumption(metrics)
     for key, name in (("dose_gaps", "Gaps in the doses"), ("history_only_doses", "Not in the experiment")):

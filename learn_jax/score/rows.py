@@ -54,10 +54,10 @@ class Samples(NamedTuple):
 
     def history_weights(self, alpha: np.ndarray, further: Pair | None = None) -> np.ndarray:
         """(n_o, q): the α_o that carry these rows to α_e = `alpha`, in Φ and in any `further` columns (n, ·)."""
-        seen, read = self.history.balanced, self.experiment.balanced
+        history, experiment = self.history.balanced, self.experiment.balanced
         if further:
-            seen, read = np.hstack([seen, further[0]]), np.hstack([read, further[1]])
-        return balancer(seen.astype(float), self.history.sampling, 1.0).weights(read.T @ alpha)
+            history, experiment = np.hstack([history, further[0]]), np.hstack([experiment, further[1]])
+        return balancer(history.astype(float), self.history.sampling, 1.0).weights(experiment.T @ alpha)
 
     def history_total(self, weights: np.ndarray) -> Estimate:
         """Σ_o α_o (Y − m)."""

@@ -1,7 +1,7 @@
 """How a sample's rows came about: their weights, their clusters, and what was left to chance."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,6 @@ from learn_jax.sample import Sample
 from learn_jax.schema import stored
 from learn_jax.score.estimate import Estimate
 from learn_jax.treatment import DoseBasis
-
-_T = TypeVar("_T")
 
 #: More rows or clusters than this are pooled, which bounds the memory, and leaves a standard error right to 0.6%.
 MOST_UNITS = 2**14
@@ -27,6 +25,8 @@ class Randomization:
     Each regression is of T v on T H, where T keeps a column's mean and its randomized part. Here T is the identity.
     In the methods, `columns` is (n, k), and `masses` is (n,).
     """
+
+    dose_is_random: ClassVar[bool] = True  #: whether chance set the dose itself, and people had no say in it
 
     def __call__(self, columns: np.ndarray, masses: np.ndarray) -> np.ndarray:
         """T `columns`."""
@@ -60,10 +60,6 @@ class Randomization:
         """As `DoseBasis.variances`."""
         return basis.variances(rows)
 
-    def if_dose_is_random(self, then: _T, otherwise: _T) -> _T:
-        """The first if chance set the dose itself, and the second if people had a say in it."""
-        return then
-
     @property
     def freedom(self) -> float:
         """The most degrees of freedom that an interval may have."""
@@ -83,9 +79,8 @@ class Sampling(NamedTuple):
     @classmethod
     def of(cls, name: str, sample: Sample) -> "Sampling":
         """As a plain lottery."""
-        return cls(
-            name, np.arange(sample.size) if sample.row is None else sample.row, sample.cluster, sample.masses
-        )
+        row = np.arange(sample.size) if sample.row is None else sample.row
+        return cls(name, row, sample.cluster, sample.masses)
 
     def take(self, rows: np.ndarray | slice) -> "Sampling":
         """Only the given rows."""

@@ -33,15 +33,13 @@ class Imputed(NamedTuple):
     @classmethod
     def measured(cls, values: np.ndarray) -> "Imputed":
         """Values that need no bridge."""
-        return cls(
-            values, values[:, None], np.empty((len(values), 0)), Estimate(np.empty(0), {}), 0 * values, False
-        )
+        no_loadings, no_errors = np.empty((len(values), 0)), Estimate(np.empty(0), {})
+        return cls(values, values[:, None], no_loadings, no_errors, 0 * values, by_bridge=False)
 
     def take(self, rows: np.ndarray | slice) -> "Imputed":
         """Only the given rows."""
-        return self._replace(
-            **{name: getattr(self, name)[rows] for name in ("values", "members", "loadings", "gaps")}
-        )
+        by_row = "values", "members", "loadings", "gaps"
+        return self._replace(**{name: getattr(self, name)[rows] for name in by_row})
 
     def less(self, curve: np.ndarray) -> "Imputed":
         """m − f, for a `curve` (n,)."""

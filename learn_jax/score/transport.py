@@ -55,20 +55,18 @@ def block_pairs(sizes: tuple[int, int]) -> Iterator[tuple[np.ndarray, np.ndarray
 def matched(samples: Samples, scored: Scored) -> tuple[Estimate, float]:
     """A score with what the plan adds to it; and s, which is James and Stein's factor."""
     history, experiment, alpha = samples.history, samples.experiment, scored.weights
-    seen, read = (np.column_stack([rows.dose, rows.index_of_steps, rows.bridge]) for rows in (history, experiment))
-    seen, read = ((each - seen.mean(axis=0)) / (seen.std(axis=0) + 1e-9) for each in (seen, read))
-    plan = np.zeros((len(seen), alpha.shape[1]))
-    for rows, columns, share in block_pairs((len(seen), len(read))):
+    points = [np.column_stack([rows.dose, rows.index_of_steps, rows.bridge]) for rows in (history, experiment)]
+    start, end = ((each - points[0].mean(axis=0)) / (points[0].std(axis=0) + 1e-9) for each in points)
+    plan, epsilon = np.zeros((len(start), alpha.shape[1])), entropy(len(start))
+    for rows, columns, share in block_pairs((len(start), len(end))):
         masses = history.sampling.masses[rows], experiment.sampling.masses[columns]
-        plan[rows] += (
-            share * transport_plan((seen[rows], read[columns]), masses, entropy(len(seen))) @ alpha[columns]
-        )
+        plan[rows] += share * transport_plan((start[rows], end[columns]), masses, epsilon) @ alpha[columns]
     # The plan blurs, which biases it where the residuals bend. So products of its coordinates are balanced too.
     first, second = np.triu_indices(3)
-    theirs, ours = (
-        np.c_[rows.balanced, own[:, first] * own[:, second]] for rows, own in ((history, seen), (experiment, read))
-    )
-    weights = plan + balancer(theirs, history.sampling, 1.0).weights(ours.T @ alpha - theirs.T @ plan)
+    of_history = np.c_[history.balanced, start[:, first] * start[:, second]]
+    of_experiment = np.c_[experiment.balanced, end[:, first] * end[:, second]]
+    left = of_experiment.T @ alpha - of_history.T @ plan
+    weights = plan + balancer(of_history, history.sampling, 1.0).weights(left)
     found = samples.history_total(weights - samples.history_weights(alpha))
     share = max(0.0, 1 - float((found.stderr**2).sum() / (found.value @ found.value + 1e-300)))
     return scored.estimate.plus(found.scaled(share)), share

@@ -16,15 +16,15 @@ class DoseBasis(NamedTuple):
 
     tried: np.ndarray  #: the sample's doses: all, or enough to show their gaps
     table: np.ndarray  #: (tried, J): the constant, the slope, and the rest. All have a mean square of 1
-    freedom: np.ndarray  #: (J,) from 0 to 1: the share of its own estimate that each coefficient gets
+    unshrunk: np.ndarray  #: (J,) from 0 to 1: the share of its own estimate that each coefficient gets
 
     def __call__(self, doses: np.ndarray) -> np.ndarray:
         """(..., J)."""
         return interpolate(doses, self.tried, self.table)
 
     def variances(self, rows: float) -> np.ndarray:
-        """(J,): the prior variances, over the noise's, that give this `freedom` on so many `rows`."""
-        return self.freedom / (rows * (1 - self.freedom) + 1 / FLAT)
+        """(J,): the prior variances, over the noise's, that leave those shares on so many `rows`."""
+        return self.unshrunk / (rows * (1 - self.unshrunk) + 1 / FLAT)
 
 
 def fade(value: np.ndarray | float, middle: float) -> np.ndarray:
@@ -63,7 +63,7 @@ def fit_dose_basis(doses: np.ndarray) -> DoseBasis:
         columns.append((np.interp(tried, values[knots], knots == common[rank]), arms * populated[rank]))
     # The two largest arms differ by a line only between themselves.
     columns.append((np.interp(tried, np.sort(values[common[:2]]), [-1, 1]), arms * populated[1]))
-    # A column with next to no freedom would only cost time.
-    table, freedom = zip(*(each for each in columns if each[1] > 1e-4), strict=True)
+    # A column that is shrunk to next to nothing would only cost time.
+    table, unshrunk = zip(*(each for each in columns if each[1] > 1e-4), strict=True)
     scale = np.sqrt((interpolate(doses, tried, np.column_stack(table)) ** 2).mean(axis=0))
-    return DoseBasis(tried, np.column_stack(table) / np.maximum(scale, 1e-9), np.array(freedom))
+    return DoseBasis(tried, np.column_stack(table) / np.maximum(scale, 1e-9), np.array(unshrunk))

@@ -12,11 +12,19 @@ from learn_jax.bridge.history import History, Premise
 
 Assumption = Callable[[History], Premise]
 ASSUMPTIONS: dict[str, Assumption] = {}
+#: Those whose bridge does not see the dose, so that the history needs none.
+WITHOUT_DOSE: set[str] = set()
 
 
-def register(name: str) -> Callable[[Assumption], Assumption]:
+def register(name: str, needs_dose: bool = True) -> Callable[[Assumption], Assumption]:
     """Let the setting `assumption` name this function."""
-    return lambda premise: ASSUMPTIONS.setdefault(name, premise)
+
+    def add(premise: Assumption) -> Assumption:
+        ASSUMPTIONS[name] = premise
+        WITHOUT_DOSE.update([] if needs_dose else [name])
+        return premise
+
+    return add
 
 
 # They are listed and compared in this order.

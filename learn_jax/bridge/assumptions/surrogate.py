@@ -14,7 +14,7 @@ from learn_jax.data.tables import FEWEST_ROWS, OBSERVATIONAL
 _LEVEL = 0.01  # of its test
 
 
-@register("surrogate")
+@register("surrogate", needs_dose=False)
 def premise(history: History) -> Premise:
     """The bridge does not see the dose. If the history has one, it is tested for what it still tells of Y."""
     blind, sampling, dose = Premise(sees_dose=False), history.sampling, history.true_dose

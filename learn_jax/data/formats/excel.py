@@ -105,10 +105,8 @@ def read(file: File, request: Request, most_bytes: int) -> pd.DataFrame:
     ties = [place for place, index in enumerate(head) if index in tied and index + 1 in head]
     last, names = find_header([rows[index] for index in head], request.wanted, path, ties)
     names = names[: named_width(names)]
-    places, body = (
-        request.places(names),
-        [row for row in rows[head[last] + 1 :] if request.blank_rows or filled(row)],
-    )
+    places = request.places(names)
+    body = [row for row in rows[head[last] + 1 :] if request.blank_rows or filled(row)]
     refuse_named_totals(body[-1] if body else [], path)
     if doubtful:
         used = {

@@ -27,10 +27,8 @@ class Blocks(NamedTuple):
 
     def tables(self, size: int) -> Iterator[pa.Table]:
         """Of `size` rows or a little more, in the order of the files. Many small files share a block."""
-        waiting, options = (
-            list[pa.RecordBatch](),
-            {"batch_readahead": 0, "fragment_readahead": 0, "use_threads": False},
-        )
+        waiting = list[pa.RecordBatch]()
+        options = {"batch_readahead": 0, "fragment_readahead": 0, "use_threads": False}
         try:
             for batch in self.data.to_batches(
                 self.names, batch_size=size, fragment_scan_options=ONE_READ, **options
