@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,24 +13,37 @@ from learn_jax.score import CLUSTER, EXPERIMENTAL, OBSERVATIONAL, Estimate
 from learn_jax.settings import OPEN_SHARE, require
 
 
+class Asked(NamedTuple):
+    """What two effects must share to be added."""
+
+    fit: str  #: tells one fit from another
+    ungrounded: bool
+    relative: bool
+    alike: str  #: tells one set of units from another, if their covariates are like the population's; or is empty
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Effect:
     """An average effect. Effects of one fit can be added and subtracted, with their covariance.
 
-    Without grounding, `estimate` is the network's own. The error is then a grounded fit's, and the interval is
-    widened to hold the estimate too.
+    Without grounding, `estimate` is the network's own. Its error is then a grounded fit's, plus its distance from
+    that fit, and the interval is the shortest that holds both the estimate and that fit's interval.
     """
 
     estimate: float
     _grounded: Estimate
-    _fit: str  # Tells one fit from another.
+    _asked: Asked
     _limits: tuple[float, float] = (-np.inf, np.inf)
-    relative: bool = False  #: whether it is a ratio less 1
+
+    @property
+    def _errors(self) -> Estimate:
+        distance = self.estimate - self._grounded.value[0]
+        return self._grounded.allowing_for({"network": np.array([[distance]])} if self._asked.ungrounded else {})
 
     @property
     def stderr(self) -> float:
         """The standard error."""
-        return float(self._grounded.stderr[0])
+        return float(self._errors.stderr[0])
 
     @property
     def p_value(self) -> float:
@@ -49,7 +64,7 @@ class Effect:
         "cluster". Errors that no row shows, such as "untried doses", have one line each, and no row.
         """
         frames, others = [], defaultdict[str, float](float)
-        for source, shares in self._grounded.shares.items():
+        for source, shares in self._errors.shares.items():
             if source in (OBSERVATIONAL, EXPERIMENTAL, CLUSTER):
                 rows = np.flatnonzero(shares[:, 0])
                 frames.append(pd.DataFrame({"sample": source, "row": rows, "score": shares[rows, 0]}))
@@ -58,20 +73,30 @@ class Effect:
         frames.append(pd.DataFrame({"sample": [*others], "row": np.nan, "score": np.sqrt([*others.values()])}))
         return pd.concat(frames, ignore_index=True).astype({"sample": str, "row": "Int64"})
 
+    def __mul__(self, factor: float) -> "Effect":
+        if not isinstance(factor, Real):
+            return NotImplemented
+        return Effect(self.estimate * factor, self._grounded.scaled(factor), self._asked)
+
+    __rmul__ = __mul__
+
     def __neg__(self) -> "Effect":
-        return Effect(-self.estimate, self._grounded.scaled(-1), self._fit, relative=self.relative)
+        return self * -1
 
     def __add__(self, other: "Effect") -> "Effect":
         if not isinstance(other, Effect):
             return NotImplemented
-        if other._fit != self._fit:
-            raise InputError(
-                "These effects come from different fits, so their covariance is not known. Use one model."
-            )
-        if other.relative != self.relative:
+        ours, theirs = self._asked, other._asked
+        if ours.fit != theirs.fit:
+            raise InputError("These effects come from different fits, so their covariance is not known.")
+        if ours.relative != theirs.relative:
             raise InputError("One of these effects is relative and the other is not. Ask for both in one way.")
-        both = self._grounded.plus(other._grounded)
-        return Effect(self.estimate + other.estimate, both, self._fit, relative=self.relative)
+        if ours.alike and theirs.alike and ours.alike != theirs.alike:
+            raise InputError(
+                "The covariates do not tell these two sets of units apart, so the model cannot say how their "
+                "effects differ. Make the column that parts them a covariate, and fit again."
+            )
+        return Effect(self.estimate + other.estimate, self._grounded.plus(other._grounded), ours)
 
     def __sub__(self, other: "Effect") -> "Effect":
         return self + -other if isinstance(other, Effect) else NotImplemented
@@ -84,12 +109,12 @@ class Effect:
 
 def lift(levels: Estimate) -> Estimate:
     """The second of two `levels` over the first, less 1, with its error by the delta method."""
-    base, (lower, upper) = levels.value[0], levels.value[0] + np.array([-1, 1]) * levels.half_width(0.05)[0]
+    base, half = levels.value[0], levels.half_width(0.05)[0]
     # Past this, a ratio's error is far from normal.
-    if not lower > base / 2:
+    if not half < base / 2:
         raise InputError(
-            f"A relative effect needs an outcome at T0 that is clearly above zero, but it is {base:.3g} "
-            f"({lower:.3g} to {upper:.3g}). Ask with relative=False."
+            "A relative effect needs an outcome at T0 that is clearly above zero, but it is "
+            f"{base:.3g} ± {half:.2g}. Ask with relative=False."
         )
     ratio = levels.value[1] / base
     return levels.times(np.array([[-ratio], [1.0]]) / base)._replace(value=np.array([ratio - 1]))

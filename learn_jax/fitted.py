@@ -10,11 +10,12 @@ import pandas as pd
 
 from learn_jax.bridge.assumptions import WITHOUT_DOSE
 from learn_jax.curves import Average, Band, Curves, HeldOut, Scorer, Units
+from learn_jax.curves.bands import fingerprint
 from learn_jax.decisions import bands, groups, targeting
 from learn_jax.decisions.doses import Tailoring, tailor
 from learn_jax.decisions.gains import JUDGED_UNITS, Aim
 from learn_jax.diagnostics.sensitivity import Sensitivity, benchmarks, bias_scale, strength
-from learn_jax.effect import Effect, lift
+from learn_jax.effect import Asked, Effect, lift
 from learn_jax.errors import InputError
 from learn_jax.storage import digest
 from learn_jax.treatment.support import Support, inside
@@ -94,12 +95,14 @@ class Fitted:
 
     def effect(self, units: Units, pairs: np.ndarray, relative: bool = False) -> Effect:
         """Of the second of the `pairs` (n or 1, 2) of doses over the first."""
-        average, fit = self.average(units, pairs, contrast=not relative), digest(json.dumps(self.metrics), {})
+        average = self.average(units, pairs, contrast=not relative)
+        alike = "" if average.singled_out else fingerprint(units.x)
+        asked = Asked(digest(json.dumps(self.metrics), {}), not self.curves.grounded, relative, alike)
         found = average.modelled.scaled(self.curves.scale)
         if not relative:
-            return Effect(float(average.reported[0]), found, fit, self.curves.encoder.effect_limits)
+            return Effect(float(average.reported[0]), found, asked, self.curves.encoder.effect_limits)
         found = lift(found._replace(value=self.curves.decode(average.modelled.value)))
-        return Effect(float(average.reported[1] / average.reported[0] - 1), found, fit, relative=True)
+        return Effect(float(average.reported[1] / average.reported[0] - 1), found, asked)
 
     def average_band(self, units: Units, doses: np.ndarray, alpha: float, simultaneous: bool = False) -> Band:
         """Arrays (m,), at `doses` (m,)."""

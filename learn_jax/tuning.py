@@ -1,7 +1,7 @@
-"""Every chosen number that moves a fit's answers, with its reason.
+"""The chosen numbers of the estimator, each with its reason.
 
 They are read while a model is fitted. What its answers need of them is stored with it, so that a change here never
-moves a stored model. Outcomes and features are standardized.
+moves a stored model, unless it is asked about more than `SUBSAMPLE` units. Outcomes and features are standardized.
 """
 
 # ── How much is looked at ──
@@ -93,7 +93,8 @@ LEAN = 0.02
 ROWS_A_CONTROL = 20
 #: The deviation of a bend that offers cannot show: that of a parabola which rises by two deviations of the outcome.
 UNSEEN_BEND = 0.15
-#: No row stands for more than 1 / this many that were censored, or half as many whose outcomes are still to come.
+#: No chance of being uncensored counts as less than this, and no chance of an outcome's arrival as less than twice
+#: this share of the mean one. So no few rows take all the weight.
 LEAST_CHANCE = 0.05
 #: Event times are rounded up to so many points, each with under 1% of the events.
 TIMES = 128

@@ -7,7 +7,7 @@ import pytest
 from conftest import COLUMNS, FLAGS, people
 from sklearn.base import clone
 from sklearn.ensemble import ExtraTreesRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
@@ -52,6 +52,16 @@ def test_a_regressor_that_knows_the_bridges_form_takes_it_over_and_mends_the_eff
     assert clone(mended).get_params()["bridge_learner"] is regressor and not hasattr(regressor[1], "coef_")
     mended.save(tmp_path / "model")
     assert load(tmp_path / "model").ate_interval(**ENDS) == pytest.approx(mended.ate_interval(**ENDS))
+
+
+def test_a_regressor_gets_the_outcome_in_its_own_units_and_is_not_refitted_from_its_name(tables, tmp_path):
+    history = tables[0].assign(income=(tables[0]["income"] - tables[0]["income"].median()).clip(0).round())
+    model = LongTermDoseResponse(learners="linear", link="identity", bridge_learner=PoissonRegressor(alpha=0.1))
+    errors = model.fit(history, tables[1], **COLUMNS).fitted.metrics["bridge_errors"]
+    assert errors["PoissonRegressor"] < 0.7 * history["income"].var()
+    model.save(tmp_path / "model")
+    with pytest.raises(InputError, match="does not keep its bridge_learner"):
+        load(tmp_path / "model").fit(history, tables[1], **COLUMNS)
 
 
 def test_a_random_regressor_follows_the_seed(tables):

@@ -1,6 +1,7 @@
 """An average effect as a result: its error, each row's share of that, and sums of effects."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from conftest import COLUMNS, NO_NETWORK, ROOT, people, true_income
 from scipy import stats
@@ -95,3 +96,37 @@ def test_earlier_models_give_a_result_too(version):
     effect = old.ate_inference(T0=10, T1=40)
     assert np.linalg.norm(effect.scores["score"]) == pytest.approx(effect.stderr)
     assert (effect.p_value < 0.05) == (np.prod(effect.interval()) > 0)
+
+
+def test_multiples_and_what_cannot_be_added(model):
+    effect = model.ate_inference(**ENDS)
+    assert (0.5 * effect + effect * 0.5).interval() == pytest.approx(effect.interval())
+    first, second = (model.ate_inference(people(300, seed), **ENDS) for seed in (5, 6))
+    with pytest.raises(InputError, match="do not tell these two sets of units apart"):
+        first - second
+    with pytest.raises(InputError, match="relative and the other is not"):
+        effect + model.ate_inference(**ENDS, relative=True)
+
+
+def test_a_small_group_with_sharp_edges_keeps_its_own_effect():
+    def table(rows, rng, randomized):
+        x, u = rng.normal(size=(rows, 3)), rng.normal(size=rows)
+        dose = rng.uniform(size=rows) if randomized else stats.norm.cdf(u + rng.normal(size=rows))
+        step = u + 4 * dose * (x > 0.3).all(axis=1)
+        frame = pd.DataFrame(x, columns=["a", "b", "c"])
+        return frame.assign(dose=dose, step=step, y=step + 0.3 * rng.normal(size=rows))
+
+    found = []
+    for rng in map(np.random.default_rng, range(6)):
+        history, trial = table(2000, rng, False), table(1500, rng, True)
+        model = LongTermDoseResponse(learners="linear").fit(
+            history, trial, dose="dose", outcome="y", short_term=["step"], covariates=["a", "b", "c"]
+        )
+        found.append(model.ate_inference(history[(history[["a", "b", "c"]] > 0.3).all(axis=1)], T0=0.1, T1=0.9))
+    assert np.mean([each.estimate for each in found]) == pytest.approx(3.2, abs=0.35)
+
+
+def test_the_error_of_a_network_without_grounding_holds_its_distance_from_the_grounded_fit():
+    effect = load(ROOT / "tests" / "fixtures" / "version_2_ungrounded.safetensors").ate_inference(T0=10, T1=40)
+    assert np.abs(np.subtract(effect.interval(), effect.estimate)).max() < 3 * effect.stderr
+    assert "network" in set(effect.scores["sample"])

@@ -54,13 +54,11 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
     for model in (value for value in names.values() if isinstance(value, LongTermDoseResponse)):
         assert model.average_curve().notna().all(axis=None)
     if page.stem == "architecture":
-        trial, settings = (
-            tables[1].assign(wave=tables[1].index % 3),
-            {"learners": "mean", "assumption": "last-step"},
-        )
-        LongTermDoseResponse(**settings).fit(tables[0], trial, **names["COLUMNS"], strata="wave").save("model")
-        summary = learn_jax.load("model").summary()
-        assert (summary["smallest_wave"], summary["learners"]["curve"]["mean"]) == (100, 1)
+        names["extended"].save("model")
+        extended = learn_jax.load("model")
+        assert extended.summary()["learners"]["curve"].keys() >= {"mean"}
+        masses = extended.fitted.scorer.samples.experiment.sampling.masses
+        assert masses[:60].sum() == pytest.approx(masses[60:].sum(), rel=0.15)
 
 
 def test_the_reference_names_every_method_and_setting():

@@ -8,9 +8,12 @@ from conftest import COLUMNS, NO_NETWORK
 from scipy import stats
 
 from learn_jax import LongTermDoseResponse
+from learn_jax.bridge import fill_gaps
 from learn_jax.bridge import fit as bridge
 from learn_jax.data.covariates import FEW_LEVELS
 from learn_jax.fitting import grounding
+from learn_jax.sample import Sample
+from learn_jax.score import EXPERIMENTAL, Imputed, Sampling, Variances, score
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
 LINEAR, EFFECT = NO_NETWORK | {"learners": "linear", "link": "identity"}, {"T0": 10, "T1": 50}
@@ -150,3 +153,17 @@ def test_the_units_of_dose_and_outcome_do_not_matter(tables):
 
 def test_unit_effects_average_to_the_average_effect(model, tables):
     assert model.effect(tables[0], **EFFECT).mean() == pytest.approx(model.ate(**EFFECT), rel=1e-6)
+
+
+def test_the_error_counts_gaps_that_fall_mostly_in_one_arm():
+    rng, dose, ratios = np.random.default_rng(0), np.arange(600) % 2 * 1.0, []
+    for _ in range(400):
+        x, steps = rng.normal(size=(600, 1)), rng.normal(size=(600, 1, 1))
+        measured = (rng.random(600) > 0.8 * dose)[:, None, None]
+        sample = Sample(x, dose, steps * measured, measured, 0 * dose)
+        filled = fill_gaps(sample, np.eye(1), np.ones((1, 1), bool))
+        values = Imputed.measured(filled.values[:, 0])._replace(gaps=filled.passed_on[:, 0])
+        flat = Variances(np.full(3, 100.0), np.full(3, 100.0), 1.0)
+        found = score(Sampling.of(EXPERIMENTAL, sample), values, np.c_[dose, x, dose**0], flat, np.eye(3)[:, :1])
+        ratios.append(found.estimate.value / found.estimate.stderr)
+    assert np.std(ratios) == pytest.approx(1, abs=0.1)

@@ -64,6 +64,7 @@ class Average(NamedTuple):
     reported: np.ndarray  #: (q,) in the user's units
     modelled: Estimate  #: of the grounded curves, on the link's modelled scale
     contrast: bool
+    singled_out: bool = False  #: whether the covariates tell these units, or their doses, from the population's
 
 
 def asked(doses: np.ndarray, contrast: bool) -> np.ndarray:

@@ -4,8 +4,9 @@ The unit curves are shrunk toward one effect, so their mean understates how a gr
 its weights also balance what singles those units out, times b(a).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,13 @@ class Modifiers(NamedTuple):
     asked: np.ndarray  #: of the units that are asked about
     history: np.ndarray
     experiment: np.ndarray
+
+
+def _edges(x: np.ndarray, population: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(2, p): the least and the greatest of each covariate in `x`; or ∓∞, where a fair draw could end there too."""
+    ends = np.stack([x.min(axis=0), x.max(axis=0)])
+    chance = np.stack([weights @ (population >= ends[0]), weights @ (population <= ends[1])]) ** len(x)
+    return np.where(chance < 0.05 / ends.size, ends, [[-np.inf], [np.inf]])
 
 
 @stored("scorer", "curves samples weights")
@@ -96,36 +104,46 @@ class Scorer:
             return average
         modelled = self._scored(average.modelled, units, doses, contrast, modifiers)
         effect = np.clip(self.curves.scale * modelled.value, *self.curves.encoder.effect_limits)
-        return Average(effect if contrast else self.curves.decode(modelled.value), modelled, contrast)
+        return Average(effect if contrast else self.curves.decode(modelled.value), modelled, contrast, True)
 
     def reweighted(self, population: Units, units: Units, doses: np.ndarray, contrast: bool) -> Average:
         """`average`, with the `modifiers` of these units and doses."""
         return self.average(units, doses, contrast, self.modifiers(population, units, doses))
 
+    def marks(self, population: Units, tables: Sequence[np.ndarray], index: list[np.ndarray]) -> list[np.ndarray]:
+        """For the `tables` of `Modifiers`: an `index` (n, 1) of what singles units out, and who is in their range.
+
+        A smooth index alone would blur a group with sharp edges, and lend it the effect of its neighbours.
+        """
+        split = self.curves.encoder.split
+        low, high = _edges(split(tables[0])[0], split(population.x)[0], population.weights)
+        inside = [((low <= split(x)[0]) & (split(x)[0] <= high)).all(axis=1) for x in tables]
+        return [np.c_[own, rows & (own[:, 0] >= index[0].min())] for own, rows in zip(index, inside, strict=True)]
+
     def modifiers(self, population: Units, units: Units, doses: np.ndarray) -> Modifiers:
-        """Indices of what singles out the `units`, unless they were sampled, and of what sets their `doses`.
+        """What singles out the `units`, unless they were sampled, and an index of what sets their `doses`.
 
         There are none for a fair draw from the `population`, with doses that the covariates do not predict.
         """
         split, featurize = self.curves.encoder.split, self.curves.surface.columns.stack.features.unit
-        rows, indices = np.random.default_rng(0).permutation(len(units.x))[: tuning.SUBSAMPLE], list[Index]()
+        tables = units.x, self.samples.history.units, self.samples.experiment.units
+        rows = np.random.default_rng(0).permutation(len(units.x))[: tuning.SUBSAMPLE]
 
         def as_sample(x: np.ndarray, weight: np.ndarray | None = None) -> Sample:
             return Sample(split(x)[0], np.zeros(len(x)), None, None, None, weight, levels=split(x)[1])
 
+        def values(index: Index, x: np.ndarray) -> np.ndarray:
+            return in_blocks(lambda block: index(featurize(split(x[block])[0]), split(x[block])[1]), len(x))
+
         # With under two units in each fold, an index cannot reach the two standard errors at which it counts.
-        some, enough = as_sample(units.x[rows]), len(rows) >= 2 * FOLDS
+        some, enough, found = as_sample(units.x[rows]), len(rows) >= 2 * FOLDS, [[x[:, :0] for x in tables]]
         if enough and units.sampling is None:
-            indices.append(membership_index(as_sample(population.x, population.weights), some, featurize)[0])
+            index = membership_index(as_sample(population.x, population.weights), some, featurize)[0]
+            found += [self.marks(population, tables, [values(index, x) for x in tables])] if index.factor else []
         for own in doses[rows].T if enough and len(doses) > 1 else ():
-            if np.ptp(own) > 0:
-                indices.append(shrunk_index(some, featurize, (own - own.mean()) / own.std())[0])
-
-        def values(x: np.ndarray, block: slice) -> np.ndarray:
-            covariates, levels = split(x[block])
-            return np.hstack(
-                [covariates[:, :0], *(each(featurize(covariates), levels) for each in indices if each.factor)]
-            )
-
-        tables = units.x, self.samples.history.units, self.samples.experiment.units
-        return Modifiers(*(in_blocks(partial(values, each), len(each)) for each in tables))
+            if (
+                np.ptp(own) > 0
+                and (index := shrunk_index(some, featurize, (own - own.mean()) / own.std())[0]).factor
+            ):
+                found.append([values(index, x) for x in tables])
+        return Modifiers(*map(np.hstack, zip(*found, strict=True)))

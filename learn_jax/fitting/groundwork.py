@@ -119,7 +119,8 @@ def lay_groundwork(task: Task) -> Groundwork:
 
     def of_bridge() -> Started:
         problem, theirs = bridge_problem(history, reader, links, task.patience), settings.bridge_learner
-        further = {} if theirs is None else {scikit.name_of(theirs): scikit.fit(problem, theirs, task.seed)}
+        units = prepared.encoder.outcome_mean, prepared.encoder.outcome_scale
+        further = {} if theirs is None else {scikit.name_of(theirs): scikit.fit(problem, theirs, task.seed, *units)}
         return Started(problem, fit_candidates(problem, settings.learner_names)).beside(further)
 
     def of_curve() -> Started:

@@ -11,7 +11,7 @@ from learn_jax.data.encoder import Encoder
 from learn_jax.data.roles import Roles
 from learn_jax.data.study import Study
 from learn_jax.fitted import Fitted
-from learn_jax.learners.scikit import name_of
+from learn_jax.learners.scikit import NOT_STORED, name_of
 from learn_jax.methods import Method, build, settings_for
 from learn_jax.model_file.earlier_networks import method_for
 from learn_jax.model_file.migration import migrated
@@ -30,7 +30,8 @@ def write_model(path: PathLike, fitted: Fitted, settings: Settings) -> None:
     """Store a fit with all of its settings, so that later defaults cannot change it."""
     parts = fitted.curves, fitted.population, fitted.scorer, fitted.history, fitted.weights, fitted.dose_counts
     tree, arrays = packed(dict(zip(_KEYS, parts, strict=True)), {"method": Method})
-    regressor = None if settings.bridge_learner is None else name_of(settings.bridge_learner)
+    if not isinstance(regressor := settings.bridge_learner, str | None):
+        regressor = name_of(regressor) + NOT_STORED
     header = {
         "settings": settings.as_dict() | {"bridge_learner": regressor},
         "metrics": fitted.metrics,

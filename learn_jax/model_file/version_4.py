@@ -3,6 +3,7 @@
 μ(x, a) = f(x, a) + h(x, a)ᵀβ,    f = g⁻¹(offset + hᵀγ)
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -78,6 +79,9 @@ class Version4Scorer(Scorer):
     def sampling(self) -> Sampling:
         """The fit's masses W. Gains were judged with the plain ones."""
         return weighted_by_precision(self.samples.experiment, self.curves.surface.columns.treatment, 0.5).sampling
+
+    def marks(self, population: Units, tables: Sequence[np.ndarray], index: list[np.ndarray]) -> list[np.ndarray]:
+        return index
 
     def refit(self, rows: Regression, used: np.ndarray) -> np.ndarray:
         of_history = self.history_covariance * (1 - 1 / self.samples.imputed.members.shape[1])
