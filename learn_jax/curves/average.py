@@ -9,7 +9,7 @@ shape and interaction. With arms and linear learners, θ is a regression of the 
 import numpy as np
 
 from learn_jax import tuning
-from learn_jax.curves.columns import FINE, INTERACTION, SHAPE, Columns
+from learn_jax.curves.columns import EDGES, FINE, INTERACTION, SHAPE, Columns
 from learn_jax.curves.correction import Regression, fit_correction, prior_of
 from learn_jax.curves.parts import Blocks, Parts
 from learn_jax.score import Imputed, Scored, score
@@ -27,7 +27,7 @@ def on_outcome_scale(columns: Columns, parts: Parts) -> Parts:
 
     both = change(level + shape + interaction) - change(level)
     return parts._replace(
-        terms=(*columns.balanced_terms, SHAPE, FINE, INTERACTION, LEVEL, COVARIATES),
+        terms=(*columns.balanced_terms, SHAPE, FINE, EDGES, INTERACTION, LEVEL, COVARIATES),
         offset=link.mean(parts.offset + shape + interaction) - both,
         unit=parts.unit | {"level": change(level)},
         dose=parts.dose | {"shape": change(shape)[..., None], "interaction": (both - change(shape))[..., None]},

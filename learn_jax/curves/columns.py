@@ -23,8 +23,9 @@ from learn_jax.treatment import Treatment
 DOSE, BALANCED = ("one", "basis"), ("propensity", "membership", "effects")
 #: The initial fit's own parts.
 SHAPE, INTERACTION = ("one", "shape"), ("one", "interaction")
-#: Radial functions of the dose. Only the average curve has them, and the unit curves are centred on it.
-FINE = ("one", "fine")
+#: Only the average curve has these: radial functions of the dose, and what the mirror took off the initial fit's
+#: shape at each edge, which the experiment may put back.
+FINE, EDGES = ("one", "fine"), ("one", "edges")
 #: What learned from the experiment too: the joint step's curve, and trees on what the other columns leave.
 JOINT, TREES = ("one", "joint"), ("one", "trees")
 #: Further ways in which the history may be wrong. "expected" is the dose that a unit can expect in the history.
@@ -129,5 +130,8 @@ def fit_columns(
     anchored = initial(stack.features(some.covariates, some.levels, treatment.anchors[None]))
     curves = initial(on_grid := stack.features(some.covariates, some.levels, treatment.grid[None]))
     centres, shapes = np.average(anchored, 0, some.masses).mean(axis=0), np.average(curves, 0, some.masses)
+    taken_off = np.average(initial.whole(on_grid) - curves, 0, some.masses).mean(axis=1, keepdims=True)
+    edges = taken_off * np.c_[treatment.grid < initial.inner[0], treatment.grid > initial.inner[1]]
+    treatment = treatment._replace(on_grid=treatment.on_grid | {"edges": edges})
     joint_shapes = joint and np.average(_joint_eta(joint, stack, on_grid, curves), 0, some.masses)
     return Columns(terms, initial, treatment, imbalance, centres, shapes - centres, joint, joint_shapes)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from learn_jax import tuning
-from learn_jax.curves.columns import BALANCED, FINE, FURTHER, INTERACTION, JOINT, SHAPE, TREES
+from learn_jax.curves.columns import BALANCED, EDGES, FINE, FURTHER, INTERACTION, JOINT, SHAPE, TREES
 from learn_jax.curves.shrinkage import Evidence, Group, by_column, choose_variances
 from learn_jax.learners import Link, Term
 from learn_jax.schema import stored
@@ -41,7 +41,7 @@ def prior_of(
     decided = {term: own for term, own in places.items() if len(own) and randomization.decides(term)}
     # A coefficient of 1 is a learner as it stands, which is as likely to be of use as not.
     groups = [Group(decided[term], 1.0, 1.0) for term in (INTERACTION, JOINT, TREES) if term in decided]
-    for term, own in ((term, decided[term]) for term in (FINE, *FURTHER) if term in decided):
+    for term, own in ((term, decided[term]) for term in (FINE, EDGES, *FURTHER) if term in decided):
         # Either a single covariate matters, or all of them a little.
         if term[0] != "one" and len(own) > 1:
             groups += [Group(each, min(tuning.ODDS, 1 / len(own)), scale**2) for each in own[:, None]]

@@ -56,17 +56,15 @@ class InitialFit(NamedTuple):
     def __call__(self, inputs: Inputs) -> np.ndarray:
         """(n, m, K): each member's η. Past `inner`, it goes on as it came: mirrored through its last point."""
         doses, inner = inputs.doses, np.clip(inputs.doses, *self.inner)
-        result, past = self._whole(inputs), inner != doses
+        result, past = self.whole(inputs), inner != doses
         rows, columns = np.broadcast_to(past.any(axis=1), len(result)), past.any(axis=0)
         if past.any():
             both = (each[past.any(axis=1)][:, columns] for each in (inner, 2 * inner - np.clip(doses, *self.ends)))
-            last, mirrored = (
-                self._whole(self.stack.features(inputs.x[rows], inputs.levels[rows], a)) for a in both
-            )
+            last, mirrored = (self.whole(self.stack.features(inputs.x[rows], inputs.levels[rows], a)) for a in both)
             result[np.ix_(rows, columns)] = 2 * last - mirrored
         return result
 
-    def _whole(self, inputs: Inputs) -> np.ndarray:
+    def whole(self, inputs: Inputs) -> np.ndarray:
         if self.selection is None:
             return self.stack(inputs)
         first, second = self.coefficients

@@ -35,19 +35,24 @@ def _without_last_step(history: History, rows: np.ndarray, outcome: np.ndarray) 
     )
 
 
-def _controls(earlier: History, experiment: Sample) -> list[np.ndarray]:
-    """(n, ·) in each sample: each level's random intercept and slope for the last step, and the leading covariates.
+def _controls(earlier: History, outcome: np.ndarray, experiment: Sample) -> list[np.ndarray]:
+    """(n, ·) in each sample: each level's random intercepts and slopes, and the leading covariates.
 
-    Without the first two, an experiment whose odds differ by site would credit the dose with their differences.
+    Those are for the last step and for the long-term `outcome`. Without them, an experiment whose odds differ by
+    site would credit the dose with the sites' own differences.
     """
-    both, dose = (earlier.sample, experiment), earlier.sample.dose - earlier.sample.dose.mean()
-    x = [each.covariates @ earlier.projection[:, : tuning.LEADING] for each in both]
-    residuals = balancer(np.c_[np.vander(dose, 3), x[0]], earlier.sampling, FLAT).residuals(earlier.sample.outcome)
-    lines = fit_lines(
-        both[0].levels, 0 * residuals, Target(IDENTITY, residuals, both[0].masses, earlier.fold), dose
-    )
-    effects = [[line(each.levels).mean(axis=1) for line in lines if line.members.any()] for each in both]
-    return [np.column_stack([*own, covariates]) for own, covariates in zip(effects, x, strict=True)]
+    history, dose = earlier.sample, earlier.sample.dose - earlier.sample.dose.mean()
+    x = [each.covariates @ earlier.projection[:, : tuning.LEADING] for each in (history, experiment)]
+    regression = balancer(np.c_[np.vander(dose, 3), x[0]], earlier.sampling, FLAT)
+    for values in (outcome, history.outcome):
+        target = Target(IDENTITY, regression.residuals(values), history.masses, earlier.fold)
+        for line in fit_lines(history.levels, 0 * dose, target, dose):
+            if line.members.any():
+                x = [
+                    np.c_[line(rows.levels).mean(axis=1), own]
+                    for rows, own in zip((history, experiment), x, strict=True)
+                ]
+    return x
 
 
 def effect_of_dose(
@@ -81,11 +86,11 @@ def backtest(
     place = np.flatnonzero(last)[np.abs(history.sample.outcome @ history.steps.values[:, last]).argmax()]
     first, second = (np.flatnonzero(own.measured[:, place]) for own in (history.steps, steps))
     first, second = (rows[:: 1 + len(rows) // tuning.SUBSAMPLE] for rows in (first, second))
-    seen, read, ends = history.sample.take(first), experiment.take(second), encoder.encode_dose(doses)
+    past, trial, ends = history.sample.take(first), experiment.take(second), encoder.encode_dose(doses)
     if (
         last.all()
-        or min(seen.size, read.size) < tuning.ROWS_A_CONTROL
-        or min(np.ptp(seen.dose), np.ptp(read.dose)) == 0
+        or min(past.size, trial.size) < tuning.ROWS_A_CONTROL
+        or min(np.ptp(past.dose), np.ptp(trial.dose)) == 0
     ):
         return None
     earlier = _without_last_step(history, first, history.steps.values[first, place])
@@ -93,18 +98,18 @@ def backtest(
     # Drift, where it was taken off, stays off.
     kept = experiment.short_term.copy()
     kept[:, history.used] = steps.values
-    read = read._replace(short_term=kept[second, :-1], observed=read.observed[:, :-1])
-    imputed, measured = bridge.impute(read, earlier.steps_of(read)), steps.values[second, place]
+    trial = trial._replace(short_term=kept[second, :-1], observed=trial.observed[:, :-1])
+    imputed, measured = bridge.impute(trial, earlier.steps_of(trial)), steps.values[second, place]
 
-    x = _controls(earlier, read)
-    controls, own = x[1][:, : read.size // tuning.ROWS_A_CONTROL], sampling.take(second)
+    x = _controls(earlier, past.outcome, trial)
+    controls, own = x[1][:, : trial.size // tuning.ROWS_A_CONTROL], sampling.take(second)
     miss, truth = (
-        effect_of_dose(read, own, each, controls, ends)
+        effect_of_dose(trial, own, each, controls, ends)
         for each in (imputed.less(measured), Imputed.measured(measured))
     )
-    outcome = Imputed.measured(seen.outcome.astype(float))
+    outcome = Imputed.measured(past.outcome.astype(float))
     carried = (
-        effect_of_dose(seen, earlier.sampling, outcome, np.c_[x[0], earlier.sample.outcome], ends).value[1]
+        effect_of_dose(past, earlier.sampling, outcome, np.c_[x[0], earlier.sample.outcome], ends).value[1]
         * encoder.outcome_scale
     )
     least_size = float(max(abs(miss.value[0]) - miss.half_width(0.05)[0], 0) * abs(carried))
@@ -123,5 +128,5 @@ def backtest(
         given = np.c_[
             x[0], bridge.reader.columns(bridge.reader(earlier.sample, earlier.steps)).steps, earlier.sample.outcome
         ]
-        found["direct_p_value"] = float(effect_of_dose(seen, earlier.sampling, outcome, given, ends).p_value[0])
+        found["direct_p_value"] = float(effect_of_dose(past, earlier.sampling, outcome, given, ends).p_value[0])
     return found | {"failed": bool(found["missed"] and found.get("direct_p_value", 0) < 0.05)}
