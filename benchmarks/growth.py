@@ -71,6 +71,8 @@ def _growth(runs: pd.DataFrame) -> pd.DataFrame:
         means = means.reindex([f"{rows} rows" for rows in ROWS])
         own, peers = means.pop(DEFAULT), means
         for rows, (part, error), fall in zip(ROWS, own.items(), own.shift() / own, strict=True):
+            if pd.isna(error):
+                continue
             line = {"MISE": figure(error), "cut by": f"{fall:.1f}×" if fall > 0 else ""}
             if len(others := peers.loc[part].dropna()):
                 line |= {"best peer": others.idxmin(), "its MISE": figure(others.min())}

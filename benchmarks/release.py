@@ -20,7 +20,7 @@ from benchmarks.accuracy import DEFAULT, SEEDS, compute
 from benchmarks.common import ROOT, Results, figure, parser, show
 from learn_jax.datasets import GENERATORS, MISE_DOSES, generate
 
-RELEASE, ROUNDS = "b1adde4", 5
+RELEASE, ROUNDS = "ac0bf0e", 5
 _FITS = """
 import json, time, warnings, numpy as np
 from learn_jax import LongTermDoseResponse

@@ -20,7 +20,7 @@ SKEWED = {"RAND, visits": "y_visits", "RAND, dollars": "y_dollars"}
 DEFAULT = "learn-grounded"
 VARIANTS: dict[str, dict[str, Any]] = {
     DEFAULT: {},
-    "linear weights": {"bridge_weights": "linear"},
+    "transport weights": {"bridge_weights": "transport"},
     "no weights": {"bridge_weights": "none"},
 }
 #: All four outcomes allow these. Only IST's allows the logit, which is its default.

@@ -99,7 +99,7 @@ class Sensitivity:
             frameon=False,
             loc="lower left",
             bbox_to_anchor=(0, 1),
-            ncols=2,
+            ncols=1 if max(map(len, handles)) > 26 else 2,
         )
         for text in legend.get_texts():
             text.set_parse_math(False)
