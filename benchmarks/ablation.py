@@ -27,7 +27,6 @@ _NAMES = "paper trial shifted arms earnings rare-event many-levels leaning-mix u
 CASES: dict[str, tuple[str, tuple[int, int], dict[str, Any]]] = {
     **{name: (name, SMALL, {}) for name in _NAMES.split()},
     **{f"{name}, large": (name, LARGE, {}) for name in ("peak", "rules")},
-    "rules, large experiment": ("rules", (20_000, 20_000), {"learners": "linear,splines,trees"}),
     "peak, surrogate": ("peak", SMALL, {"assumption": "surrogate"}),
     "bent, linear learners": ("bent", (8000, 2000), {"learners": "linear"}),
 }

@@ -82,10 +82,10 @@ def scores(runs: pd.DataFrame) -> dict[str, str]:
     return found
 
 
-def beside(ours: pd.DataFrame, theirs: pd.DataFrame) -> pd.DataFrame:
+def beside(ours: pd.DataFrame, theirs: pd.DataFrame, label: str) -> pd.DataFrame:
     """Both on the runs that they share, with the ratio of their errors."""
     ours, theirs = ours.align(theirs, "inner", axis=0)
-    table = pd.DataFrame({"this code": scores(ours), "the other": scores(theirs), "ratio": ""})
+    table = pd.DataFrame({"this code": scores(ours), label: scores(theirs), "ratio": ""})
     for part, own in (errors_of(ours) / errors_of(theirs)).groupby(level=0):
         row = "unit MISE" if part == "errors" else "error on the real trials"
         table.loc[row, "ratio"] = f"{np.exp(np.log(own).mean()):.2f}; at most {own.max():.2f}, on {own.idxmax()[1]}"
@@ -109,7 +109,8 @@ def main() -> None:
     table = pd.DataFrame({"this code": scores(runs := runs_of(files))})
     if flags.beside:
         other = Path(flags.beside)
-        table = beside(runs, runs_of([*other.glob("*.csv")] if other.is_dir() else tracked(flags.beside)))
+        theirs = runs_of([*other.glob("*.csv")] if other.is_dir() else tracked(flags.beside))
+        table = beside(runs, theirs, other.name)
     show("scorecard", table, flags.publish)
 
 
