@@ -85,8 +85,17 @@ class Columns(NamedTuple):
 
     def _split(self, inputs: Inputs, shapes: np.ndarray, fold: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The initial fit (n, m, K); its level (n, K), less the population's; and its interaction (n, m, K)."""
-        anchored = self.stack.features(inputs.x, inputs.levels, self.treatment.anchors[None])
-        initial, level = self.initial(inputs), self.initial(anchored).mean(axis=1)
+
+        def at(doses: np.ndarray) -> np.ndarray:
+            return self.initial(self.stack.features(inputs.x, inputs.levels, doses))
+
+        anchors = self.treatment.anchors[None]
+        if len(inputs.doses) == 1:
+            # A network then encodes each unit once, which is most of the time that a prediction takes.
+            anchored, initial = np.split(at(np.c_[anchors, inputs.doses]), [anchors.size], axis=1)
+        else:
+            anchored, initial = at(anchors), self.initial(inputs)
+        level = anchored.mean(axis=1)
         fold = fold if self.initial.saw_experiment else None
         return initial, held_out(level - self.centres, fold), held_out(initial - level[:, None] - shapes, fold)
 
