@@ -41,6 +41,16 @@ def cluster_sums(
     return sparse.csr_array((factors, (cluster, rows)), shape) @ values
 
 
+def held_out(members: np.ndarray, fold: np.ndarray | None) -> np.ndarray:
+    """(n, ..., K), or with the rows' `fold` (n, ..., 1): the member that never saw each."""
+    return members if fold is None else members[np.arange(len(fold)), ..., fold][..., None]
+
+
+def jackknife(members: np.ndarray) -> np.ndarray:
+    """(..., K): errors whose squares add up to the jackknife's variance, of `members` that each lack one fold."""
+    return (members - members.mean(axis=-1, keepdims=True)) * np.sqrt(1 - 1 / members.shape[-1])
+
+
 def gram(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """(k, k): columnsᵀ diag(`weights`) columns, without a copy of the `columns` (n, k)."""
     return np.asarray(sum((columns[rows].T * weights[rows]) @ columns[rows] for rows in blocks(len(weights))))

@@ -9,6 +9,7 @@ shape and interaction. With arms and linear learners, θ is a regression of the 
 import numpy as np
 
 from learn_jax import tuning
+from learn_jax.arrays import jackknife
 from learn_jax.curves.columns import EDGES, FINE, INTERACTION, SHAPE, Columns
 from learn_jax.curves.correction import Regression, fit_correction, prior_of
 from learn_jax.curves.parts import Blocks, Parts
@@ -40,7 +41,7 @@ def _shape_errors(columns: Columns, kept: np.ndarray, dose: np.ndarray, alpha: n
     Only the `kept` share of the shape is used at the experiment's doses, but all of it between and beyond them.
     """
     treatment, shapes = columns.treatment, columns.stack.link.mean(columns.centres.mean() + columns.shapes)
-    errors = (shapes - shapes.mean(axis=1, keepdims=True)) * np.sqrt(1 - 1 / shapes.shape[1])
+    errors = jackknife(shapes)
     errors = errors - (1 - kept) * treatment.read_as_tried(errors, treatment.grid)
     return errors.T - treatment.read(errors, dose).T @ alpha
 

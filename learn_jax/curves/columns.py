@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from learn_jax.arrays import held_out
 from learn_jax.curves.imbalance import Imbalance
 from learn_jax.curves.initial import InitialFit
 from learn_jax.curves.parts import Parts
@@ -35,11 +36,6 @@ FURTHER: tuple[Term, ...] = (
     ("level", "slope"),
     *[(unit, dose) for unit in ("leading", "pair") for dose in ("one", "slope")],
 )
-
-
-def held_out(members: np.ndarray, fold: np.ndarray | None) -> np.ndarray:
-    """(n, ..., K), or with the rows' `fold` (n, ..., 1): the member that never saw each."""
-    return members if fold is None else members[np.arange(len(fold)), ..., fold][..., None]
 
 
 def _joint_eta(joint: JointCurve, stack: Stack, inputs: Inputs, initial: np.ndarray) -> np.ndarray:

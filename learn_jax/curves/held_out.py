@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from learn_jax.arrays import FLAT, hats, in_blocks
-from learn_jax.curves.columns import JOINT, TREES, held_out
+from learn_jax.arrays import FLAT, hats, held_out, in_blocks
+from learn_jax.curves.columns import JOINT, TREES
 from learn_jax.curves.correction import Regression
 from learn_jax.curves.parts import Parts
 from learn_jax.curves.scorer import Scorer

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from learn_jax.arrays import jackknife
 from learn_jax.learners import Features, Inputs, Term, columns_of, evaluate, places
 
 
@@ -73,7 +74,7 @@ class Parts(NamedTuple):
                 members
                 + self.dose["basis"] @ own["effects", "basis"].reshape(2, -1).T @ self.unit["member_effects"]
             )
-        return (members - members.mean(axis=2, keepdims=True)) * np.sqrt(1 - 1 / members.shape[2])
+        return jackknife(members)
 
 
 #: Units in blocks, each at all doses of the grid, with their shares (n,) of the whole.

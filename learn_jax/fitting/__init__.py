@@ -54,11 +54,10 @@ def _check(tasks: Sequence[Task]) -> None:
         raise HostError("The processes differ in their tables, settings or seeds. Give each the same command.")
     for _, settings, _, prepared in tasks:
         used = {"assumption": settings.assumption != "latent", "drift": settings.drift}
-        for name in (
-            [] if settings.grounding else [*filter(used.get, used), *prepared.encoder.roles.study.corrections]
-        ):
+        asked = [*filter(used.get, used), *prepared.encoder.roles.study.corrections]
+        if asked and not settings.grounding:
             raise InputError(
-                f"{name} shapes the correction, which this method does not make. Set grounding to true."
+                f"{asked[0]} shapes the correction, which this method does not make. Set grounding to true."
             )
         if (units := min(sample.independent_units for sample in prepared.samples)) < settings.folds:
             raise InputError(f"{units} clusters cannot fill {settings.folds} folds. Set folds to {units} or fewer.")

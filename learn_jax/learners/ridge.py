@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from learn_jax import tuning
-from learn_jax.arrays import FLAT, blocks, inverse_root
+from learn_jax.arrays import FLAT, blocks, held_out, inverse_root
 from learn_jax.hosts import added_up, shared
 from learn_jax.learners.links import Link
 from learn_jax.learners.terms import Both, Features, Term, columns_of, evaluate
@@ -32,7 +32,7 @@ class Target(NamedTuple):
 
     def held_out(self, members: np.ndarray) -> np.ndarray:
         """Of each row's K predictions (n, K), the one by the member that never saw it."""
-        return members[np.arange(len(members)), self.fold]
+        return held_out(members, self.fold)[:, 0]
 
 
 @stored("ridge", "terms coefficients")
