@@ -1,38 +1,34 @@
 """Every assumption on every world, the failures too; the checks that warn; and the sensitivity interval."""
 
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import Results, figure, results_parser, show
-from benchmarks.trials import regressions
+from benchmarks.common import Results, results_parser, show
 from learn_jax import InputError, LongTermDoseResponse
 from learn_jax.bridge.assumptions import ASSUMPTIONS
-from learn_jax.datasets import CHAINS, GENERATORS, STAR_COLUMNS, TRIALS, generate, split_star
+from learn_jax.datasets import CHAINS, GENERATORS, generate
 
 SIZES = {"observational_rows": 3000, "experimental_rows": 300, "test_rows": 8000}
 ENDS, LEAKS = {"T0": 0.25, "T1": 0.75}, (0.5, 2.0)
 # Every choice of design was made on seeds from 100 up. A fit under a false assumption needs fewer runs to show it.
-RUNS, FEWER, SPLITS = 50, 20, 30
+RUNS, FEWER = 50, 20
 HOLDS = {
     "chain": ["latent"],
     "mediated": ["latent", "surrogate"],
     "lasting-trait": ["persistent"],
     "equal-bias": ["equal-bias"],
-    "drifting": ["latent with drift"],
+    "drifting": ["latent"],
 }
-FITS: dict[str, dict[str, Any]] = {name: {"assumption": name} for name in ASSUMPTIONS}
-FITS |= {"latent with drift": {"drift": True}}
 
 
 def _fit(label: str, seed: int, tables: tuple[pd.DataFrame, pd.DataFrame], columns: dict[str, Any]) -> Any:
     """None if the fit is refused. The surrogate's history has no dose."""
     history = tables[0].drop(columns=columns["dose"]) if label == "surrogate" else tables[0]
     try:
-        return LongTermDoseResponse(seed=seed, **FITS[label]).fit(history, tables[1], **columns)
+        return LongTermDoseResponse(seed=seed, assumption=label).fit(history, tables[1], **columns)
     except InputError:
         return None
 
@@ -41,8 +37,7 @@ def _scores(model: Any, ends: dict[str, float], effect: float) -> dict[str, floa
     if model is None:
         return {"refused": 1, "effect": effect}
     lower, upper = model.ate_interval(**ends)
-    checks = {"backtest": model.fitted.metrics["backtest"]["failed"]}
-    checks["drift"] = any("set drift to true" in message for message in model.fitted.metrics["warnings"])
+    checks = {"warned": bool(model.fitted.metrics["warnings"])}
     found = {"estimate": model.ate(**ends), "covered": lower <= effect <= upper, "width": upper - lower}
     return {"refused": 0, "effect": effect} | found | checks
 
@@ -96,13 +91,6 @@ def leak(size: float, seed: int) -> dict[str, float]:
     }
 
 
-def star(pupils: pd.DataFrame, label: str, seed: int) -> dict[str, float]:
-    """Pupils enter the history by their long-term score and their class size."""
-    tables = split_star(pupils, seed, selected_on=[STAR_COLUMNS["outcome"]])
-    ends, answer = dict(zip(ENDS, TRIALS["STAR"].doses, strict=True)), regressions("STAR", pupils, seed)["answer"]
-    return _scores(_fit(label, seed, tables, STAR_COLUMNS), ends, answer)
-
-
 def _count(values: pd.Series) -> str:
     return f"{values.sum():.0f} of {values.count()}"
 
@@ -126,52 +114,32 @@ def make_tables(results: Results) -> dict[str, pd.DataFrame]:
             }
             rows[f"`{name}`"] = {"truth": f"{own['effect'].mean():.2f}"}
             rows[f"`{name}`"] |= {f"`{k}`": f"**{v}**" if k in HOLDS[name] else v for k, v in cells.items()}
-            latent = own[own["method"] == "latent"]
+            default = own[own["method"] == "partial"]
             checks[f"`{name}`"] = {
-                "backtest fails": _count(latent["backtest"]),
-                "drift warning": _count(latent["drift"]),
+                "error of the level": f"{default['level_error'].mean():z.2f} ± {default['level_error'].sem():.2f}",
+                "level covered": _count(default["level_covered"]),
+                "any warning": _count(default["warned"]),
             }
-        levels = {
-            f"`{name}`, {label}": {
-                "error of the level": f"{own['level_error'].mean():z.2f} ± {own['level_error'].sem():.2f}",
-                "level covered": _count(own["level_covered"]),
-                "effect covered": _count(own["covered"]),
-            }
-            for (name, label), own in runs.groupby(["data", "method"], sort=False)
-            if name == "drifting" and label.startswith("latent")
-        }
-        tables |= {
-            key: pd.DataFrame(each).T for key, each in (("worlds", rows), ("checks", checks), ("drift", levels))
-        }
+        tables |= {"worlds": pd.DataFrame(rows).T, "checks": pd.DataFrame(checks).T}
     if "leak" in done:
         rows = {
             name: {
                 "true shares: outcome, dose": f"{own['outcome_share'].mean():.0%}, {own['dose_share'].mean():.0%}",
                 "mean error": f"{own['estimate'].mean():.2f} ± {own['estimate'].sem():.2f}",
                 "bound on it": f"{own['bound'].mean():.2f}",
-                "plain interval covers": _count(own["covered"]),
+                "the default covers": _count(own["covered"]),
+                "any warning": _count(own["warned"]),
                 "sensitivity interval covers": _count(own["held"]),
             }
             for name, own in results.frame("leak").groupby("data", sort=False)
         }
         tables["sensitivity"] = pd.DataFrame(rows).T
-    if "STAR" in done:
-        rows = {
-            f"`{label}`": {
-                "mean estimate, and covered": _cell(own),
-                "width": figure(own["width"].mean()),
-                "backtest fails": _count(own["backtest"]) if label in ("latent", "surrogate") else "",
-            }
-            for label, own in results.frame("STAR").groupby("method", sort=False)
-        }
-        tables["star-assumptions"] = pd.DataFrame(rows).T
     return tables
 
 
 def main() -> None:
     """Compute what the results file lacks, and report all that it holds."""
-    options = results_parser(__doc__, "runs/assumptions", ["worlds", "leak", "STAR"])
-    options.add_argument("--data", type=Path, help="the folder with your copy of star/")
+    options = results_parser(__doc__, "runs/assumptions", ["default", "others", "leak"])
     options.add_argument("--seeds", type=int, nargs=2, metavar=("FIRST", "COUNT"), help="other seeds, to design on")
     flags = options.parse_args()
     results = Results(flags.out / "assumptions.csv", flags.lane)
@@ -179,15 +147,12 @@ def main() -> None:
     def seeds(count: int) -> range:
         return range(flags.seeds[0], sum(flags.seeds)) if flags.seeds else range(count)
 
-    for name in HOLDS if "worlds" in flags.parts else ():
-        for label in dict.fromkeys([*ASSUMPTIONS, *HOLDS[name]]):
-            count = RUNS if label in ("latent", *HOLDS[name]) else FEWER
+    for label in (label for label in ASSUMPTIONS if ("default" if label == "partial" else "others") in flags.parts):
+        for name in HOLDS:
+            count = RUNS if label == "partial" else FEWER
             results.each("worlds", name, label, seeds(count), partial(world, name, label))
     for size in LEAKS if "leak" in flags.parts else ():
-        results.each("leak", f"{size:g}", "latent", seeds(RUNS), partial(leak, size))
-    for label in ASSUMPTIONS if "STAR" in flags.parts and flags.data else ():
-        pupils = pd.read_csv(flags.data / TRIALS["STAR"].file)
-        results.each("STAR", "STAR", label, seeds(SPLITS), partial(star, pupils, label))
+        results.each("leak", f"{size:g}", "partial", seeds(FEWER), partial(leak, size))
     for name, table in make_tables(results).items():
         show(name, table, flags.publish)
 

@@ -1,6 +1,7 @@
 """What the benchmarks share: fair timing, results that survive a restart, and tables for the docs."""
 
 import argparse
+import copy
 import csv
 import io
 import multiprocessing
@@ -10,16 +11,18 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from learn_jax import DataWarning
+from learn_jax import DataWarning, LongTermDoseResponse
 from learn_jax.data.encoding import Prepared, prepare
 from learn_jax.data.roles import assign_roles
 from learn_jax.datasets import MISE_DOSES, Dataset
+from learn_jax.score import Shown
 from learn_jax.storage import write_atomically
 
 ROOT = Path(__file__).parent.parent
@@ -87,6 +90,15 @@ def model_scores(model: Any, data: Dataset) -> dict[str, float]:
     return data.mise(model.predict(data.test, MISE_DOSES)) | {
         "validation_score": model.fitted.metrics["validation_score"]
     }
+
+
+def under_latent(model: LongTermDoseResponse) -> LongTermDoseResponse:
+    """A default fit, with the curves and intervals that a second fit under `latent` would give."""
+    fitted, result = model.fitted, copy.copy(model)
+    curves = replace(fitted.curves, shown=Shown())
+    scorer = fitted.scorer and replace(fitted.scorer, curves=curves)
+    result._fitted = replace(fitted, curves=curves, scorer=scorer, _tailorings={})
+    return result
 
 
 class Results:

@@ -28,7 +28,8 @@ def _naive(tables: tuple[pd.DataFrame, ...], columns: dict[str, Any], arguments:
     if "event" in arguments:
         had = (history[arguments["event"]] == 1) & (history[name] <= arguments["horizon"])
         history = history.assign(**{name: (1.0 - had).where(had | (history[name] >= arguments["horizon"]))})
-    return (history, experiment), {key: value for key, value in columns.items() if key not in arguments}
+    kept = {key: value for key, value in columns.items() if key not in arguments}
+    return (history, experiment), kept | {"experiment_outcomes": False}
 
 
 def _measure(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from learn_jax.bridge.assumptions import ASSUMPTIONS
+from learn_jax.diagnostics.warnings import own_backtest
 from learn_jax.errors import DataWarning, InputError
 from learn_jax.estimator import LongTermDoseResponse
 from learn_jax.settings import FINITE, OPEN_SHARE, Settings, one_of, require
@@ -19,8 +20,8 @@ _OF_THE_MODEL = {"method", "seed", "random_state", *(each.name for each in field
 
 def _note(metrics: dict[str, Any]) -> str:
     """What the data say against a fit's own assumption."""
-    notes, test = [*metrics["assumption_warnings"]], metrics.get("backtest")
-    if test and test["assumption"] == metrics["assumption"] and test["failed"]:
+    notes, test = [*metrics["assumption_warnings"]], own_backtest(metrics)
+    if test and test["failed"]:
         notes.append(f"The backtest fails on {test['column']!r}.")
     return " ".join(notes)
 
@@ -38,7 +39,8 @@ def compare_assumptions(
     """A frame of assumption, estimate, lower, upper and note: the average effect of `T1` over `T0`, under each.
 
     `columns` are the arguments of `fit`, and any of `LongTermDoseResponse`. An assumption that these tables cannot
-    serve has no numbers, and its note says why. Give the frame to `report` as its `comparison`.
+    serve has no numbers, and its note says why. The last line, "all", has the interval that holds if any one of the
+    others does. Give the frame to `report` as its `comparison`.
 
     Args:
         history, trial: the two tables.
@@ -73,6 +75,10 @@ def compare_assumptions(
     if len(errors) == len(names):
         raise errors[0]
     warn(general)
+    lower, upper = np.array([row[2:4] for row in rows]).T
+    rows.append(
+        ["all", np.nan, np.nanmin(lower), np.nanmax(upper), "It holds under each assumption that was not refused."]
+    )
     result = pd.DataFrame(rows, columns=["assumption", "estimate", "lower", "upper", "note"])
     result.attrs = {"T0": float(T0), "T1": float(T1), "alpha": float(alpha)}
     return result

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from learn_jax.errors import InputError
 from learn_jax.score import CLUSTER, EXPERIMENTAL, OBSERVATIONAL, Estimate
@@ -28,6 +29,9 @@ class Effect:
 
     Without grounding, `estimate` is the network's own. Its error is then a grounded fit's, plus its distance from
     that fit, and the interval is the shortest that holds both the estimate and that fit's interval.
+
+    Under the assumption `partial`, the interval spans a range, and need not be even around the estimate. `stderr`
+    is then that of an even 95% interval of the same width.
     """
 
     estimate: float
@@ -37,8 +41,13 @@ class Effect:
 
     @property
     def _errors(self) -> Estimate:
-        distance = self.estimate - self._grounded.value[0]
-        return self._grounded.allowing_for({"network": np.array([[distance]])} if self._asked.ungrounded else {})
+        found, further = self._grounded, {}
+        if self._asked.ungrounded:
+            further["network"] = self.estimate - found.value[0]
+        if found.ends:
+            as_wide = np.ptp(found.interval(0.05)) / 2 / stats.t.isf(0.025, found.freedom)
+            further["share shown"] = np.sqrt(max(as_wide**2 - found.stderr[0] ** 2, 0))
+        return found.allowing_for({name: np.full((1, 1), size) for name, size in further.items()})
 
     @property
     def stderr(self) -> float:
@@ -53,7 +62,7 @@ class Effect:
     def interval(self, alpha: float = 0.05) -> tuple[float, float]:
         """(lower, upper); 0.05 gives a 95% interval."""
         require("alpha", alpha, OPEN_SHARE)
-        lower, upper = np.clip(self._grounded.value + [-1, 1] * self._grounded.half_width(alpha), *self._limits)
+        lower, upper = np.clip(np.ravel(self._grounded.interval(alpha)), *self._limits)
         return float(min(lower, self.estimate)), float(max(upper, self.estimate))
 
     @property

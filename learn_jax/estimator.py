@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -29,7 +30,7 @@ class LongTermDoseResponse(Answers):
     Args:
         method: the name of a method, such as "learn-grounded", "learn" or "vcnet".
         seed: the same seed and data give the same model. `random_state` is another name for it.
-        **settings: changes to the method's `Settings`, such as `assumption="surrogate"` or `drift=True`.
+        **settings: changes to the method's `Settings`, such as `assumption="latent"` or `link="log"`.
 
     Wherever `units` are asked for, they are a table or an array with the covariates. Doses and outcomes are always
     in the units of the tables that were fitted.
@@ -110,7 +111,7 @@ class LongTermDoseResponse(Answers):
         restricted_mean: bool = False,
         instrument: str | None = None,
         strata: str | Sequence[str] | None = None,
-        experiment_outcomes: bool = False,
+        experiment_outcomes: bool | str = "auto",
         progress: bool | None = None,
         checkpoints: PathLike | None = None,
     ) -> Self:
@@ -134,7 +135,8 @@ class LongTermDoseResponse(Answers):
             restricted_mean: the curve is the mean time without the event, up to the `horizon`, in place of that.
             instrument: the experiment's randomized column, if people may refuse. The `dose` is what they took.
             strata: the experiment's columns within which the dose, or the offer, was randomized.
-            experiment_outcomes: use the long-term outcomes that the experiment has so far, not the assumption.
+            experiment_outcomes: whether the long-term outcomes that the experiment has so far stand in for the
+                assumption. By default they do, unless they look unfinished, or are on another scale.
             progress: whether to show a bar; by default, on a terminal.
             checkpoints: a folder. A killed fit that is started again with it goes on to the same result.
 
@@ -185,9 +187,11 @@ def _tasks(
         encoding = model.settings.dose_range, FEW_LEVELS if model.settings.grounding else MOST_LEVELS
         own = layout._replace(draws_doses=model.settings.assumption in WITHOUT_DOSE)
         own = own._replace(streams=model.settings.grounding, progress=progress)
-        key = id(first), id(second), encoding, own.draws_doses
+        key, own_roles = (id(first), id(second), encoding, own.draws_doses), roles
+        if not model.settings.grounding and roles.study.experiment_outcomes == "auto":
+            own_roles = replace(roles, study=replace(roles.study, experiment_outcomes=False))
         if key not in prepared:
-            prepared[key] = with_outcomes(prepare(first, second, roles, categorical, *encoding, own))
+            prepared[key] = with_outcomes(prepare(first, second, own_roles, categorical, *encoding, own))
         tasks.append(Task(model.method, model.settings, model.seed, prepared[key]))
     return tasks
 

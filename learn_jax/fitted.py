@@ -101,7 +101,10 @@ class Fitted:
         found = average.modelled.scaled(self.curves.scale)
         if not relative:
             return Effect(float(average.reported[0]), found, asked, self.curves.encoder.effect_limits)
-        found = lift(found._replace(value=self.curves.decode(average.modelled.value)))
+        levels = average.modelled.at_each_end(
+            lambda own: own.scaled(self.curves.scale)._replace(value=self.curves.decode(own.value))
+        )
+        found = levels.at_each_end(lift)
         return Effect(float(average.reported[1] / average.reported[0] - 1), found, asked)
 
     def average_band(self, units: Units, doses: np.ndarray, alpha: float, simultaneous: bool = False) -> Band:

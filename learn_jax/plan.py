@@ -30,9 +30,9 @@ def parser(name: str = _NAME) -> argparse.ArgumentParser:
     add("--alpha", type=float, default=0.05, help="0.05, the default, gives 95%% intervals")
     add(
         "--assumption",
-        default="latent",
+        default="partial",
         metavar="NAME",
-        help="latent (default), surrogate, persistent or equal-bias",
+        help="partial (default), latent, surrogate, persistent or equal-bias",
     )
     add(
         "--same-scale",
@@ -55,7 +55,7 @@ def _plan(flags: argparse.Namespace) -> None:
     print(
         f"\nWidths are of the {100 * (1 - flags.alpha):g}% interval, in units of {flags.outcome[0]}.\n"
         "An effect as large as detectable_effect shows in 4 experiments of 5.\n"
-        "The floor is the history's own noise: no experiment gets below it.\n"
+        "The floor is what the history leaves open: no experiment gets below it.\n"
         "width_to_step_k uses only the first k steps. Fewer steps may look sharper, and remove less bias."
     )
 

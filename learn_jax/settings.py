@@ -42,6 +42,7 @@ POSITIVE: Check = (lambda v: is_number(v) and v > 0, "a number above 0")
 _NOT_NEGATIVE: Check = (lambda v: is_number(v) and v >= 0, "a number, 0 or more")
 SHARE: Check = (lambda v: is_number(v) and 0 <= v <= 1, "a number from 0 to 1")
 FLAG: Check = (lambda v: isinstance(v, bool), "true or false")
+AUTO: Check = (lambda v: isinstance(v, bool | str) and v in (True, False, "auto"), "true, false or 'auto'")
 LINKS = ("identity", "logit", "log")
 _DEFAULT_LEARNERS = "linear,splines,trees,network,joint,sequence"
 _NAME: Check = (lambda v: isinstance(v, str), "the name of a column")
@@ -101,8 +102,8 @@ class Settings:
     folds: int = _setting(4, whole(2, 20), "folds: one is validation data; grounding cross-fits on all")
     dose_range: tuple[float, float] | None = _setting(None, _RANGE, "doses mapped to 0 and 1; unset, the data's")
     data_parallel: bool = _setting(False, FLAG, "split each batch over the devices")
-    assumption: str = _setting("latent", _TEXT, "latent, surrogate, persistent or equal-bias")
-    drift: bool = _setting(False, FLAG, "take a constant gap between the samples' short-term outcomes off")
+    assumption: str = _setting("partial", _TEXT, "partial, latent, surrogate, persistent or equal-bias")
+    drift: bool | str = _setting("auto", AUTO, "take a constant gap in the steps off; auto, as far as it shows")
     same_scale: str | None = _setting(None, _NAME, "for equal-bias: the measure on the outcome's scale; the last")
 
     @property

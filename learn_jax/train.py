@@ -45,8 +45,12 @@ def parser(name: str = _NAME) -> argparse.ArgumentParser:
     )
     add("--set", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="settings, listed below")
     add("--link", metavar="NAME", help="of the outcome: identity, logit or log (default: chosen from the data)")
-    add("--assumption", metavar="NAME", help="latent (default), surrogate, persistent or equal-bias")
-    add("--drift", action="store_true", default=None, help="take a constant gap between the samples off")
+    add("--assumption", metavar="NAME", help="partial (default), latent, surrogate, persistent or equal-bias")
+    add(
+        "--drift",
+        action=argparse.BooleanOptionalAction,
+        help="take a constant gap off (default: as far as it shows)",
+    )
     add(
         "--same-scale",
         metavar="COLUMN",

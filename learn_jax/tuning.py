@@ -9,9 +9,8 @@ moves a stored model, unless it is asked about more than `SUBSAMPLE` units. Outc
 #: Choices that need only a look at the data are made on so many rows, which put a mean within 1% of a deviation.
 #: A model keeps as many of the experiment's rows, and half as many of the history's.
 SUBSAMPLE = 20_000
-#: Time grows with the cube of the columns. Past these, covariates are screened, and steps reduced to components.
-MOST_COVARIATES = 256
-MOST_STEPS = 64
+#: Time grows with the cube of the columns. Past so many, covariates are screened, and steps reduced to components.
+MOST_COLUMNS = 256
 #: So many covariates may bend and change the dose's effect, and so many are multiplied in pairs.
 LEADING = 24
 PAIRED = 10
@@ -63,10 +62,19 @@ LEAST_NOISE = 0.02
 #: An index leaves some of any dose unexplained. Where it explains this share, half of the rest may be its error.
 MOSTLY_EXPLAINED = 0.8
 
-# ── Trees and the joint step ──
+# ── The assumption `partial` ──
 
-#: Short steps, so that the held-out error can stop the trees in good time.
-BOOSTING_RATE = 0.1
+#: The prior chance that the steps show all of the hidden cause. Other shares are uniform in their logarithm.
+FULLY_SHOWN = 1 / 3
+#: The least share is R² to this power. R² is a mean, and is lower where selection has made an event rare or sure.
+LEAST_SHOWN = 1.2
+#: The median size of a direct effect, in deviations of the outcome for one of the dose. Its prior has a long tail.
+DIRECT = 0.02
+#: The shares that hold so much of the posterior are left open.
+OPEN = 0.9
+
+# ── The joint step ──
+
 #: The layers' width; a batch's rows of the experiment, with four times as many of the history; and Adam's rate.
 #: A step then takes under a millisecond on a CPU.
 JOINT_WIDTH = 32
@@ -76,8 +84,6 @@ JOINT_RATE = 0.02
 JOINT_PRIOR = 16.0
 #: Each input's weights also have a group lasso of so many times that, so that inputs of no use drop out.
 JOINT_LASSO = 2.0
-#: The strength of the IPM, where it is asked for: the middle of the paper's grid.
-JOINT_BALANCE = 0.1
 #: The first cycle has so many steps for each root of the rows.
 FIRST_CYCLE = 3
 #: A further cycle doubles the time of a fit, so it must promise so many times the gain that more trees must.
@@ -91,8 +97,6 @@ WEAKEST = 10.0
 LEAN = 0.02
 #: A small regression controls for one covariate for each so many rows.
 ROWS_A_CONTROL = 20
-#: The deviation of a bend that offers cannot show: that of a parabola which rises by two deviations of the outcome.
-UNSEEN_BEND = 0.15
 #: No chance of being uncensored counts as less than this, and no chance of an outcome's arrival as less than twice
 #: this share of the mean one. So no few rows take all the weight.
 LEAST_CHANCE = 0.05

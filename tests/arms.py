@@ -11,8 +11,9 @@ ENDS = {"T0": 0, "T1": 60}
 
 
 def fit(history, trial, settings=None, **columns):
+    """The trials here have their outcomes, which are left aside unless a test asks for them."""
     model = LongTermDoseResponse(**NO_NETWORK | (settings or {}))
-    return model.fit(history, trial, **COLUMNS | columns)
+    return model.fit(history, trial, **COLUMNS | {"experiment_outcomes": False} | columns)
 
 
 def holds(model, truth, **ends):

@@ -1,5 +1,6 @@
 """Each assumption where it holds, the checks where it does not, and the bound on a hidden cause."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,7 +20,7 @@ from learn_jax.designs import sampling_of
 from learn_jax.diagnostics.backtest import backtest, effect_of_dose
 from learn_jax.diagnostics.warnings import drift_findings
 from learn_jax.sample import Sample
-from learn_jax.score import Imputed, Sampling
+from learn_jax.score import Estimate, Imputed, Sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
 ENDS = {"T0": 0.25, "T1": 0.75}
@@ -47,9 +48,9 @@ def warns(model, words):
 @pytest.mark.parametrize("world, assumption", [("lasting-trait", "persistent"), ("equal-bias", "equal-bias")])
 def test_an_assumption_is_right_where_latent_is_wrong_and_says_so(world, assumption, tmp_path):
     data, effect = draw(world, observational_rows=8000)
-    plain, model = fit(data), fit(data, assumption=assumption)
+    plain, model = fit(data, assumption="latent"), fit(data, assumption=assumption)
     assert not covers(plain, effect) and warns(plain, "backtest fails")
-    assert covers(model, effect) and model.fitted.metrics["warnings"] == []
+    assert covers(model, effect) and model.fitted.metrics["warnings"] == [] and covers(fit(data), effect)
     model.save(tmp_path / "model")
     loaded = load(tmp_path / "model")
     assert loaded.ate_interval(**ENDS) == model.ate_interval(**ENDS) and loaded.settings.assumption == assumption
@@ -82,7 +83,7 @@ def test_a_surrogate_needs_no_dose_and_is_tested_where_there_is_one(tmp_path):
     for history in (without, without.assign(dose=0), without.assign(dose=np.nan)):
         with pytest.raises(InputError, match="assumption='surrogate'"):
             fit(data, history)
-    model, tested = fit(data, without, assumption="surrogate"), fit(data, assumption="surrogate")
+    model, tested = fit(data, without, assumption="surrogate"), fit(data, assumption="surrogate", drift=False)
     assert covers(model, effect) and model.ate(**ENDS) == tested.ate(**ENDS)
     assert tested.fitted.metrics["surrogate_p_value"] > 0.01 and "surrogate_p_value" not in model.summary()
     assert warns(fit(draw("chain")[0], assumption="surrogate"), "dose still predicts")
@@ -91,14 +92,23 @@ def test_a_surrogate_needs_no_dose_and_is_tested_where_there_is_one(tmp_path):
         fit(data, without, assumption="surrogate", drift=True)
 
 
-def test_drift_is_called_out_or_taken_off():
+def test_drift_is_taken_off_by_default():
     (data, _), (calm, _) = draw("drifting"), draw("chain")
-    plain, model, level = fit(data), fit(data, drift=True), data.true_curves([0.5]).mean()
-    assert warns(plain, "set drift to true") and plain.average_curve([0.5])["lower"][0] > level + 0.5
+    plain, model, level = fit(data, drift=False), fit(data), data.true_curves([0.5]).mean()
+    assert warns(plain, "With drift off") and plain.average_curve([0.5])["lower"][0] > level + 0.5
     _, _, lower, upper = model.average_curve([0.5]).iloc[0]
     assert lower < level < upper and model.fitted.metrics["warnings"] == []
-    pd.testing.assert_frame_equal(model.average_curve(), fit(calm, drift=True).average_curve(), atol=1e-3)
+    pd.testing.assert_frame_equal(*(fit(each, drift=True).average_curve() for each in (data, calm)), atol=1e-3)
     assert fit(calm).fitted.metrics["warnings"] == []
+
+
+def test_drift_does_not_scale_the_effect_on_a_yes_or_no_outcome():
+    data = draw("rare-event", observational_rows=8000, experimental_rows=2000)[0]
+    steps = data.columns["short_term"]
+    better = replace(data, experimental=data.experimental.assign(**{s: data.experimental[s] + 1.5 for s in steps}))
+    calm = fit(data, assumption="latent").ate(**ENDS)
+    drifted, left_in = (fit(better, assumption="latent", drift=each).ate(**ENDS) for each in ("auto", False))
+    assert drifted == pytest.approx(calm, rel=0.1) and left_in / calm > 1.5
 
 
 @pytest.mark.parametrize(
@@ -126,9 +136,13 @@ def test_the_bound_equals_the_bias_of_a_variable_that_is_left_out():
         step = dose + x + rng.normal(size=rows)
         return pd.DataFrame({"a": dose, "x": x, "u": cause, "s": step, "y": step + cause + rng.normal(size=rows)})
 
-    tables, columns = (table(8000, True), table(2000, False)), {"dose": "a", "outcome": "y", "short_term": ["s"]}
+    tables, columns = (
+        (table(8000, True), table(2000, False).drop(columns="y")),
+        {"dose": "a", "outcome": "y", "short_term": ["s"]},
+    )
     short, long = (
-        LongTermDoseResponse(**NO_NETWORK).fit(*tables, **columns, covariates=c) for c in (["x"], ["x", "u"])
+        LongTermDoseResponse(**NO_NETWORK, assumption="latent").fit(*tables, **columns, covariates=c)
+        for c in (["x"], ["x", "u"])
     )
     known = long.sensitivity(-1, 1).benchmarks.set_index("left_out").loc["u"]
     # A benchmark is a gain, R² / (1 − R²): the strength of a further cause that is as strong as u.
@@ -142,7 +156,7 @@ def test_the_bound_equals_the_bias_of_a_variable_that_is_left_out():
 
 
 def test_the_interval_holds_at_the_true_strength_of_a_leak():
-    model = fit(draw("no-effect", leak=1.0)[0])
+    model = fit(draw("no-effect", leak=1.0)[0], assumption="latent")
     found = model.sensitivity(*ENDS.values(), *true_shares("no-effect", 0, 1.0, 20_000))
     assert not covers(model, 0) and found.interval[0] < 0
     with pytest.raises(InputError, match="dose_share must be"):
@@ -160,8 +174,13 @@ def test_a_comparison_keeps_the_refusals_and_reaches_the_report(tables, tmp_path
     found = pd.read_csv(tmp_path / "assumptions.csv", index_col="assumption")
     assert [*found] == ["estimate", "lower", "upper", "note"] and "is weak" in found["note"]["persistent"]
     assert found["lower"]["latent"] > found["estimate"]["equal-bias"] and "backtest" in found["note"]["latent"]
+    assert found.iloc[-1, 1:3].tolist() == [found["lower"][:-1].min(), found["upper"][:-1].max()]
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "under every assumption" in page and "biases s3 by as much" in page and "Not fitted." in page
+
+
+def effect_within(error):
+    return Estimate(np.zeros(1), {"rows": np.full((1, 1), error)})
 
 
 def stages(data, trial):
@@ -180,7 +199,7 @@ def test_a_cause_that_acts_through_the_dose_is_no_drift(shift):
     )
     history, population, experiment = stages(data, trial)
     gap = measure_gap(history, population, *experiment)
-    figures, warned = drift_findings(gap, fit_reader(history, Premise()).slopes, history.encoder, False)
+    figures, warned = drift_findings(gap, None, fit_reader(history, Premise()).slopes, history.encoder)
     assert gap.drift.value == pytest.approx(shift, abs=0.06) and gap.plain[-1] < shift - 0.1
     assert bool(warned) == bool(shift) != figures["drift"]["unclear"]
 
@@ -188,7 +207,7 @@ def test_a_cause_that_acts_through_the_dose_is_no_drift(shift):
 def test_the_backtest_does_not_credit_the_dose_with_the_sites_that_got_more_of_it():
     data, _ = draw("unequal-odds", experimental_rows=1500)
     history, _, experiment = stages(data, trial := data.experimental)
-    found = backtest(history, *experiment, True, np.array([0.25, 0.75]), 0.0)
+    found = backtest(history, *experiment, True, np.array([0.25, 0.75]), effect_within(0.0))
     within_sites = np.c_[trial["dose"], pd.get_dummies(trial.filter(regex="^x"))].astype(float)
     effect = np.linalg.lstsq(within_sites, trial[found["column"]])[0][0] * np.diff(found["doses"])[0]
     assert [found["estimated"], found["measured"]] == pytest.approx([effect, effect], rel=0.15)
@@ -199,13 +218,18 @@ def test_a_backtest_that_may_miss_by_less_than_the_effects_error_does_not_warn()
     data = draw("equal-bias")[0]
     history, _, experiment = stages(data, data.experimental)
     test = partial(backtest, history, *experiment, True, np.array([0.25, 0.75]))
-    least = test(0.0)["least_size"]
-    assert [test(share * least)["failed"] for share in (0.9, 1.1)] == [True, False]
+    least = test(effect_within(0.0))["least_size"]
+    assert [test(effect_within(share * least))["failed"] for share in (0.9, 1.1)] == [True, False]
+
+    # The miss is upward, so only a range that reaches down allows for it.
+    own = effect_within(0.1 * least)
+    down, up = (test(own._replace(ends=(own, own._replace(value=np.array([end]))))) for end in (-least, least))
+    assert down["allowed_for"] and not down["failed"] and up["failed"] and not up["allowed_for"]
 
     # The same miss, beside an outcome in which the dose leaves no mark of a bias.
     noise = np.random.default_rng(0).normal(size=history.sample.size)
     history = history._replace(sample=history.sample._replace(outcome=history.steps.values.sum(axis=1) + noise))
-    found = backtest(history, *experiment, True, np.array([0.25, 0.75]), 0.0)
+    found = backtest(history, *experiment, True, np.array([0.25, 0.75]), effect_within(0.0))
     assert found["missed"] and not found["failed"]
 
 

@@ -10,6 +10,7 @@ from benchmarks.trials import regressions
 from learn_jax import InputError
 from learn_jax.datasets import CHAINS, GENERATORS, STAR_COLUMNS, TRIALS, generate, load_news, load_tcga, split_star
 from learn_jax.datasets.semisynthetic import semi_synthetic
+from learn_jax.datasets.trials import SELECTIONS
 from learn_jax.diagnostics.dependence import conditional_hsic, hsic
 
 
@@ -53,10 +54,20 @@ def test_the_field_generators_have_their_shapes():
 @pytest.mark.parametrize(
     "name, answer", {"STAR": -0.80 * 8, "RAND": -1.103, "ACTG 193A": 0.443, "IST": -0.003}.items()
 )
-def test_each_trial_has_its_answer_and_a_split_that_misleads(name, answer):
-    found = regressions(name, pd.read_csv(shared_file(TRIALS[name].file)), 100)
-    assert found["answer"] == pytest.approx(answer, rel=0.01, abs=5e-4)
-    assert abs(found["observational"] - answer) > 2 * abs(found["regressions"] - answer)
+def test_each_trial_has_its_answer_and_splits_that_mislead(name, answer):
+    table = pd.read_csv(shared_file(TRIALS[name].file))
+    found = {
+        kind: pd.DataFrame(regressions(name, table, seed, kind) for seed in range(100, 106)) for kind in SELECTIONS
+    }
+    assert found["hidden"]["answer"][0] == pytest.approx(answer, rel=0.01, abs=5e-4)
+    # Even and odd splits lean opposite ways. The steps take off their own selection, and only a part of the
+    # outcome's.
+    lean = {kind: own[::2].mean() - own[1::2].mean() for kind, own in found.items()}
+    assert abs(lean["none"]["observational"]) < lean["hidden"]["observational"] < lean["outcome"]["observational"]
+    assert abs(lean["step"]["observational"]) > 2 * abs(lean["step"]["regressions"])
+    assert 0.3 < lean["outcome"]["regressions"] / lean["outcome"]["observational"] < 1
+    shown, hidden = (TRIALS[name].columns(TRIALS[name].split(table, 100, kind)[1]) for kind in ("step", "hidden"))
+    assert len(hidden["covariates"]) == len(shown["covariates"]) // 2
 
 
 def test_both_kinds_of_mise():

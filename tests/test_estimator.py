@@ -17,6 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.base import clone
 
+from benchmarks.common import under_latent
 from learn_jax import DataWarning, InputError, LongTermDoseResponse, NotFittedError, fit_many, load
 from learn_jax.decisions.doses import spend
 
@@ -38,13 +39,16 @@ def test_the_families_of_results_agree_with_each_other(model):
     curves, curve = model.predict(UNITS, DOSES), model.average_curve(DOSES, UNITS)
     effects, (lower, upper) = model.effect(UNITS, T0=10, T1=50), model.effect_interval(UNITS, T0=10, T1=50)
     np.testing.assert_allclose(effects, curves[:, 2] - curves[:, 0], atol=1e-4)
-    np.testing.assert_allclose((lower + upper) / 2, effects, atol=1e-4)
+    narrow = under_latent(model)
+    np.testing.assert_allclose(
+        np.mean(narrow.effect_interval(UNITS, T0=10, T1=50), axis=0), narrow.effect(UNITS, T0=10, T1=50), atol=1e-4
+    )
     np.testing.assert_allclose(curve["estimate"], curves.mean(axis=0))
     assert list(curve) == ["dose", "estimate", "lower", "upper"]
     assert model.ate(UNITS, T0=10, T1=50) == pytest.approx(effects.mean())
     assert model.ate_interval(UNITS[:1], T0=10, T1=50) == pytest.approx((lower[0], upper[0]), abs=1e-4)
-    wide, narrow = (np.diff(model.ate_interval(T0=10, T1=50, alpha=alpha))[0] for alpha in (0.05, 0.32))
-    assert wide / narrow == pytest.approx(1.96 / 0.9945, rel=1e-3)
+    wide, short = (np.diff(narrow.ate_interval(T0=10, T1=50, alpha=alpha))[0] for alpha in (0.05, 0.32))
+    assert wide / short == pytest.approx(1.96 / 0.9945, rel=1e-3)
 
 
 def test_each_unit_may_have_its_own_doses(model):
@@ -52,7 +56,7 @@ def test_each_unit_may_have_its_own_doses(model):
     curves = model.predict(UNITS, DOSES)
     expected = np.where(own == 30, curves[:, 1], curves[:, 2]) - curves[:, 0]
     np.testing.assert_allclose(model.effect(UNITS, T0=10, T1=own), expected, atol=1e-4)
-    assert np.mean(model.ate_interval(UNITS, T0=10, T1=own)) == pytest.approx(expected.mean(), abs=1e-4)
+    assert model.ate(UNITS, T0=10, T1=own) == pytest.approx(expected.mean(), abs=1e-4)
 
 
 def test_no_change_of_dose_has_no_effect(model):

@@ -4,14 +4,15 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import COLUMNS, NO_NETWORK, people, shared_file
+from conftest import COLUMNS, people, shared_file
 
 from learn_jax import DataWarning, InputError, LongTermDoseResponse, load
 from learn_jax.datasets import TRIALS, generate
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
 EFFECT = {"T0": 0.25, "T1": 0.75}
-QUICK = NO_NETWORK | {"learners": "linear,splines,trees"}
+# The steps show all of the hidden cause here, and a wider interval would hide a bias.
+QUICK = {"learners": "linear,splines,trees", "assumption": "latent"}
 
 
 def fit(name, seed=100, rows=(3000, 600), settings=QUICK, **options):
@@ -141,7 +142,7 @@ def test_a_dose_that_one_row_had_is_called_out(tables):
 
 def test_the_small_split_of_actg_fits():
     tables = [pd.read_csv(shared_file(f"trials/small_{name}.csv")) for name in ("observational", "experimental")]
-    model = LongTermDoseResponse(seed=8).fit(*tables, **TRIALS["ACTG 193A"].columns(tables[0]))
+    model = LongTermDoseResponse(seed=8, assumption="latent").fit(*tables, **TRIALS["ACTG 193A"].columns(tables[0]))
     lower, upper = model.ate_interval(T0=1, T1=3)
     assert lower < 0.443 < upper < lower + 1
     assert model.summary()["warnings"] == []

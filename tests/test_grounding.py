@@ -35,7 +35,8 @@ def fit(
         dose = np.round(dose * top) if top > 1 else dose
         level = short(x, dose, u)
         noisy = {f"s{t}": level + rng.normal(0, 0.02, count) for t in range(steps)}
-        tables.append(pd.DataFrame({"x": x, "z": z, "a": dose, "y": long(level, rng), **noisy}))
+        outcome = {"y": long(level, rng)}
+        tables.append(pd.DataFrame({"x": x, "z": z, "a": dose, **noisy} | ({} if experiment else outcome)))
     tables = change(*tables, rng) if change else tables
     columns = {"dose": "a", "outcome": "y", "short_term": list(noisy), "covariates": ["x", "z"]}
     return LongTermDoseResponse(steps=400, **settings).fit(*tables, **columns)
@@ -120,7 +121,9 @@ def test_a_binary_outcome_stays_a_probability():
 
 
 def test_bands_widen_where_the_experiment_has_no_doses():
-    model = fit(lambda x, a, u: a + u, trial=lambda x, rng: rng.uniform(0, 0.4, len(x)))
+    model = fit(
+        lambda x, a, u: a + u, trial=lambda x, rng: rng.uniform(0, 0.4, len(x)), assumption="latent", drift=False
+    )
     curve = model.average_curve([0.2, 0.9])
     width = curve["upper"] - curve["lower"]
     assert width[1] > 4 * width[0] and covers(model, np.array([0.2, 0.9]), [0.2, 0.9])

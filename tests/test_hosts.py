@@ -67,7 +67,9 @@ def test_bad_input_reaches_all_and_the_loss_of_the_first_is_explained(free_addre
 
 
 def test_hosts_with_different_tasks_are_refused(tables, monkeypatch):
-    monkeypatch.setattr("learn_jax.fitting.from_each", lambda task: [task(), task().replace("'latent'", "'other'")])
+    monkeypatch.setattr(
+        "learn_jax.fitting.from_each", lambda task: [task(), task().replace("'partial'", "'other'")]
+    )
     with pytest.raises(HostError, match="same command"):
         LongTermDoseResponse().fit(*tables, **COLUMNS)
 

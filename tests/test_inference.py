@@ -22,7 +22,7 @@ def test_the_result_is_what_the_other_calls_give(model, units):
     assert effect.estimate == model.ate(units, T0=30, T1=31)
     assert effect.interval(0.1) == model.ate_interval(units, T0=30, T1=31, alpha=0.1)
     assert np.ptp(effect.interval()) == pytest.approx(2 * 1.959964 * effect.stderr)
-    assert effect.p_value == pytest.approx(2 * stats.norm.sf(abs(effect.estimate) / effect.stderr))
+    assert np.abs(effect.interval(effect.p_value)).min() == pytest.approx(0, abs=1e-6)
     assert np.linalg.norm(effect.scores["score"]) == pytest.approx(effect.stderr)
     assert str(effect).split()[:6] == ["estimate", "stderr", "p_value", "2.5%", "97.5%", f"{effect.estimate:.4g}"]
 
@@ -118,8 +118,8 @@ def test_a_small_group_with_sharp_edges_keeps_its_own_effect():
 
     found = []
     for rng in map(np.random.default_rng, range(6)):
-        history, trial = table(2000, rng, False), table(1500, rng, True)
-        model = LongTermDoseResponse(learners="linear").fit(
+        history, trial = table(2000, rng, False), table(1500, rng, True).drop(columns="y")
+        model = LongTermDoseResponse(learners="linear", assumption="latent").fit(
             history, trial, dose="dose", outcome="y", short_term=["step"], covariates=["a", "b", "c"]
         )
         found.append(model.ate_inference(history[(history[["a", "b", "c"]] > 0.3).all(axis=1)], T0=0.1, T1=0.9))

@@ -143,7 +143,14 @@ def test_the_gru_takes_the_bridge_where_the_order_of_the_steps_matters(tmp_path)
 
     rng, days = np.random.default_rng(0), [f"day {each}" for each in range(12)]
     model = LongTermDoseResponse(steps=1, folds=2, most_steps=1200)
-    model.fit(table(3000, rng), table(300, rng), dose="a", outcome="y", short_term=days, covariates=["x"])
+    model.fit(
+        table(3000, rng),
+        table(300, rng).drop(columns="y"),
+        dose="a",
+        outcome="y",
+        short_term=days,
+        covariates=["x"],
+    )
     summary = model.summary()
     assert summary["learners"]["bridge"]["sequence"] > 0.5
     assert summary["bridge_errors"]["sequence"] < summary["bridge_errors"]["trees"]

@@ -32,7 +32,7 @@ def test_one_offer_shows_a_slope_and_the_band_allows_for_a_bend(tables):
     change = trial["hours"] * (1 - trial["offer"])
     lost = (true_income(trial, change) - true_income(trial, 0)) / 2
     trial = trial.assign(hours=trial["hours"] - change, q1=trial["q1"] - lost, q2=trial["q2"] - lost)
-    model = fit(tables[0], trial, instrument="offer")
+    model = fit(tables[0], trial.drop(columns="income"), {"assumption": "latent"}, instrument="offer")
     assert holds(model, 20, T0=0, T1=30) and holds(model, 20, T0=20, T1=50)
     assert np.ptp(model.ate_interval(T0=20, T1=50)) > 2 * np.ptp(model.ate_interval(T0=0, T1=30))
     assert "the offers show only a slope" in str(model.summary())

@@ -16,7 +16,10 @@ from learn_jax.sample import Sample
 from learn_jax.score import EXPERIMENTAL, Imputed, Sampling, Variances, score
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
-LINEAR, EFFECT = NO_NETWORK | {"learners": "linear", "link": "identity"}, {"T0": 10, "T1": 50}
+LINEAR, EFFECT = (
+    NO_NETWORK | {"learners": "linear", "link": "identity", "assumption": "latent"},
+    {"T0": 10, "T1": 50},
+)
 TRUTH = 40 * (0.5 + 0.5 / 3)
 
 
@@ -60,7 +63,9 @@ def study(kind, seed):
 )
 def test_the_literal_twin_gives_the_estimate_and_the_reported_interval(kind, design, arguments, seed):
     tables, columns = study(kind, seed), {"covariates": [*"abc"], "short_term": ["s1", "s2"]}
-    model = LongTermDoseResponse(learners="linear").fit(*tables, dose="dose", outcome="y", **columns, **arguments)
+    model = LongTermDoseResponse(learners="linear", assumption="latent").fit(
+        *tables, dose="dose", outcome="y", **columns, **arguments
+    )
     estimate, lower, upper = twin.effect(*tables, *columns.values(), (10, 50), design)
     assert model.ate(**EFFECT) == pytest.approx(estimate, rel=0.01)
     assert np.ptp(model.ate_interval(**EFFECT)) == pytest.approx(upper - lower, rel=0.01)

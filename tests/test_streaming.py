@@ -14,7 +14,7 @@ from learn_jax.training.batches import Run, Schedule, stretches
 from learn_jax.warnings import FileWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
-QUICK, ENDS = NO_NETWORK | {"bridge_weights": "linear"}, {"T0": 0, "T1": 60}
+QUICK, ENDS = NO_NETWORK | {"assumption": "latent"}, {"T0": 0, "T1": 60}
 TRIAL = people(3000, 1, experiment=True)
 
 

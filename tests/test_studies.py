@@ -81,7 +81,7 @@ def fifth(value):
         (1, "offer", abs, {"strata": "offer"}, "stratum where 'offer' is '0' has only one dose.*merge it"),
         (1, "week", fifth(9), {"strata": "week", "instrument": "offer"}, "'week' is '9' has only one offer"),
         (1, "offer", abs, {"experiment_outcomes": True}, "'income' in the experimental table"),
-        (1, "offer", abs, {"experiment_outcomes": "yes"}, "experiment_outcomes must be true or false"),
+        (1, "offer", abs, {"experiment_outcomes": "yes"}, "experiment_outcomes must be true, false or 'auto'"),
         (1, "offer", abs, {"instrument": "offer", "settings": {"drift": True}}, "drift cannot be told from"),
         (1, "week", abs, {"strata": "week", "settings": {"grounding": False}}, "strata .*Set grounding to true"),
     ],

@@ -245,7 +245,7 @@ def test_unsaved_formulas_and_lists_are_refused(tmp_path):
 def test_one_table_with_a_column_for_the_sample():
     both = pd.concat([TRIAL.assign(rct=1), TABLE.assign(rct=0)])
     assert_same(encoded(both, None, sample="rct"))
-    assert_same(encoded(both.fillna(5), None, sample="rct", experiment="1"))
+    assert_same(encoded(both.fillna(5), None, sample="rct", experiment="1", experiment_outcomes=False))
     with pytest.raises(InputError, match="which value of column 'rct' marks the experiment"):
         encoded(both.fillna(5), None, sample="rct")
     with pytest.raises(InputError, match="data row 41 has 'ten'"):

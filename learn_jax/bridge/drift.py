@@ -27,6 +27,15 @@ class Gap(NamedTuple):
     drift: Estimate  #: (d,)
     plain: np.ndarray  #: (d,) its mean over the history's own doses
 
+    def shrunk(self, slopes: np.ndarray, fixed: float) -> Estimate:
+        """(d,): the drift, times James and Stein's factor for its sum with `slopes`. The rest counts as error.
+
+        As far as the covariates have `fixed` the experiment's dose, it shows nothing at the history's doses.
+        """
+        size = self.drift.times(slopes[:, None])
+        share = (1 - fixed) * max(0.0, 1 - size.stderr[0] ** 2 / (size.value[0] ** 2 + 1e-300))
+        return self.drift.scaled(share).allowing_for({"drift left in": (1 - share) * self.drift.value[None]})
+
 
 def _with_doses(history: History, population: Sample) -> tuple[Sample, np.ndarray] | None:
     """The history's units whose dose is known, and their steps. Those with an outcome may have done better."""

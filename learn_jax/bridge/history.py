@@ -1,6 +1,6 @@
 """What the bridge is learned from, and what an assumption tells it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from learn_jax.data.encoding import Prepared
 from learn_jax.errors import InputError
 from learn_jax.learners import IDENTITY, Link, allowed_links, screen
 from learn_jax.sample import Sample
-from learn_jax.score import OBSERVATIONAL, Estimate, Sampling
+from learn_jax.score import OBSERVATIONAL, Estimate, Sampling, Shown
 from learn_jax.settings import Settings
 from learn_jax.shards import Shards
 
@@ -25,6 +25,8 @@ class Premise(NamedTuple):
     sees_dose: bool = True
     #: If `known` is an estimate: the direction in which it may err, and the size (1,) of that error.
     error: tuple[np.ndarray, Estimate] | None = None
+    #: If the steps may show only a share of the hidden cause: which, given three slopes and R², as in partial.py.
+    shown: Callable[[Estimate, float], Shown] | None = None
     figures: Mapping[str, Any] = MappingProxyType({})  #: for the summary
     warnings: tuple[str, ...] = ()
 

@@ -72,7 +72,7 @@ def joint_goal(
         weight_decay=tuning.JOINT_PRIOR / rows,
         observational_share=rows / (rows + trained * experiment[0].size),
         transport="outcomes" if "transport" in settings.joint_terms else "none",
-        balance=tuning.JOINT_BALANCE * ("ipm" in settings.joint_terms),
+        balance=SETTINGS.balance * ("ipm" in settings.joint_terms),
         recurrent=recurrent,
         folds=settings.folds,
         data_parallel=settings.data_parallel,

@@ -98,8 +98,8 @@ def fit_reader(history: History, premise: Premise) -> Reader:
     some, values = history.sample.take(rows), history.steps.values[rows]
     known = np.zeros(count) if premise.known is None else premise.known
     directions = np.eye(count)[:, premise.learned]
-    if directions.shape[1] > tuning.MOST_STEPS:
-        directions = directions @ principal_directions(values @ directions, tuning.MOST_STEPS)
+    if directions.shape[1] > tuning.MOST_COLUMNS:
+        directions = directions @ principal_directions(values @ directions, tuning.MOST_COLUMNS)
     drawn = None if premise.sees_dose else np.random.default_rng(0).permutation(some.dose)
     steps, x = values @ directions, some.covariates @ history.projection
     slopes = _straight_slopes(

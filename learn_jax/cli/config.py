@@ -62,7 +62,11 @@ def add_column_flags(add: Callable[..., Any], required: bool = False) -> None:
         help="the randomized offer, if people may refuse; --dose is what they took",
     )
     add("--strata", nargs="+", action="extend", metavar="COLUMN", help="within which the experiment randomized")
-    add("--experiment-outcomes", **switch, help="use the long-term outcomes that the experiment has so far")
+    add(
+        "--experiment-outcomes",
+        action=argparse.BooleanOptionalAction,
+        help="use the experiment's long-term outcomes so far (default: unless they look unfinished)",
+    )
 
 
 def column_arguments(given: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from learn_jax.curves.surface import Surface, own_errors
 from learn_jax.data.encoder import Encoder
 from learn_jax.learners import Link
 from learn_jax.schema import stored
-from learn_jax.score import MOST_UNITS, Estimate, Sampling
+from learn_jax.score import MOST_UNITS, Estimate, Sampling, Shown, at_share
 from learn_jax.storage import digest
 from learn_jax.threads import in_threads
 from learn_jax.training.ensemble import Ensemble
@@ -30,9 +30,14 @@ class Band(NamedTuple):
     upper: np.ndarray
 
     @classmethod
-    def around(cls, estimate: np.ndarray, half: np.ndarray) -> "Band":
-        """With an interval of this `half` width."""
-        return cls(estimate, estimate - half, estimate + half)
+    def of(cls, found: Estimate, alpha: float, jointly: bool = False) -> "Band":
+        """As in `Estimate.interval`."""
+        return cls(found.value, *found.interval(alpha, jointly))
+
+    def no_narrower_than(self, other: "Band") -> "Band":
+        """Reaching at least as far from its estimate, on each side, as the `other` does from its own."""
+        lower, upper = (self.estimate + end - other.estimate for end in other[1:])
+        return Band(self.estimate, np.minimum(self.lower, lower), np.maximum(self.upper, upper))
 
 
 @stored("units", "x sampling everyone")
@@ -64,6 +69,7 @@ class Average(NamedTuple):
     reported: np.ndarray  #: (q,) in the user's units
     modelled: Estimate  #: of the grounded curves, on the link's modelled scale
     contrast: bool
+    uncorrected: np.ndarray = np.zeros(1)  #: the history's own answer on that scale, if the range needs it
     singled_out: bool = False  #: whether the covariates tell these units, or their doses, from the population's
 
 
@@ -89,7 +95,7 @@ def _filled(result: np.ndarray, function: Callable[[slice], np.ndarray], parts: 
     return result
 
 
-@stored("curves", "encoder surface network corrected")
+@stored("curves", "encoder surface network corrected shown shift")
 @dataclass(frozen=True)
 class Curves:
     """What a fitted model answers. `x` is (n, p), and `doses` is (n, m), or (1, m) if all units share them.
@@ -102,6 +108,8 @@ class Curves:
     surface: Surface
     network: Ensemble | None = None
     corrected: bool = True
+    shown: Shown = field(default_factory=Shown)
+    shift: np.ndarray | None = None  #: (grid, 1) what shrinking took off the history's own curves
 
     @property
     def grounded(self) -> bool:
@@ -130,6 +138,22 @@ class Curves:
         """These rows' covariates, levels and encoded doses."""
         return *self.encoder.split(x[rows]), self.encoder.encode_dose(doses if len(doses) == 1 else doses[rows])
 
+    def of_history(self, parts: Parts) -> np.ndarray:
+        """(n, m, K): each member's curve of the history alone, from which the correction is measured."""
+        assert self.shift is not None
+        columns = self.surface.columns
+        return columns.uncorrected(parts) + columns.treatment.read(self.shift, parts.inputs.doses)
+
+    def _means(self, parts: Parts) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(n, m) each: μ; the history's own curves, if they are needed, or else μ again; and the estimate."""
+        mean = self.surface.mean(parts)
+        if not self.shown.in_part:
+            return mean, mean, self.decode(mean)
+        uncorrected = self.of_history(parts).mean(axis=2)
+        # There and back through the link keeps a chance off 0 and 1.
+        likely = self.link.mean(self.link(at_share(self.shown.likely, mean, uncorrected)))
+        return mean, uncorrected, self.decode(likely)
+
     def _reported(self, x: np.ndarray, levels: np.ndarray, doses: np.ndarray) -> np.ndarray:
         columns = self.surface.columns
         if self.network:
@@ -137,17 +161,21 @@ class Curves:
         if not self.corrected:
             members = columns.stack(columns.stack.features(x, levels, doses))
             return self.decode(self.link.mean(members.mean(axis=-1)))
-        return self.decode(self.surface.mean(columns(x, levels, doses)))
+        return self._means(columns(x, levels, doses))[2]
 
     def predict(self, x: np.ndarray, doses: np.ndarray) -> np.ndarray:
         """(n, m)."""
         result = np.empty((len(x), doses.shape[1]))
         return _filled(result, lambda rows: self._reported(*self.encoded(x, doses, rows)), row_blocks(x, doses))
 
-    def _at(self, x: np.ndarray, doses: np.ndarray, rows: slice) -> tuple[Parts, np.ndarray, np.ndarray]:
-        """Some units' parts; their μ (n, m) on the modelled scale; and their curves as they are reported."""
-        mean = self.surface.mean(parts := self.surface.columns(*(own := self.encoded(x, doses, rows))))
-        return parts, mean, self._reported(*own) if self.network else self.decode(mean)
+    def _at(
+        self, x: np.ndarray, doses: np.ndarray, rows: slice
+    ) -> tuple[Parts, np.ndarray, np.ndarray, np.ndarray]:
+        """Some units' parts, and their `_means`. Without grounding, the estimate is the network's."""
+        mean, uncorrected, estimate = self._means(
+            parts := self.surface.columns(*(own := self.encoded(x, doses, rows)))
+        )
+        return parts, mean, uncorrected, self._reported(*own) if self.network else estimate
 
     def _own_errors(self, parts: Parts) -> np.ndarray:
         return own_errors(self.surface.columns, parts, self.surface.typical)
@@ -166,40 +194,63 @@ class Curves:
         """Arrays (n, m). With `contrast`, (n, 1): the outcome at the second dose less that at the first."""
 
         def band(rows: slice) -> np.ndarray:
-            parts, mean, reported = self._at(x, doses, rows)
+            parts, mean, uncorrected, reported = self._at(x, doses, rows)
             slope = self.link.slope(mean)[..., None]
-            values = reported, mean, *self.surface.shared_errors(parts, slope), slope * self._own_errors(parts)
-            reported, mean, *errors = (np.diff(each, axis=1) for each in values) if contrast else values
+            values = (
+                reported,
+                mean,
+                uncorrected,
+                *self.surface.shared_errors(parts, slope),
+                slope * self._own_errors(parts),
+            )
+            reported, mean, uncorrected, *errors = (
+                (np.diff(each, axis=1) for each in values) if contrast else values
+            )
             deviation = np.sqrt(sum(np.einsum("nmj,nmj->nm", each, each) for each in errors))
             half = stats.t.isf(alpha / 2, self.surface.freedom) * deviation
-            return np.stack(self._band(reported, mean, half, contrast))
+            return np.stack(self._spanning(reported, mean, uncorrected, half, contrast))
 
         return Band(*_filled(np.empty((3, len(x), 1 if contrast else doses.shape[1])), band, row_blocks(x, doses)))
 
     def average(self, units: Units, doses: np.ndarray, contrast: bool = False) -> Average:
         """At each dose or, with `contrast`, at the second less at the first."""
-        question, errors, means, reported = asked(doses, contrast), list[Estimate](), [], []
+        question, errors, answers = asked(doses, contrast), list[Estimate](), []
         # Only then is the answer the average curve itself, in which all that sets units apart cancels.
         centred = units.everyone and len(doses) == 1
         for rows in row_blocks(units.x, doses):
-            parts, mean, own = self._at(units.x, doses, rows)
-            of_block = self._errors_of_sum(units, rows, parts, mean, centred).times(question)
+            parts, *means = self._at(units.x, doses, rows)
+            of_block = self._errors_of_sum(units, rows, parts, means[0], centred).times(question)
             errors = [reduce(Estimate.plus, errors, of_block)]
-            means.append(mean @ question)
-            reported.append(own @ question)
-        found = errors[0].allowing_for(units.sampling.mean(np.vstack(means)).shares if units.sampling else {})
+            answers.append(np.stack(means) @ question)
+        of_units = np.concatenate(answers, axis=1)
+        bridged, uncorrected, reported = units.weights @ of_units
+        found = errors[0].allowing_for(units.sampling.mean(of_units[0]).shares if units.sampling else {})
+        found = self.shown.spanning(found._replace(value=bridged), uncorrected)
         limits = self.encoder.effect_limits if contrast else self.encoder.outcome_limits
-        found = found._replace(value=units.weights @ np.vstack(means))
-        return Average(np.clip(units.weights @ np.vstack(reported), *limits), found, contrast)
+        return Average(np.clip(reported, *limits), found, contrast, uncorrected)
 
     def band(self, average: Average, alpha: float, simultaneous: bool = False) -> Band:
         """Arrays (q,): dose by dose or, if `simultaneous`, for all doses at once."""
-        half = average.modelled.joint_half_width(alpha) if simultaneous else average.modelled.half_width(alpha)
-        return self._band(average.reported, average.modelled.value, half, average.contrast)
+        found = average.modelled.bridged
+        half = found.joint_half_width(alpha) if simultaneous else found.half_width(alpha)
+        return self._spanning(average.reported, found.value, average.uncorrected, half, average.contrast)
 
     def own_effect(self, x: np.ndarray, pairs: np.ndarray, alpha: float) -> Band:
         """Plain numbers: the mean of the units' curves at the second of their `pairs` of doses, less the first."""
         return Band(*np.ravel(self.band(self.average(Units(x), pairs, contrast=True), alpha)))
+
+    def _spanning(
+        self, reported: np.ndarray, mean: np.ndarray, uncorrected: np.ndarray, half: np.ndarray, contrast: bool
+    ) -> Band:
+        """The bridge's own `_band`, stretched to hold the same around the curve at the least share."""
+        if not self.shown.in_part:
+            return self._band(reported, mean, half, contrast)
+        means = mean, at_share(self.shown.least, mean, uncorrected)
+        near, far = (self.scale * each if contrast else self.decode(each) for each in means)
+        own = np.stack(self._band(near, mean, half, contrast)[1:])
+        limits = self.encoder.effect_limits if contrast else self.decode(np.array([-np.inf, np.inf]))
+        lower, upper = np.clip(far + self.shown.least_noise * (own - near), *limits)
+        return Band(reported, np.min([own[0], lower, reported], axis=0), np.max([own[1], upper, reported], axis=0))
 
     def _band(self, reported: np.ndarray, mean: np.ndarray, half: np.ndarray, contrast: bool) -> Band:
         """`mean` and `half` are on the modelled scale. A level's interval is even on the link's scale."""

@@ -120,7 +120,11 @@ class Columns(NamedTuple):
         dose["shape"] = self.treatment.read_as_tried(self.shapes.mean(axis=1, keepdims=True), doses)
         undecided = shapes.mean(axis=2) - dose["shape"][..., 0] + absent * interaction.mean(axis=2)
         offset = self.centres.mean() + unit["level"] + undecided
-        return Parts(parts.inputs, self.terms, offset, unit, dose, level, members)
+        return Parts(parts.inputs, self.terms, offset, unit, dose, level, members, initial)
+
+    def uncorrected(self, parts: Parts) -> np.ndarray:
+        """(n, m, K): each member's curve of the history alone, on the link's modelled scale."""
+        return self.stack.link.mean(parts.initial - self.initial.adjustment(parts.inputs))
 
 
 def fit_columns(

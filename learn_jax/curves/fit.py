@@ -83,6 +83,7 @@ class Fit(NamedTuple):
     correction: Correction
     shares: dict[str, float]  #: of the correction's learners
     transport_share: float
+    uncorrected: np.ndarray  #: (grid,) the population's mean of the history's own curves
 
 
 def fit_surface(columns: Columns, samples: Samples, population: Sample, trees: Patience | None, match: bool) -> Fit:
@@ -110,4 +111,6 @@ def fit_surface(columns: Columns, samples: Samples, population: Sample, trees: P
     average = average_curve(columns, of_average, experiment.dose, samples.imputed, everyone)
     estimate, share = transport.matched(samples, average) if match else (average.estimate, 0.0)
     surface = centred(columns, correction, estimate, everyone)
-    return Fit(surface, rows.sampling, average, correction, _shares(rows, places, correction.coefficients), share)
+    uncorrected = np.sum([weights @ columns.uncorrected(parts).mean(axis=2) for parts, weights in everyone], axis=0)
+    shares = _shares(rows, places, correction.coefficients)
+    return Fit(surface, rows.sampling, average, correction, shares, share, uncorrected)

@@ -17,17 +17,26 @@ from learn_jax.curves.columns import JOINT, TREES
 from learn_jax.curves.correction import Regression
 from learn_jax.curves.parts import Parts
 from learn_jax.curves.scorer import Scorer
-from learn_jax.score import Estimate, Rows
+from learn_jax.score import Estimate, Rows, at_share
 
 #: From a fold's number, encoded units, and their curves (n, grid) by its fit, to values (n, j) that mark some.
 FoldModifiers = Callable[[int, np.ndarray, np.ndarray], np.ndarray]
+
+
+class FoldCurves(NamedTuple):
+    """Of the units `x`. Curves are (K, n, grid), in the user's units."""
+
+    x: np.ndarray
+    bridged: np.ndarray  #: f_k
+    uncorrected: np.ndarray  #: the history's own, if the steps may show only a share of the cause; or else f_k
+    likely: np.ndarray  #: at the likely share. Each fold's choices follow these
 
 
 class _Panel(NamedTuple):
     """Rows as the fit without their fold sees them."""
 
     rows: Rows
-    curves: np.ndarray  # (n, grid) f_k, in the user's units
+    curves: np.ndarray  # (n, grid) the likely ones
     differences: np.ndarray  # (n, grid) τ_k, on the modelled scale
 
 
@@ -66,13 +75,16 @@ class HeldOut:
         etas = [parts.member(fold).eta(own) for fold, own in enumerate(self._coefficients)]
         return self.scorer.curves.link.mean(np.stack(etas, axis=1))
 
-    def curves(self, x: np.ndarray) -> np.ndarray:
-        """(K, n, grid): every f_k, in the user's units."""
+    def curves(self, x: np.ndarray) -> FoldCurves:
+        """Of encoded units."""
         curves = self.scorer.curves
-        means = in_blocks(
-            lambda rows: self._means(curves.surface.columns(*curves.encoded(x, self.grid[None], rows))), len(x)
-        )
-        return curves.decode(means).swapaxes(0, 1)
+
+        def block(rows: slice) -> np.ndarray:
+            means = self._means(parts := curves.surface.columns(*curves.encoded(x, self.grid[None], rows)))
+            return np.stack([means, curves.of_history(parts).swapaxes(1, 2) if curves.shown.in_part else means], 1)
+
+        bridged, uncorrected = curves.decode(in_blocks(block, len(x))).transpose(1, 2, 0, 3)
+        return FoldCurves(x, bridged, uncorrected, at_share(curves.shown.likely, bridged, uncorrected))
 
     def on_grid(self, doses: np.ndarray | float) -> np.ndarray:
         """(..., grid): the weights that read `doses` off the grid."""
@@ -85,12 +97,12 @@ class HeldOut:
         return (basis(self.scorer.curves.encoder.encode_dose(self.grid)) * basis.unshrunk)[:, 1:]
 
     @cached_property
-    def _history_curves(self) -> np.ndarray:
+    def _history_curves(self) -> FoldCurves:
         return self.curves(self.scorer.samples.history.units)
 
     def _differences(self, curves: np.ndarray) -> np.ndarray:
         """τ_k (K, n, grid), on the modelled scale, for `curves` of that shape."""
-        curves = (curves - self._history_curves.mean(axis=1, keepdims=True)) / self.scorer.curves.scale
+        curves = (curves - self._history_curves.bridged.mean(axis=1, keepdims=True)) / self.scorer.curves.scale
         return curves - curves.mean(axis=2, keepdims=True)
 
     @cached_property
@@ -98,7 +110,7 @@ class HeldOut:
         history, experiment, result = self.scorer.samples.history, self.scorer.samples.experiment, []
         for rows, curves in ((history, self._history_curves), (experiment, self.curves(experiment.units))):
             own = rows.fold, np.arange(len(rows.fold))
-            result.append(_Panel(rows, curves[own], self._differences(curves)[own]))
+            result.append(_Panel(rows, curves.likely[own], self._differences(curves.bridged)[own]))
         return result
 
     @cached_property
@@ -134,25 +146,29 @@ class HeldOut:
         variances = variances._replace(chosen=flat, allowed=flat)
         return samples.score(self._fitted, (history, experiment), slopes, variances, totals).estimate
 
-    def score(self, x: np.ndarray, curves: np.ndarray, asked: np.ndarray, modifiers: FoldModifiers) -> Estimate:
+    def score(self, units: FoldCurves, asked: np.ndarray, modifiers: FoldModifiers) -> Estimate:
         """q averages, in the user's units, of which each fold's fit chose its own.
 
-        `asked` (K, q, n, grid) weighs the units `x` at each dose, by their `modifiers`, and `curves` are theirs.
+        `asked` (K, q, n, grid) weighs the `units` at each dose, by their `modifiers`.
         """
         whole, totals = self.scorer.curves, []
-        parts = whole.surface.columns.balanced(*whole.encoded(x, self.grid[None]))
-        for fold, differences in enumerate(self._differences(curves)):
-            own = parts.with_modifiers(modifiers(fold, x, curves[fold]))
+        parts = whole.surface.columns.balanced(*whole.encoded(units.x, self.grid[None]))
+        for fold, differences in enumerate(self._differences(units.bridged)):
+            own = parts.with_modifiers(modifiers(fold, units.x, units.likely[fold]))
             totals.append([np.r_[own.total(each).sum(axis=0), (each * differences).sum()] for each in asked[fold]])
         found = self._score(modifiers, whole.scale * np.mean(totals, axis=0).T)
-        return found._replace(value=found.value + np.einsum("kqnm,knm->q", asked, curves) / len(curves))
+        bridged, uncorrected = (np.einsum("kqnm,knm->q", asked, own) / len(own) for own in units[1:3])
+        return whole.shown.spanning(found._replace(value=found.value + bridged), uncorrected)
 
     def calibration(self) -> Estimate:
         """The slope of held-out imputed outcomes on τ_k: 0 if all units respond alike, and 1 if τ_k is right."""
-        rows = self.scorer.samples.experiment
+        rows, curves = self.scorer.samples.experiment, self._history_curves
         totals = np.eye(self.scorer.balanced(rows, rows.units[:, :0]).shape[1] + 1)[:, -1:]
-        found = self._score(lambda _, units, __: units[:, :0], totals)
-        return found.scaled(self.inflation**0.5)._replace(value=found.value + 1)
+        found = self._score(lambda _, units, __: units[:, :0], totals).noisier(self.inflation**0.5)
+        tau = self._differences(curves.bridged)
+        uncorrected = curves.uncorrected - curves.uncorrected.mean(axis=1, keepdims=True)
+        slope = (tau * uncorrected).sum() / (self.scorer.curves.scale * (tau**2).sum() + 1e-300)
+        return self.scorer.curves.shown.spanning(found._replace(value=found.value + 1), np.array([slope]))
 
     @property
     def inflation(self) -> float:
@@ -161,6 +177,6 @@ class HeldOut:
         Each fold judges what the others chose, so each pair of folds meets twice. That doubles the variance
         where τ is all noise. The jackknife tells how much of it is.
         """
-        differences = self._differences(self._history_curves)
+        differences = self._differences(self._history_curves.bridged)
         noise = (len(differences) - 1) * differences.var(axis=0).mean()
         return 1 + min(1.0, float(noise / ((differences**2).mean() + 1e-300)))

@@ -65,12 +65,15 @@ class InitialFit(NamedTuple):
         return result
 
     def whole(self, inputs: Inputs) -> np.ndarray:
+        """The same, with its own shape at all doses."""
+        return self.stack(inputs) + self.adjustment(inputs)
+
+    def adjustment(self, inputs: Inputs) -> np.ndarray | float:
+        """(n, m, K): η − η_o."""
         if self.selection is None:
-            return self.stack(inputs)
+            return 0.0
         first, second = self.coefficients
-        return (
-            self.stack(inputs) + first * inputs.dose["residual"] + second * self.selection(inputs.unit, inputs.dose)
-        )
+        return first * inputs.dose["residual"] + second * self.selection(inputs.unit, inputs.dose)
 
 
 def fit_initial(

@@ -19,6 +19,7 @@ class Parts(NamedTuple):
     dose: Features  #: (n or 1, m, ·)
     levels: np.ndarray  #: (n, K) each member's level, less its mean over the population
     members: Features  #: (n, m, K) of each dose feature that is a mean over the members
+    initial: np.ndarray = np.empty(0)  #: (n, m, K) each member's initial fit
 
     def places(self) -> dict[Term, np.ndarray]:
         """Where each term's columns are."""

@@ -102,9 +102,11 @@ class Scorer:
         average = self.curves.average(units, doses, contrast)
         if modifiers.asked.shape[1] == 0:
             return average
-        modelled = self._scored(average.modelled, units, doses, contrast, modifiers)
+        bridged = self._scored(average.modelled.bridged, units, doses, contrast, modifiers)
+        modelled = self.curves.shown.spanning(bridged, average.uncorrected)
         effect = np.clip(self.curves.scale * modelled.value, *self.curves.encoder.effect_limits)
-        return Average(effect if contrast else self.curves.decode(modelled.value), modelled, contrast, True)
+        reported = effect if contrast else self.curves.decode(modelled.value)
+        return Average(reported, modelled, contrast, average.uncorrected, singled_out=True)
 
     def reweighted(self, population: Units, units: Units, doses: np.ndarray, contrast: bool) -> Average:
         """`average`, with the `modifiers` of these units and doses."""

@@ -6,42 +6,46 @@ from learn_jax.data import cells
 from learn_jax.data.follow_up import FEWEST_AT_RISK
 from learn_jax.data.roles import Roles
 from learn_jax.data.shapes import Columns
+from learn_jax.data.sources import EXPERIMENTAL
+from learn_jax.errors import InputError
+from learn_jax.warnings import UnusedOutcomesWarning, of_kind
 
 # As many as the smallest experiment has.
 _FEWEST_OUTCOMES = 20
 
 
-def _known(columns: Columns, roles: Roles, kept: np.ndarray) -> int:
+def outcomes_so_far(columns: Columns, roles: Roles) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The experiment's column of outcomes by its name, if it has one that may be used; and warnings."""
+    name, setting = roles.outcome, roles.study.experiment_outcomes
+    if not setting or name not in columns:
+        return {}, []
+    try:
+        return {name: cells.to_numbers(columns[name], f"Column {name!r} of the {EXPERIMENTAL}")}, []
+    except InputError as error:
+        if setting is True:
+            raise
+        return {}, of_kind(UnusedOutcomesWarning, [f"The experiment's long-term outcomes are not used. {error}"])
+
+
+def _known(columns: Columns, roles: Roles, kept: np.ndarray, arrived: np.ndarray) -> int:
     """How many outcomes there are. Follow-up that ends before the horizon, for all but a few, gives none."""
-    study, column = roles.study, columns.get(roles.outcome)
-    if column is None:
-        return 0
-    if study.time:
-        time, event = (columns[str(name)].to_numpy()[kept] for name in (study.time, study.event))
-        reached = time >= study.horizon
-        return int((reached | (event == 1)).sum()) * bool(reached.sum() >= FEWEST_AT_RISK)
-    return int(
-        (column.notna().to_numpy() if column.dtype.kind in "biuf" else cells.distinct_keys(column)[0] >= 0)[
-            kept
-        ].sum()
-    )
+    if not (study := roles.study).time:
+        return int(arrived.sum())
+    time, event = (columns[str(name)].to_numpy()[kept] for name in (study.time, study.event))
+    reached = time >= study.horizon
+    return int(min((reached | (event == 1)).sum(), arrived.sum())) * bool(reached.sum() >= FEWEST_AT_RISK)
 
 
 def arrivals(
     columns: Columns, roles: Roles, kept: np.ndarray, dose: np.ndarray, outcome: np.ndarray
 ) -> tuple[dict[str, np.ndarray], list[str]]:
-    """The field `arrived` of the experiment's `Sample`, if its outcomes are used; and warnings."""
-    count, name, arrived = _known(columns, roles, kept), roles.study.time or roles.outcome, ~np.isnan(outcome[kept])
-    if not roles.study.experiment_outcomes:
-        message = (
-            f"The experimental table has {count:,} long-term outcomes in {name!r}, and they are not used. To test "
-            "the assumption on them, and correct the curve, set experiment_outcomes=True, or --experiment-outcomes."
-        )
-        return {}, [message] * (count > 0)
-    if min(count, arrived.sum()) >= _FEWEST_OUTCOMES and np.ptp(dose[kept][arrived]) > 0:
+    """The field `arrived` of the experiment's `Sample`, if it has enough outcomes to use; and warnings."""
+    count, study = _known(columns, roles, kept, arrived := ~np.isnan(outcome[kept])), roles.study
+    if count >= _FEWEST_OUTCOMES and np.ptp(dose[kept][arrived]) > 0:
         return {"arrived": arrived}, []
-    followed = f", of which {FEWEST_AT_RISK} were followed to the horizon" * bool(roles.study.event)
-    return {}, [
-        f"The experiment has too few outcomes in {name!r} yet, so they are not used, and the curve rests on the "
-        f"assumption. It takes {_FEWEST_OUTCOMES}, at two doses or more{followed}."
-    ]
+    followed = f", of which {FEWEST_AT_RISK} were followed to the horizon" * bool(study.event)
+    message = (
+        f"The experiment has too few outcomes in {study.time or roles.outcome!r} yet, so they are not used, and "
+        f"the curve rests on the assumption. It takes {_FEWEST_OUTCOMES}, at two doses or more{followed}."
+    )
+    return {}, of_kind(UnusedOutcomesWarning, [message] * (count > 0 or study.experiment_outcomes is True))

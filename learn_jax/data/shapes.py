@@ -11,6 +11,7 @@ from learn_jax.data import cells
 from learn_jax.data.labels import Labels, labels_of, pooled
 from learn_jax.data.roles import MOST_SHORT_TERM, Roles
 from learn_jax.errors import InputError, unknown
+from learn_jax.warnings import UnusedOutcomesWarning, of_kind
 
 Columns = dict[str, pd.Series]
 
@@ -89,7 +90,7 @@ def widen(
     order = _in_time(tables[0][period], periods)
     times = np.split(np.argsort(order)[periods.codes], [len(tables[0][period])])
     wide, values, notes = list[Columns](), list[np.ndarray](), list[str]()
-    reads_outcomes = roles.study.experiment_outcomes or roles.study.event
+    reads_outcomes = roles.study.experiment_outcomes is True or roles.study.event
     for table, time in zip(tables, times, strict=False):
         own = _complete([table[unit]], "unit").codes
         if (twice := pd.Series(own * len(order) + time).duplicated().to_numpy()).any():
@@ -111,6 +112,12 @@ def widen(
                     f"Column {name!r} varies within a unit, as in data row {cells.data_row(table[name], changed)}."
                     " Give each unit one value. For a measure's last value as the outcome, list it in short_term."
                 )
+            elif changed.any() and roles.study.experiment_outcomes:
+                del wide[-1][name]
+                unused = (
+                    f"In the experiment, {name!r} changes within units, like an unfinished total. It is not used."
+                )
+                notes += of_kind(UnusedOutcomesWarning, [unused])
     measured = [~np.isnan(each).all(axis=0) for each in values]
 
     def column(side: int, time: int, measure: Any) -> dict[str, pd.Series]:

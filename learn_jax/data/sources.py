@@ -37,7 +37,7 @@ def used_columns(
     study, labels = roles.study, [*labels, *layout.columns, *filter(None, [roles.cluster]), *roles.study.strata]
     outcomes, rest = [roles.outcome] * (layout.final is None) + [*filter(None, [study.event])], NO_SHARDS
     for table, name in zip(given, (OBSERVATIONAL, EXPERIMENTAL), strict=False):
-        needed = outcomes if name == OBSERVATIONAL or study.experiment_outcomes else []
+        needed = outcomes if name == OBSERVATIONAL or study.experiment_outcomes is True else []
         names = [roles.dose, *needed, *roles.measures, *roles.covariates, *layout.columns]
         names += study.of_experiment * (name == EXPERIMENTAL or bool(layout.sample))
         optional = frozenset(map(cells.key, roles.optional + [roles.dose] * layout.draws_doses))

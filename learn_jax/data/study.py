@@ -9,7 +9,7 @@ import pandas as pd
 from learn_jax.data import cells
 from learn_jax.data.labels import pooled
 from learn_jax.errors import InputError, brief
-from learn_jax.settings import FLAG, POSITIVE, require
+from learn_jax.settings import AUTO, FLAG, POSITIVE, require
 
 #: The arguments of `fit` that a `Study` holds.
 ARGUMENTS = ("event", "horizon", "restricted_mean", "instrument", "strata", "experiment_outcomes")
@@ -26,7 +26,7 @@ class Study:
     restricted_mean: bool = False
     instrument: str | None = None
     strata: list[str] = field(default_factory=list)
-    experiment_outcomes: bool = False
+    experiment_outcomes: bool | str = "auto"
     time: str | None = None  #: with an `event`, the column that was given as the outcome
 
     @property
@@ -37,12 +37,13 @@ class Study:
     @property
     def corrections(self) -> list[str]:
         """The arguments in use that act on the experiment's rows."""
-        return [name for name in ("instrument", "strata", "experiment_outcomes") if getattr(self, name)]
+        asked = [name for name in ("instrument", "strata") if getattr(self, name)]
+        return asked + ["experiment_outcomes"] * (self.experiment_outcomes is True)
 
     def check(self, taken: dict[str, str]) -> None:
         """Refuse arguments that do not suit each other, or the parts that columns have `taken`, by their keys."""
         require("restricted_mean", self.restricted_mean, FLAG)
-        require("experiment_outcomes", self.experiment_outcomes, FLAG)
+        require("experiment_outcomes", self.experiment_outcomes, AUTO)
         if self.event is None and (self.horizon is not None or self.restricted_mean):
             raise InputError(
                 "horizon and restricted_mean are for a time to an event. Name the column that says whether the "

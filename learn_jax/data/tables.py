@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from learn_jax.data import cells, sampling, shapes
-from learn_jax.data.arrivals import arrivals
+from learn_jax.data.arrivals import arrivals, outcomes_so_far
 from learn_jax.data.follow_up import check_horizon, step_timing, with_follow_up
 from learn_jax.data.missing import Codes, codes_by_column, suspects, without_codes
 from learn_jax.data.reading import as_file
@@ -20,7 +20,7 @@ from learn_jax.data.totals import refuse_totals
 from learn_jax.data.wild import without_wild_cells
 from learn_jax.errors import InputError
 from learn_jax.shards import Shards
-from learn_jax.warnings import FileWarning, FollowUpWarning, UnusedOutcomesWarning, of_kind
+from learn_jax.warnings import FileWarning, FollowUpWarning, of_kind
 
 FEWEST_ROWS = {OBSERVATIONAL: 50, EXPERIMENTAL: 20}
 
@@ -118,15 +118,14 @@ def gather(observational: Any, experimental: Any, roles: Roles, labels: Sequence
 
 def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool) -> Table:
     """Without the rows that cannot be used."""
-    notes, numbers, needs_dose = [], {}, name == EXPERIMENTAL or not draws_doses
+    notes, numbers, needs_dose = list[str](), {}, name == EXPERIMENTAL or not draws_doses
     study = roles.study
     columns = {roles.dose: pd.Series(np.nan, columns[roles.measures[0]].index)} | columns
-    for column in (
-        roles.dose,
-        *roles.measures,
-        *[roles.outcome] * (name == OBSERVATIONAL or study.experiment_outcomes),
-    ):
+    for column in (roles.dose, *roles.measures, *[roles.outcome] * (name == OBSERVATIONAL)):
         numbers[column] = cells.to_numbers(columns[column], f"Column {column!r} of the {name}")
+    if name == EXPERIMENTAL:
+        outcomes, notes = outcomes_so_far(columns, roles)
+        numbers |= outcomes
     refuse_totals([*numbers.values()], f"the {name}")
     for column, given in numbers.items():
         numbers[column], found = without_wild_cells(
@@ -182,7 +181,7 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool
     if name == EXPERIMENTAL:
         arrived, found = arrivals(columns, roles, kept, dose, outcome)
         further = further | arrived | assignment(columns, study, kept, dose[kept])
-        notes = notes + of_kind(UnusedOutcomesWarning, found)
+        notes = notes + found
 
     def table(rows: np.ndarray) -> Table:
         values = dose[rows], outcome[rows], short_term if rows.all() else short_term[rows]

@@ -1,7 +1,8 @@
 """The example: a weekly bonus for delivery drivers, and the weeks of the next year in which they work.
 
 Managers gave most to those who seemed about to quit, which no column records. The bonus keeps new drivers. Those
-of long standing who get a large one work too hard, and wear out.
+of long standing who get a large one work too hard, and wear out. The monthly trips show keenness with noise, as
+real steps do: they explain about half of what the covariates and the bonus leave of the weeks worked.
 """
 
 from typing import Any
@@ -26,13 +27,13 @@ _TRIPS, _WEEKS = 16.0, 4.0
 def _keenness(units: pd.DataFrame, bonus: ArrayLike) -> np.ndarray:
     """On average, for a `bonus` from 0 to 100."""
     new, share = expit((12 - units["tenure"].to_numpy()) / 3), np.asarray(bonus) / 100
-    effect = new * share * (3.2 - 1.4 * share) + (1 - new) * share * (1.2 - 2.0 * share)
+    effect = new * share * (5.2 - 2.0 * share) + (1 - new) * share * (2.2 - 2.6 * share)
     return units["city"].map(_CITIES).to_numpy(float) + (units["age"].to_numpy() - 36) / 30 - new + effect
 
 
 def true_weeks(units: pd.DataFrame, bonus: ArrayLike) -> np.ndarray:
     """The mean weeks that such `units` would work, with one `bonus` for all or one for each."""
-    return 28 + _WEEKS * _keenness(units, bonus)
+    return 24 + _WEEKS * _keenness(units, bonus)
 
 
 def _table(rng: np.random.Generator, rows: int, by_lot: bool) -> pd.DataFrame:
@@ -47,9 +48,8 @@ def _table(rng: np.random.Generator, rows: int, by_lot: bool) -> pd.DataFrame:
     share = rng.uniform(size=rows) if by_lot else ndtr(0.7 * (rng.normal(size=rows) - hidden))
     table["bonus"] = 5 * np.round(20 * share).astype(int)
     keen = _keenness(table, table["bonus"]) + hidden
-    # All of the hidden cause that reaches the outcome shows in the trips.
-    trips = np.round(100 + _TRIPS * keen[:, None] + rng.normal(0, 3, (rows, 3))).clip(0).astype(int)
-    weeks = 28 + _WEEKS * (trips.mean(axis=1) - 100) / _TRIPS + rng.normal(0, 3, rows)
+    trips = np.round(100 + _TRIPS * keen[:, None] + rng.normal(0, 13, (rows, 3))).clip(0).astype(int)
+    weeks = 24 + _WEEKS * keen + rng.normal(0, 1.7, rows)
     table[COLUMNS["short_term"]] = trips
     return table if by_lot else table.assign(weeks_worked=np.round(weeks).clip(0, 52).astype(int))
 

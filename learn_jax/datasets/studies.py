@@ -104,8 +104,6 @@ class Arriving(Scenario):
     Those with a low x1 have theirs sooner.
     """
 
-    arguments = MappingProxyType({"experiment_outcomes": True})
-
     def __init__(self, seed: int, confounding: float = 1.0, leak: float = 1.5, share: float = 0.5) -> None:
         super().__init__(seed, confounding, leak)
         self.share = share
@@ -128,8 +126,6 @@ class RefusedRamp(Ramp, RefusedOffers):
 
 class CensoredArriving(Censored):
     """A hidden cause reaches the hazard directly. The experiment has been followed for 6 to 48 months."""
-
-    arguments = MappingProxyType(Censored.arguments | Arriving.arguments)
 
     def __init__(self, seed: int, confounding: float = 1.0, leak: float = 2.0) -> None:
         super().__init__(seed, confounding, leak)

@@ -34,8 +34,8 @@ def colon_arms(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def split_colon(table: pd.DataFrame, seed: int) -> Split:
-    """As a `RealTrial`: the history mostly keeps the treated who had not relapsed, and the others who had."""
-    trial = RealTrial("", (0, 1), "s_relapse_y2", -1, 0.4)
+    """As a `RealTrial`: the history ties the dose to a relapse in the second year."""
+    trial = RealTrial("", (0, 1), ["s_relapse_y2"], 0.4)
     history, experiment = trial.split(colon_arms(table).rename(columns={"days": "y"}), seed)
     return history.rename(columns={"y": "days"}), experiment.drop(columns="died")
 

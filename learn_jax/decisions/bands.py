@@ -8,7 +8,7 @@ from learn_jax.curves import Band, Curves, Scorer, Units
 def flat_p_value(curves: Curves, population: Units, doses: np.ndarray) -> float:
     """A test that the curve is the same at all `doses`, by its largest distance from its own mean."""
     distances = curves.average(population, doses[None]).modelled.times(np.eye(len(doses)) - 1 / len(doses))
-    draws, largest = distances.largest_errors(), np.abs(distances.value / (distances.stderr + 1e-150)).max()
+    draws, largest = distances.largest_errors(), np.abs(distances.least_t).max()
     return float((1 + (draws >= largest).sum()) / (1 + len(draws)))
 
 
@@ -16,11 +16,11 @@ def behind(curves: Curves, population: Units, dose: float, others: np.ndarray, a
     """The outcome at each of `others` less that at `dose`, with a band that holds for all at once."""
     change = np.r_[-np.ones((1, len(others))), np.eye(len(others))] * (others != dose)
     found = curves.average(population, np.r_[dose, others][None]).modelled.times(curves.scale * change)
-    return Band.around(found.value, found.joint_half_width(alpha))
+    return Band.of(found, alpha, jointly=True)
 
 
 def slopes(scorer: Scorer, population: Units, units: Units, windows: np.ndarray, alpha: float) -> Band:
     """The rise of the average curve of the `units` over each of the `windows` (m, 2), for each unit of dose."""
     count, curve = len(windows), scorer.reweighted(population, units, windows.T.reshape(1, -1), False).modelled
     found = curve.times(scorer.curves.scale * np.r_[-np.eye(count), np.eye(count)] / np.diff(windows)[:, 0])
-    return Band.around(found.value, found.half_width(alpha))
+    return Band.of(found, alpha)

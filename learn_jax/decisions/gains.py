@@ -60,7 +60,7 @@ def judge(
     if (doses == uniform).all():
         return NO_GAIN
     model, grid, curves = held.scorer.curves, held.grid, held.curves(x)
-    places, policies = zip(*(choose(each) for each in aim.worth(curves, grid)), strict=True)
+    places, policies = zip(*(choose(each) for each in aim.worth(curves.likely, grid)), strict=True)
     chosen = np.eye(len(grid))[np.array(places)]
     by_lot, start = chosen.mean(axis=1, keepdims=True), held.on_grid(uniform)
     asked = np.stack([chosen - start, chosen - by_lot], axis=1) / len(x)
@@ -69,12 +69,12 @@ def judge(
         """The dose that the policy gives each unit, less the mean over the units `x`."""
         return held.dose_columns[policies[fold](units, aim.worth(own, grid))] - by_lot[fold] @ held.dose_columns
 
-    found = held.score(x, curves, asked, policy_columns)
-    worth = aim.sign * found.value - aim.cost * asked.sum(axis=2).mean(axis=0) @ grid
+    costs = aim.cost * asked.sum(axis=2).mean(axis=0) @ grid
+    found = held.score(curves, asked, policy_columns).scaled(aim.sign).noisier(np.sqrt(held.inflation))
+    total, targeting = (Band(*each) for each in np.transpose(Band.of(found, alpha) - costs))
     # The model's own interval knows what these rows do not: doses and kinds of unit that were not tried.
     own = model.own_effect(x, np.column_stack([np.full(len(x), uniform), doses]), alpha)
-    half = np.maximum(found.half_width(alpha) * np.sqrt(held.inflation), [(own.upper - own.lower) / 2, 0])
-    total, targeting = (Band(*each) for each in np.transpose(Band.around(worth, half)))
+    total = total.no_narrower_than(own if aim.sign > 0 else Band(-own.estimate, -own.upper, -own.lower))
     # The whole fit chooses better than one without a fold. Only it can say by how much, so that moves only the top.
     of_folds = (asked[:, 0].mean(axis=0) * aim.worth(model.predict(x, grid[None]), grid)).sum()
     better = max(float(aim.worth(own.estimate, doses.mean() - uniform)) - of_folds, 0.0)

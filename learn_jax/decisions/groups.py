@@ -23,22 +23,22 @@ Groups = tuple[list[Any], list[np.ndarray]]
 def heterogeneity_p_value(held: HeldOut) -> float:
     """A one-sided test that effects differ as the held-out fits say (Chernozhukov, Demirer et al. 2018)."""
     slope = held.calibration()
-    return float(stats.t.sf(slope.value[0] / (slope.stderr[0] + 1e-300), slope.freedom))
+    return float(stats.t.sf(slope.least_t[0], slope.freedom))
 
 
 def quarters(held: HeldOut, x: np.ndarray, ends: np.ndarray) -> list[dict[str, Any]]:
     """The effect in each quarter of the units `x`, by their held-out predicted effect, if all have rows."""
     curves, contrast = held.curves(x), np.diff(held.on_grid(ends), axis=0)[0]
-    cuts = np.quantile(curves @ contrast, [0.25, 0.5, 0.75], axis=1).T
+    cuts = np.quantile(curves.likely @ contrast, [0.25, 0.5, 0.75], axis=1).T
 
     def members(fold: int, _: np.ndarray, own: np.ndarray) -> np.ndarray:
         return np.eye(4)[np.searchsorted(cuts[fold], own @ contrast)]
 
-    groups = np.stack([members(fold, x, own).T for fold, own in enumerate(curves)])
+    groups = np.stack([members(fold, x, own).T for fold, own in enumerate(curves.likely)])
     if len(held.scorer.samples.experiment.dose) < 4 * FEWEST_ROWS or not groups.any(axis=2).all():
         return []
-    found = held.score(x, curves, (groups / groups.sum(axis=2, keepdims=True))[..., None] * contrast, members)
-    bands = np.transpose(Band.around(found.value, found.half_width(0.05))).tolist()
+    found = held.score(curves, (groups / groups.sum(axis=2, keepdims=True))[..., None] * contrast, members)
+    bands = np.transpose(Band.of(found, 0.05)).tolist()
     return [{"quarter": place + 1} | dict(zip(Band._fields, band, strict=True)) for place, band in enumerate(bands)]
 
 

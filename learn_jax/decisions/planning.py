@@ -6,10 +6,10 @@ It is the score's variance, for an experiment that is only foreseen:
 
 v is the variance of an imputed outcome around the curve. The second term is the floor: no experiment lowers it.
 Both depend on how much of the short-term outcomes' rise with the dose is selection. Only the experiment can tell,
-so all shares count alike.
+so all shares count alike. Under `partial`, that selection also sets the range which the interval must span.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -28,10 +28,11 @@ from learn_jax.decisions.gains import JUDGED_UNITS
 from learn_jax.designs import with_outcomes
 from learn_jax.errors import InputError
 from learn_jax.learners import IDENTITY, Problem, Target, fit_candidates, fit_feature_map, mix, variance_curve
-from learn_jax.score import EXPERIMENTAL, Sampling, balancer
+from learn_jax.sample import Sample
+from learn_jax.score import EXPERIMENTAL, Estimate, Sampling, Shown, balancer
 from learn_jax.settings import FINITE, OPEN_SHARE, Settings, is_number, one_of, require, whole
 from learn_jax.shards import NO_SHARDS
-from learn_jax.treatment import fit_dose_basis
+from learn_jax.treatment import fit_dose_basis, fit_dose_features
 from learn_jax.warnings import ExtrapolationWarning, warn
 
 _MOST_STEPS = 6  # The plan has a column for so many numbers of steps.
@@ -64,11 +65,16 @@ def _arms(arms: Any, ends: np.ndarray) -> _Arms:
     return _Arms(doses, shares, regression.weights(np.diff(basis(ends), axis=0).T)[:, 0] / shares)
 
 
-def _scatter(history: History, imputed: np.ndarray, doses: np.ndarray) -> np.ndarray:
-    """v at the `doses`: the variance of the history's `imputed` outcomes around their curve, clusters counted."""
+def _around_curve(history: History, imputed: np.ndarray) -> np.ndarray:
+    """(n,): what a held-out curve leaves of the history's `imputed` outcomes."""
     sample, features = history.sample, fit_feature_map(history.sample, history.projection)
     problem = Problem(sample, features, Target(IDENTITY, imputed, sample.masses, history.fold))
-    errors, position = imputed - mix(problem, fit_candidates(problem, QUICK))[1], features.doses.position
+    return imputed - mix(problem, fit_candidates(problem, QUICK))[1]
+
+
+def _scatter(sample: Sample, errors: np.ndarray, doses: np.ndarray) -> np.ndarray:
+    """v at the `doses`: the variance of those `errors`, clusters counted."""
+    position = fit_dose_features(sample.dose).position
     clustering = max(np.square(cluster_sums(errors, sample.cluster)).sum() / (errors @ errors + 1e-300), 1.0)
     return clustering * np.exp(np.polyval(variance_curve(position(sample.dose), errors**2), position(doses)))
 
@@ -85,8 +91,32 @@ def _floor(history: History, bridge: Bridge, arms: _Arms, rises: np.ndarray) -> 
     return float(bridge.errors.times(np.asarray(total)[:, None]).stderr[0] ** 2)
 
 
-def _variances(history: History, arms: _Arms) -> np.ndarray:
-    """The variance that an experiment of one row would leave, and the floor, on the standardized scale."""
+class _Foreseen(NamedTuple):
+    """Of the effect, on the standardized scale."""
+
+    each: float  # the variance that an experiment of one row would leave
+    floor: float  # the bridge's variance
+    uncorrected: float  # the history's own effect
+    through_steps: float  # the part of that which goes through the steps
+    explained: float  # R²
+    deviations: float  # of the experiment's dose, from T0 to T1
+    shown: Callable[[Estimate, float], Shown] | None
+
+    def width(self, rows: float, alpha: float) -> float:
+        """Of the interval, with so many `rows`."""
+        of_rows, of_bridge, widths = np.sqrt(self.each / rows), np.sqrt(self.floor), []
+        errors = {"rows": np.array([[of_rows, 0, of_rows], [of_bridge, of_bridge, 0]])}
+        for selection in _SHARES * self.through_steps:
+            # The bridge's answer, the history's own, and the effect through the steps.
+            effects = np.array([self.uncorrected - selection, self.uncorrected, self.through_steps - selection])
+            found = Estimate(effects, errors)
+            shown = self.shown(found.scaled(1 / self.deviations), self.explained) if self.shown else Shown()
+            widths.append(np.ptp(shown.spanning(found.times(np.eye(3, 1)), effects[1:2]).interval(alpha)))
+        return float(np.mean(widths))
+
+
+def _foresee(history: History, arms: _Arms, whole_history: int) -> _Foreseen:
+    """From some of a history that has `whole_history` rows."""
     sample, premise = history.sample, ASSUMPTIONS[history.settings.assumption](history)
     bridge, _, learned, _ = quick_bridge(history, premise, history.links(premise))
     imputed = learned + history.steps.values @ bridge.reader.known
@@ -102,11 +132,22 @@ def _variances(history: History, arms: _Arms) -> np.ndarray:
     rise = own @ slopes[:, -1]
     hidden = np.var(rise - x @ np.linalg.lstsq(x, rise)[0])
     # The curve that a surrogate's scatter is taken around has no dose, so all of the rise is in that scatter.
-    spread = _scatter(history, imputed, arms.doses) + hidden * (np.mean(_SHARES**2) - (not premise.sees_dose))
+    errors = _around_curve(history, imputed)
+    spread = _scatter(sample, errors, arms.doses) + hidden * (np.mean(_SHARES**2) - (not premise.sees_dose))
     floors = [
         _floor(history, bridge, arms, (1 - share) * (at_arms[:, None] - own) @ slopes[:, :-1]) for share in _SHARES
     ]
-    return np.array([arms.shares @ (arms.weights**2 * spread.clip(0)), np.mean(floors)])
+    contrast = arms.shares * arms.weights
+    effects, left = contrast @ at_arms @ slopes, np.var(sample.outcome - imputed)
+    return _Foreseen(
+        each=arms.shares @ (arms.weights**2 * spread.clip(0)),
+        floor=float(np.mean(floors)) * sample.size / whole_history,
+        uncorrected=effects[-1],
+        through_steps=effects[:-1] @ bridge.reader.slopes,
+        explained=float(np.clip(errors.var() / (errors.var() + left), tuning.LEAST_NOISE, 1)),
+        deviations=contrast @ arms.doses / np.sqrt(np.cov(arms.doses, aweights=arms.shares, ddof=0)),
+        shown=premise.shown,
+    )
 
 
 def _first_steps(prepared: Prepared, last: int) -> Prepared:
@@ -126,16 +167,16 @@ def _plan(prepared: Prepared, settings: Settings, arms: _Arms, rows: np.ndarray,
     for last in np.unique(np.linspace(1, steps, _MOST_STEPS).round().astype(int)):
         history = History.of(_first_steps(prepared, last), settings, 0)
         try:
-            each, floor = _variances(history, arms) * encoder.outcome_scale**2
+            foreseen = _foresee(history, arms, prepared.observational.size)
+            found = [encoder.outcome_scale * foreseen.width(size, alpha) for size in (*rows, np.inf)]
         except InputError:
             # The assumption may need more steps than these. If it cannot do with all of them, it says why.
             if last == steps:
                 raise
-            each = floor = np.nan
-        floor *= history.sample.size / prepared.observational.size
-        widths[f"width_to_step_{last}"] = width = 2 * multiplier * np.sqrt(each / rows + floor)
+            found = [np.nan] * (len(rows) + 1)
+        widths[f"width_to_step_{last}"] = width = np.array(found[:-1])
     detectable = width / 2 * (1 + stats.norm.ppf(_POWER) / multiplier)
-    result = {"rows": rows, "width": width, "detectable_effect": detectable, "floor": 2 * multiplier * floor**0.5}
+    result = {"rows": rows, "width": width, "detectable_effect": detectable, "floor": min(found)}
     return pd.DataFrame(result | widths)
 
 
@@ -147,7 +188,7 @@ def plan_experiment(
     rows: Sequence[int] = (200, 500, 2000),
     arms: Sequence[float] | Mapping[float, float] | None = None,
     alpha: float = 0.05,
-    assumption: str = "latent",
+    assumption: str = "partial",
     same_scale: str | None = None,
     categorical: Sequence[str] = (),
     **columns: Any,

@@ -106,7 +106,7 @@ class Offers(Design):
         controls = (experiment.covariates @ projection[:, :count]).astype(float)
         # The weights are α_e = W T T H ···, so the strata's T acts on the offer twice.
         offer = inner.centred(inner(inner(experiment.offer.astype(float), masses), masses), masses)
-        found = ByOffer(inner, offer, controls, controls[:, :0], np.inf, tuning.LEAN, tuning.UNSEEN_BEND)
+        found = ByOffer(inner, offer, controls, controls[:, :0], np.inf, tuning.LEAN, tuning.UNSEEN * tuning.BENDS)
         basis, left = found.bases(masses)[1], found.net(dose, masses)
         stage = Sampling.of(EXPERIMENTAL, experiment).total(
             basis * masses[:, None], dose, left - _along(basis, left, masses)
@@ -120,10 +120,10 @@ class Offers(Design):
         offers = sampling.randomization
         if not isinstance(offers, ByOffer):
             return {"instrument": {"column": name, "full_take_up": True}}, []
-        if settings.drift:
+        if settings.drift is True:
             raise InputError(
                 f"drift cannot be told from the choice to take up {name!r}: it needs the experiment's doses to be "
-                "drawn by lot. Leave drift off; it moves the curve's level, and hardly its effects."
+                "drawn by lot. Leave drift at its default."
             )
         if offers.strength < tuning.WEAKEST:
             raise InputError(

@@ -74,13 +74,15 @@ def backtest(
     sampling: Sampling,
     sees_dose: bool,
     doses: np.ndarray,
-    error: float,
+    effect: Estimate,
 ) -> dict[str, Any] | None:
     """The summary's `backtest`, between two `doses`; None with a single step, or too few rows.
 
-    It has missed if a like miss would surely bias the long-term effect by more than its standard `error`: a 95%
-    interval then covers 83% of the time. It fails if the history also shows the mark of a bias, which is a direct
-    effect of the dose. Of several measures in the last step, it takes the one that goes most with the outcome.
+    `effect` is the long-term one, in the outcome's units. The test has missed if a like miss would surely take that
+    past the range that it allows for, by more than its standard error: a 95% interval then covers 83% of the time.
+    It fails if the history also shows the mark of a bias, which is a direct effect of the dose.
+
+    Of several measures in the last step, it takes the one that goes most with the outcome.
     """
     encoder, last = history.encoder, history.step_of_column == history.step_of_column.max()
     place = np.flatnonzero(last)[np.abs(history.sample.outcome @ history.steps.values[:, last]).argmax()]
@@ -112,7 +114,11 @@ def backtest(
         effect_of_dose(past, earlier.sampling, outcome, np.c_[x[0], earlier.sample.outcome], ends).value[1]
         * encoder.outcome_scale
     )
-    least_size = float(max(abs(miss.value[0]) - miss.half_width(0.05)[0], 0) * abs(carried))
+    lower, upper = np.ravel(miss.times(np.array([[carried], [0.0]])).interval(0.05))
+    # The biases of the bridge's own answer that the effect allows for, from the first to the last.
+    allowed = sorted(float(effect.bridged.value[0] - end.value[0]) for end in effect.ends or [effect])
+    least_size, past_range = max(lower, -upper, 0.0), max(lower - allowed[-1], allowed[0] - upper, 0.0)
+    matters, error = abs(miss.value[0]) > _MATTERS * abs(truth.value[0]), effect.bridged.stderr[0]
     found = {
         "assumption": "latent" if sees_dose else "surrogate",
         "column": encoder.roles.measures[place],
@@ -121,8 +127,9 @@ def backtest(
         "measured": float(truth.value[0] * history.step_scales[place]),
         "p_value": float(miss.p_value[0]),
         "size": float(miss.value[0] * carried),
-        "least_size": least_size,
-        "missed": bool(abs(miss.value[0]) > _MATTERS * abs(truth.value[0]) and least_size > error),
+        "least_size": float(least_size),
+        "allowed_for": bool(matters and least_size > error >= past_range),
+        "missed": bool(matters and past_range > error),
     }
     if sees_dose:
         given = np.c_[

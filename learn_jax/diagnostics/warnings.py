@@ -8,7 +8,7 @@ from learn_jax import tuning
 from learn_jax.bridge import Gap
 from learn_jax.data.encoder import Encoder
 from learn_jax.designs import Findings
-from learn_jax.score import MOST_LEVERAGE
+from learn_jax.score import MOST_LEVERAGE, Estimate
 from learn_jax.warnings import (
     AssumptionWarning,
     BacktestWarning,
@@ -26,21 +26,33 @@ _LEAST_OVERLAP = 0.25
 _DRIFT_LEVEL, _DRIFT_MATTERS = 0.01, 0.1
 
 
-def drift_findings(gap: Gap | None, slopes: np.ndarray, encoder: Encoder, applied: bool) -> Findings:
+def drift_findings(gap: Gap | None, taken_off: Estimate | None, slopes: np.ndarray, encoder: Encoder) -> Findings:
     """The summary's `drift`, and warnings. `slopes` (d,) turn short-term outcomes into the standardized outcome."""
     if gap is None:
         return {}, []
-    drift = gap.drift.times(slopes[:, None])
+    drift, scale = gap.drift.times(slopes[:, None]), encoder.outcome_scale
     size, p_value = float(drift.value[0]), float(drift.p_value[0])
     message = (
         "At the same doses and covariates, the experiment's short-term outcomes differ from the history's by a gap "
-        f"that moves the whole curve by {size * encoder.outcome_scale:.3g}. It is taken for confounding. If it is "
-        "drift, as between a good and a bad year, set drift to true. Effects are hardly touched either way."
+        f"that moves the whole curve by {size * scale:.3g}. With drift off, it is taken for confounding, which "
+        "biases the curve's level, and its effects too unless the bridge is straight. If it may be drift, as "
+        "between a good and a bad year, leave drift at its default."
     )
     shown = p_value < _DRIFT_LEVEL and abs(size) > _DRIFT_MATTERS
-    unclear = bool(max(abs(size), abs(gap.plain @ slopes)) > _DRIFT_MATTERS and not shown)
-    figures = {"applied": applied, "size": size * encoder.outcome_scale, "p_value": p_value, "unclear": unclear}
-    return {"drift": figures}, of_kind(DriftWarning, [message] * (shown and not applied))
+    figures = {
+        "applied": taken_off is not None,
+        "size": size * scale,
+        "taken_off": float(taken_off.value @ slopes * scale) if taken_off else 0.0,
+        "p_value": p_value,
+        "unclear": bool(max(abs(size), abs(gap.plain @ slopes)) > _DRIFT_MATTERS and not shown),
+    }
+    return {"drift": figures}, of_kind(DriftWarning, [message] * (shown and taken_off is None))
+
+
+def own_backtest(metrics: dict[str, Any]) -> dict[str, Any] | None:
+    """The summary's `backtest`, if it tried the bridge that the fit itself has."""
+    test, own = metrics["backtest"], metrics["assumption"]
+    return test if test and test["assumption"] == {"partial": "latent"}.get(own, own) else None
 
 
 def warnings_for(metrics: dict[str, Any], network_failure: str, leverage: float) -> list[str]:
@@ -90,16 +102,12 @@ def warnings_for(metrics: dict[str, Any], network_failure: str, leverage: float)
             "Use learn-grounded, or set grounding to true.",
         ),
     ]
-    if (
-        (test := metrics["backtest"])
-        and test["assumption"] == metrics["assumption"]
-        and "experiment_outcomes" not in metrics
-    ):
+    if (test := own_backtest(metrics)) and "experiment_outcomes" not in metrics:
         message = (
             f"The backtest fails. From the earlier steps, the effect on {test['column']!r} would be put at "
-            f"{test['estimated']:.3g}, and the experiment measured {test['measured']:.3g}. If the assumption "
-            f"{test['assumption']!r} fails as much for the outcome, its effect is off by {test['size']:.3g}, "
-            "and its interval does not allow for that. See compare_assumptions and sensitivity."
+            f"{test['estimated']:.3g}, and the experiment measured {test['measured']:.3g}. If the bridge "
+            f"misses the outcome as much, its effect is off by {test['size']:.3g}, and the interval does not allow "
+            "for all of that. See compare_assumptions and sensitivity."
         )
         checks.append((BacktestWarning, test["failed"], message))
     return [note for kind, failed, message in checks if failed for note in of_kind(kind, [message])]

@@ -53,7 +53,7 @@ def _check(tasks: Sequence[Task]) -> None:
     if len(set(from_each(lambda: repr(own)))) > 1:
         raise HostError("The processes differ in their tables, settings or seeds. Give each the same command.")
     for _, settings, _, prepared in tasks:
-        used = {"assumption": settings.assumption != "latent", "drift": settings.drift}
+        used = {"assumption": settings.assumption != "latent", "drift": settings.drift is True}
         asked = [*filter(used.get, used), *prepared.encoder.roles.study.corrections]
         if asked and not settings.grounding:
             raise InputError(

@@ -1,19 +1,21 @@
 """From the trained learners to the curves: join the bridge, the designs, the score and the unit curves."""
 
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from learn_jax import tuning
-from learn_jax.bridge import Learned, fit_bridge, heads_of
-from learn_jax.curves import Curves, Fit, Scorer, Units, fit_columns, fit_imbalance, fit_initial, fit_surface
+from learn_jax.bridge import Bridge, Learned, fit_bridge, heads_of
+from learn_jax.curves import Curves, Fit, Scorer, Units, fit_columns, fit_initial, fit_surface
 from learn_jax.curves.spread import fit_spread, weighted_by_precision
 from learn_jax.designs import Findings, designs_of
 from learn_jax.errors import DivergedError
 from learn_jax.fitting.groundwork import Groundwork
+from learn_jax.fitting.reliance import Reliance, fit_reliance
 from learn_jax.learners import Network, Splines, mix
 from learn_jax.sample import Sample
-from learn_jax.score import OBSERVATIONAL, Samples, Sampling
+from learn_jax.score import OBSERVATIONAL, Imputed, Samples, Sampling
 from learn_jax.training.replication import Networks
 from learn_jax.training.restarts import Settled
 from learn_jax.treatment import Treatment
@@ -30,23 +32,45 @@ class Grounded(NamedTuple):
     findings: list[Findings]
     kept: np.ndarray  #: the places of the history's rows that the model keeps
     history_curve: np.ndarray  #: η_o at those, held out
+    reliance: Reliance | None  #: None if the experiment's own outcomes stand in for the bridge
 
 
 def _some(sample: Sample, most: int, seed: int) -> np.ndarray:
     """The rows that a model keeps: at `most` so many, and fewer of a table that is wider than the learners take."""
-    count = most * tuning.MOST_COVARIATES // max(sample.covariates.shape[1], tuning.MOST_COVARIATES)
+    count = most * tuning.MOST_COLUMNS // max(sample.covariates.shape[1], tuning.MOST_COLUMNS)
     return np.sort(np.random.default_rng(seed).permutation(sample.size)[:count])
 
 
-def _samples(work: Groundwork, learned: Learned, kept: np.ndarray) -> tuple[Samples, list[Findings]]:
+def _with_drift_error(work: Groundwork, bridge: Bridge, imputed: Imputed) -> Imputed:
+    """An error in the drift moves all steps alike, and a bridge that bends passes more of it on for some rows."""
+    if work.drift is None:
+        return imputed
+    steps, slopes = work.steps, work.reader.slopes[:, None]
+    index = (steps.values - steps.values.mean(axis=0)) @ slopes
+    # The steps move as they do with their index, and by a third of its deviation, so that trees have a slope.
+    size = index.std() / 3 + 1e-12
+    moved = steps._replace(values=steps.values - size * (index.T @ steps.values) / (index.T @ index + 1e-300))
+    change = bridge.impute(work.task.prepared.experimental, moved).values - imputed.values
+    return imputed.with_errors(change[:, None] / size, work.drift.times(slopes))
+
+
+def _direct(work: Groundwork, bridge: Bridge, imputed: Imputed) -> Imputed:
+    """What the dose adds to the `imputed` outcomes, given the steps, on the link's modelled scale."""
+    experiment, factor = work.task.prepared.experimental, work.curve.problem.target.link.factor
+    held = bridge.impute(experiment._replace(dose=np.full(experiment.size, np.median(experiment.dose))), work.steps)
+    values, loadings = imputed.values - held.values, imputed.loadings - held.loadings
+    return imputed._replace(values=factor * values, loadings=loadings, errors=imputed.errors.scaled(factor))
+
+
+def _samples(
+    work: Groundwork, learned: Learned, imputed: Imputed, kept: np.ndarray
+) -> tuple[Samples, list[Findings]]:
     """The history's `kept` rows, and the experiment's, whose outcomes each design has had its say in."""
     _, settings, seed, prepared = work.task
     experiment, link, findings = prepared.experimental, work.curve.problem.target.link, [*work.findings]
     seen = work.reader(experiment, work.steps)
-    imputed = learned.bridge.impute(experiment, work.steps)
     balanced = imputed.loadings[:, : len(learned.bridge.correction)]
-    if settings.drift and work.gap:
-        imputed = imputed.with_errors(-np.ones((seen.size, 1)), work.gap.drift.times(work.reader.slopes[:, None]))
+    imputed = _with_drift_error(work, learned.bridge, imputed)
     for design in designs_of(prepared):
         imputed, found = design.imputed(prepared, seen, work.sampling, imputed)
         findings.append(found)
@@ -69,7 +93,8 @@ def ground(work: Groundwork, networks: Networks | None, joint: Settled | None) -
 
     # The bridge, and the experiment's imputed outcomes.
     learned = fit_bridge(work.history, work.premise, work.reader, *work.bridge.beside(heads.bridge))
-    samples, findings = _samples(work, learned, kept := _some(history, tuning.SUBSAMPLE // 2, seed))
+    imputed = learned.bridge.impute(experiment, work.steps)
+    samples, findings = _samples(work, learned, imputed, kept := _some(history, tuning.SUBSAMPLE // 2, seed))
 
     # The history's curve. The network of a method without grounding is kept out of this second opinion.
     network = networks.ensemble if networks and not networks.failure else None
@@ -79,23 +104,29 @@ def ground(work: Groundwork, networks: Networks | None, joint: Settled | None) -
     samples = samples._replace(experiment=weighted_by_precision(samples.experiment, treatment, tuning.UNSEEN))
 
     # The experiment corrects it.
-    imbalance = fit_imbalance(prepared.population, experiment, stack.features.unit, work.sampling.randomization)
     splines = cast(Splines, problem.fitted("splines")) if {"splines", "trees"} & {*names} else None
-    initial = fit_initial(stack, splines, samples.experiment, imbalance.fixed, treatment.grid)
+    initial = fit_initial(stack, splines, samples.experiment, work.imbalance.fixed, treatment.grid)
     causal = heads.curve["joint"]._replace(causal=True) if heads.curve else None
-    columns = fit_columns(initial, causal, treatment, imbalance, prepared.population)
+    columns = fit_columns(initial, causal, treatment, work.imbalance, prepared.population)
     population = prepared.population.take(_some(prepared.population, tuning.SUBSAMPLE // 2, seed))
     trees = work.task.patience if "trees" in names else None
     fit = fit_surface(columns, samples, population, trees, match=settings.bridge_weights == "transport")
     if not (np.isfinite(fit.surface.root).all() and np.isfinite(fit.surface.shift).all()):
         raise DivergedError("The fit diverged in grounding. Look for extreme values in the tables.")
 
+    # How far the bridge is trusted.
+    curves, reliance = Curves(prepared.encoder, fit.surface, None if settings.grounding else network), None
+    if samples.imputed.by_bridge:
+        reliance = fit_reliance(samples, link.mean(eta[kept]), _direct(work, learned.bridge, imputed), fit)
+        if work.premise.shown:
+            shown = work.premise.shown(reliance.slopes(experiment), reliance.explained)
+            curves = replace(curves, shown=shown, shift=reliance.shift[:, None])
+
     # What the model keeps for further questions.
-    curves = Curves(prepared.encoder, fit.surface, None if settings.grounding else network)
     rows = _some(experiment, tuning.SUBSAMPLE, seed)
     fewer = samples._replace(
         experiment=samples.experiment._replace(sampling=fit.sampling).take(rows), imputed=samples.imputed.take(rows)
     )
     scorer = Scorer(curves, fewer, (fit.average.weights[rows] * experiment.size / len(rows)).astype(np.float32))
     units = Units(population.units, Sampling.of(OBSERVATIONAL, population), everyone=True)
-    return Grounded(scorer, units, fit, samples, learned, findings, kept, eta[kept])
+    return Grounded(scorer, units, fit, samples, learned, findings, kept, eta[kept], reliance)

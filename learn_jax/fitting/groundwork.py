@@ -5,6 +5,8 @@ import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from learn_jax.bridge.assumptions import ASSUMPTIONS
 from learn_jax.bridge.drift import Gap, measure_gap
 from learn_jax.bridge.fit import bridge_problem
@@ -12,7 +14,7 @@ from learn_jax.bridge.history import History, Premise
 from learn_jax.bridge.joint import joint_goal
 from learn_jax.bridge.reader import Reader, fit_reader
 from learn_jax.bridge.steps import Steps
-from learn_jax.curves import curve_problem
+from learn_jax.curves import Imbalance, curve_problem, fit_imbalance
 from learn_jax.data.encoding import Prepared
 from learn_jax.designs import Findings, designs_of, sampling_of
 from learn_jax.errors import InputError
@@ -20,7 +22,7 @@ from learn_jax.hosts import team
 from learn_jax.learners import IDENTITY, Learner, Patience, Problem, scikit
 from learn_jax.learners.stack import Candidate, candidate, choose_link, fit_candidates
 from learn_jax.methods import METHODS
-from learn_jax.score import Sampling
+from learn_jax.score import Estimate, Sampling
 from learn_jax.settings import Settings
 from learn_jax.threads import in_threads
 from learn_jax.training.replication import Job
@@ -83,8 +85,10 @@ class Groundwork(NamedTuple):
     premise: Premise
     reader: Reader
     sampling: Sampling  #: of the experiment
+    imbalance: Imbalance
     steps: Steps  #: of the experiment, less any drift that is taken off
     gap: Gap | None
+    drift: Estimate | None  #: (d,) what is taken off
     findings: list[Findings]
     bridge: Started
     curve: Started
@@ -96,14 +100,11 @@ class Groundwork(NamedTuple):
         return joint_goal(self.history, self.reader, experiment, rivals, task.patience, task.seed)
 
 
-def _less_drift(steps: Steps, gap: Gap | None) -> Steps:
-    """The experiment's short-term outcomes, as they would have been in the history's time."""
-    if gap is None:
-        raise InputError(
-            "drift needs the history's doses: without them, a gap between the samples may be the dose's effect. "
-            "If nobody in the history got any, add the dose column with 0 in it. Or leave drift off."
-        )
-    return steps._replace(values=steps.values - gap.drift.value)
+def _drift(setting: bool | str, gap: Gap | None, slopes: np.ndarray, fixed: float) -> Estimate | None:
+    """What is taken off the experiment's short-term outcomes, to put them in the history's time."""
+    if gap is None or not setting:
+        return None
+    return gap.drift if setting is True else gap.shrunk(slopes, fixed)
 
 
 def lay_groundwork(task: Task) -> Groundwork:
@@ -113,7 +114,11 @@ def lay_groundwork(task: Task) -> Groundwork:
     sampling, steps = sampling_of(prepared, history.projection), history.steps_of(prepared.experimental)
     findings = [design.findings(prepared, settings, sampling) for design in designs_of(prepared)]
     gap = measure_gap(history, prepared.population, prepared.experimental, steps, sampling)
-    steps = _less_drift(steps, gap) if settings.drift else steps
+    if settings.drift is True and gap is None:
+        raise InputError(
+            "drift needs the history's doses: without them, a gap between the samples may be the dose's effect. "
+            "If nobody in the history got any, add the dose column with 0 in it. Or leave drift at its default."
+        )
     premise = ASSUMPTIONS[settings.assumption](history)
     reader, links = fit_reader(history, premise), history.links(premise)
 
@@ -133,4 +138,10 @@ def lay_groundwork(task: Task) -> Groundwork:
     # Hosts share out the work within a stage, so they take one at a time.
     stages: list[Callable[[], Started]] = [of_bridge, of_curve]
     bridge, curve = in_threads(operator.call, stages) if team().size == 1 else (stage() for stage in stages)
-    return Groundwork(task, history, premise, reader, sampling, steps, gap, findings, bridge, curve)
+    features = curve.problem.features.unit
+    imbalance = fit_imbalance(prepared.population, prepared.experimental, features, sampling.randomization)
+    if drift := _drift(settings.drift, gap, reader.slopes, imbalance.fixed):
+        steps = steps._replace(values=steps.values - drift.value)
+    return Groundwork(
+        task, history, premise, reader, sampling, imbalance, steps, gap, drift, findings, bridge, curve
+    )

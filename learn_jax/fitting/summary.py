@@ -10,6 +10,7 @@ from learn_jax.diagnostics.warnings import drift_findings, warnings_for
 from learn_jax.fitted import Fitted
 from learn_jax.fitting.grounding import Grounded
 from learn_jax.fitting.groundwork import Groundwork
+from learn_jax.fitting.reliance import rests_on
 from learn_jax.learners import LEARNERS, NETWORKS
 from learn_jax.score import entropy
 from learn_jax.training.replication import Networks
@@ -56,13 +57,13 @@ def diagnosed(work: Groundwork, networks: Networks | None, joint: Settled | None
     curves, rows, imbalance = scorer.curves, grounded.kept, grounded.fit.surface.columns.imbalance
     support = fit_support(prepared.encoder, prepared.observational.dose, prepared.experimental.dose)
     ends = np.array(support.common_doses)
-    error = float(curves.average(grounded.population, ends[None], True).modelled.stderr[0] * curves.scale)
+    effect = curves.average(grounded.population, ends[None], True).modelled.scaled(curves.scale)
     balance, weights = overlap.weights_and_balance(
         work.task.job, work.history, work.steps, networks, grounded.samples, rows
     )
     alphas = scorer.weights(grounded.population, ends)
     gains = sensitivity.outcome_gains(scorer, grounded.bridge.seen.outcome[rows])
-    findings = [*grounded.findings, drift_findings(work.gap, work.reader.slopes, prepared.encoder, settings.drift)]
+    findings = [*grounded.findings, drift_findings(work.gap, work.drift, work.reader.slopes, prepared.encoder)]
     hidden = confounding.p_value(scorer, grounded.history_curve) if prepared.history_dose is None else None
     metrics = {
         "method": method,
@@ -83,10 +84,13 @@ def diagnosed(work: Groundwork, networks: Networks | None, joint: Settled | None
         **work.premise.figures,
         **{key: value for figures, _ in findings for key, value in figures.items()},
         "backtest": backtest(
-            work.history, prepared.experimental, work.steps, work.sampling, work.premise.sees_dose, ends, error
+            work.history, prepared.experimental, work.steps, work.sampling, work.premise.sees_dose, ends, effect
         ),
         "known_strengths": sensitivity.benchmarks(scorer, alphas[1], gains),
     }
+    if grounded.reliance and settings.grounding:
+        compared = support.compared(with_lowest="instrument" in metrics)
+        metrics["rests_on"] = rests_on(grounded.reliance, curves, grounded.population, compared)
     metrics["warnings"] = [
         *prepared.warnings,
         *warnings_for(metrics, networks.failure if networks else "", grounded.fit.average.leverage),

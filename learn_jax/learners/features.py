@@ -17,14 +17,14 @@ def screen(sample: Sample) -> np.ndarray:
     Of very many, it keeps those that beat chance, and adds principal components.
     """
     some = sample.take(sample.spaced(tuning.SUBSAMPLE))
-    x, wide = some.covariates, some.covariates.shape[1] > tuning.MOST_COVARIATES
+    x, wide = some.covariates, some.covariates.shape[1] > tuning.MOST_COLUMNS
     targets = np.column_stack([some.outcome, some.dose, some.outcome * (some.dose - some.dose.mean())])
     targets = (targets - targets.mean(axis=0)) / (targets.std(axis=0) + 1e-12)
     chi_squares = np.hstack([(v.T @ targets) ** 2 / (len(x) * v.var(axis=0)[:, None] + 1e-6) for v in (x, x**2)])
     order = np.argsort(-chi_squares.sum(axis=1), kind="stable")
     if wide:
         beyond_chance = (chi_squares.max(axis=1) > 2 * np.log(chi_squares.size)).sum()
-        order = order[: np.clip(beyond_chance, 2 * tuning.LEADING, tuning.MOST_COVARIATES)]
+        order = order[: np.clip(beyond_chance, 2 * tuning.LEADING, tuning.MOST_COLUMNS)]
     components = [principal_directions(x - x.mean(axis=0), tuning.LEADING)] if wide else []
     return np.hstack([np.arange(x.shape[1])[:, None] == order, *components]).astype(np.float32)
 

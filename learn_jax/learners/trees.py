@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, cast
 import lightgbm
 import numpy as np
 
-from learn_jax import tuning
 from learn_jax.arrays import blocks, in_blocks
 from learn_jax.hosts import shared
 from learn_jax.learners.inputs import Inputs
@@ -21,6 +20,7 @@ from learn_jax.threads import in_threads
 _OBJECTIVES = {"identity": "regression", "logit": "cross_entropy", "log": "poisson"}
 # One thread for each model gives the same trees on any machine; the folds share out the cores.
 _REPEATABLE = {"num_threads": 1, "deterministic": True, "force_col_wise": True, "feature_pre_filter": False}
+_QUIET = {"verbosity": -1, "metric": "none"}
 _ROUNDS_BETWEEN = 10  # The held-out error is measured so often.
 
 
@@ -57,16 +57,10 @@ def _raw(booster: lightgbm.Booster, table: np.ndarray, first: int = 0) -> np.nda
 
 
 def _parameters(target: Target, ridge: float) -> dict[str, Any]:
-    """More rows bear larger trees, and finer thresholds."""
-    rows, rate = len(target.values), tuning.BOOSTING_RATE
+    """More rows bear larger trees, and finer thresholds. The rate is LightGBM's own."""
+    rows = len(target.values)
     sizes = {"num_leaves": max(4, round(rows**0.25)), "max_bin": int(np.clip(rows**0.5, 63, 255))}
-    steps = {"learning_rate": rate, "poisson_max_delta_step": rate, "lambda_l2": ridge}
-    return (
-        _REPEATABLE
-        | sizes
-        | steps
-        | {"objective": _OBJECTIVES[target.link.name], "verbosity": -1, "metric": "none"}
-    )
+    return _REPEATABLE | _QUIET | sizes | {"objective": _OBJECTIVES[target.link.name], "lambda_l2": ridge}
 
 
 def boost(

@@ -28,7 +28,9 @@ def settings_for(name: str, changes: Mapping[str, Any]) -> Settings:
     """The method's default settings, with the user's changes."""
     if not isinstance(name, str) or name not in METHODS:
         raise unknown("method", name, sorted(METHODS))
-    return Settings().updated(METHODS[name].defaults).updated(changes)
+    settings = Settings().updated(METHODS[name].defaults).updated(changes)
+    # A method that makes no correction stays as it was published.
+    return settings if settings.grounding else settings.updated({"assumption": "latent", "drift": False, **changes})
 
 
 def build(kind: type[Method], settings: Settings, short_term_shape: tuple[int, ...]) -> Method:

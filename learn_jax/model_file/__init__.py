@@ -45,8 +45,10 @@ def read_model(path: PathLike) -> tuple[Fitted, Settings]:
     """The inverse of `write_model`, for a file of any version."""
     header, arrays = read_arrays(path, "model")
     name = header["metrics"]["method"]
-    # Versions 1 and 2 did not cut the budget on small tables.
-    settings = settings_for(name, {"most_epochs": None} | header["settings"])
+    # Versions 1 and 2 did not cut the budget on small tables, and had one assumption.
+    settings = settings_for(
+        name, {"most_epochs": None, "assumption": "latent", "drift": False} | header["settings"]
+    )
     steps = header.get("steps") or [*map(len, header["encoder"]["roles"]["short_term"])]
     method = build(method_for(name, arrays), settings, (len(steps), max(steps)))
     if "model" not in header:

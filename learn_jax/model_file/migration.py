@@ -179,7 +179,7 @@ def migrated(header: dict[str, Any], arrays: Arrays, method: Method, grounded: b
         surface: Any = version_4.Surface(columns, _prior(columns, randomization), *numbers)
         curves = (version_4.Version3Curves if plain else Curves)(encoder, surface, network)
     else:
-        curves = EarlierCurves(encoder, _earlier_surface(arrays["surface"]), network, True, ensemble)
+        curves = EarlierCurves(encoder, _earlier_surface(arrays["surface"]), network, ensemble=ensemble)
     x, sampled = arrays["reference"], arrays.get("population", {})
     population = Units(
         x, Sampling("population", np.arange(len(x)), sampled.get("cluster"), sampled.get("weight", np.ones(len(x))))

@@ -145,7 +145,7 @@ class _Unconfirmed(Average):
     change: np.ndarray
 
 
-@stored("curves of version 3", "encoder surface network corrected")
+@stored("curves of version 3", "encoder surface network corrected shown shift")
 @dataclass(frozen=True)
 class Version3Curves(Curves):
     """A simultaneous band also counts as error any shape of the initial fit that the experiment did not confirm."""

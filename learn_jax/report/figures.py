@@ -126,6 +126,20 @@ def draw_targeting(axes: Axes, band: Band) -> None:
     axes.legend(fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
 
 
+def draw_by_share(axes: Axes, rests_on: Mapping[str, Any]) -> None:
+    """The effect over the shares of the hidden cause that the steps may show. It is linear in their inverse."""
+    ends = {key: [end[key] for end in rests_on["by_share"]] for key in ("share", *Band._fields)}
+    shares = np.linspace(ends["share"][0], ends["share"][1])
+    band = Band(*(np.interp(1 / shares, np.reciprocal(ends["share"]), ends[key]) for key in Band._fields))
+    draw_band(axes, shares, band, BLUE, "Effect, with 95% band")
+    axes.plot(rests_on["likely_share"], rests_on["effect"]["estimate"], "o", color=BLUE, label="Our estimate")
+    axes.axhline(rests_on["through_steps"]["estimate"], color=GREEN, linestyle="--", label="Through the steps")
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.set_xlabel("Share of the hidden cause that the steps show")
+    axes.legend(fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+
+
 def draw_attention(axes: Axes, attention: Mapping[str, float]) -> None:
     """The mean attention on each step, beside an even share. Of many steps, a few are named."""
     names = dict(enumerate(attention))

@@ -129,7 +129,7 @@ def _compared(comparison: pd.DataFrame, own: str) -> dict[str, Any]:
         raise InputError("comparison must be the frame that compare_assumptions gave. Pass it on as it is.")
     signs = np.sign(comparison["lower"].clip(0) + comparison["upper"].clip(upper=0))
     rows = comparison.assign(sign=signs, fitted=comparison["estimate"].notna()).to_dict("records")
-    fitted = [row for row in rows if row["fitted"]]
+    fitted, rows = [row for row in rows if row["fitted"]], [row for row in rows if row["assumption"] != "all"]
     main = next((row for row in fitted if row["assumption"] == own), None)
     if main is None:
         raise InputError(f"The comparison has no estimate under the model's own assumption, {own!r}. Include it.")
@@ -137,6 +137,7 @@ def _compared(comparison: pd.DataFrame, own: str) -> dict[str, Any]:
     return comparison.attrs | {
         "rows": rows,
         "main": main,
+        "all": (comparison["lower"].min(), comparison["upper"].max()),
         "agree": [row["assumption"] for row in others if row["sign"] == main["sign"]],
         "differ": [row["assumption"] for row in others if row["sign"] != main["sign"]],
         "apart": [
@@ -178,6 +179,9 @@ def render(fitted: Fitted, aim: Aim, comparison: pd.DataFrame | None = None) -> 
     if held:
         draw = partial(figures.draw_targeting, band=fitted.targeting_curve(fitted.compared_doses, _ALPHA))
         images["targeting"] = _image(draw, ylabel=f"Change in {roles.outcome}")
+    if summary.get("rests_on", {}).get("by_share"):
+        draw = partial(figures.draw_by_share, rests_on=summary["rests_on"])
+        images["by_share"] = _image(draw, ylabel=f"Change in {roles.outcome}")
     if held and "experiment_outcomes" not in summary:
         sensitivity = fitted.sensitivity(fitted.compared_doses, 0.0, 0.0, _ALPHA)
         images["sensitivity"] = _image(sensitivity.plot, (4.8, 3.9))

@@ -8,10 +8,38 @@ from learn_jax.report.numbers import digits_for, p_value
 
 
 def verdict(test: dict[str, Any]) -> str:
-    """Of a backtest."""
+    """What a backtest measured, to follow the words "The backtest"."""
     if test["failed"]:
-        return "fails"
-    return "misses, but the history shows no like bias in the outcome" if test.get("missed") else "passes"
+        return "misses by more than the interval allows for"
+    if test.get("missed"):
+        return "misses, but the history shows no like bias in the outcome"
+    if test.get("allowed_for"):
+        return "misses, by no more than the interval allows for"
+    return "misses, but not clearly by enough to matter" if test["p_value"] < 0.05 else "shows no clear miss"
+
+
+def _of_reliance(found: dict[str, Any]) -> list[tuple[str, str]]:
+    """From the summary's `rests_on`."""
+    width = found["effect"]["upper"] - found["effect"]["lower"]
+    text = digits_for(width)
+
+    def with_interval(band: dict[str, float]) -> str:
+        return f"{text(band['estimate'])} [{text(band['lower'])}, {text(band['upper'])}]"
+
+    lines = [
+        ("Average effect", "{} (dose {:g} to {:g})".format(with_interval(found["effect"]), *found["doses"])),
+        ("Through the steps", f"{with_interval(found['through_steps'])}, as the experiment measured"),
+        ("From the history alone", f"{text(found['history_only'])}, which the experiment cannot check"),
+        ("The steps explain", f"{found['steps_explain']:.0%} of what dose and covariates leave of the outcome"),
+    ]
+    if found["by_share"]:
+        whole, least = found["by_share"]
+        shares = f"{least['share']:.0%} to 100% of the hidden cause; the estimate takes {found['likely_share']:.0%}"
+        narrow = (
+            f"from a width of {text(width)} to {text(whole['upper'] - whole['lower'])}, if they showed all of it"
+        )
+        lines += [("The steps may show", shares), ("Better steps would narrow", narrow)]
+    return lines
 
 
 def _found(p: float | None) -> str:
@@ -20,6 +48,7 @@ def _found(p: float | None) -> str:
 
 def _of_the_assumption(metrics: dict[str, Any]) -> list[tuple[str, str]]:
     lines = [("Assumption", metrics.get("assumption", "latent"))]
+    lines += _of_reliance(metrics["rests_on"]) if "rests_on" in metrics else []
     if "same_scale" in metrics:
         lines.append(("Biased as the outcome is", metrics["same_scale"]))
     if "instrument_f" in metrics:
@@ -27,7 +56,7 @@ def _of_the_assumption(metrics: dict[str, Any]) -> list[tuple[str, str]]:
     if "surrogate_p_value" in metrics:
         lines.append(("A direct tie to the dose", _found(metrics["surrogate_p_value"])))
     if gap := metrics.get("drift"):
-        taken = "taken off" if gap["applied"] else "not taken off"
+        taken = f"{gap.get('taken_off', gap['size']):z.3g} taken off" if gap["applied"] else "not taken off"
         taken += "; the data cannot tell it from a hidden cause that acts through the dose" * gap.get(
             "unclear", False
         )

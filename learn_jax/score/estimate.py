@@ -1,6 +1,6 @@
 """Estimates that know each row's share of their error, so that any sum of them has the right variance."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -26,13 +26,24 @@ def added(first: Shares, second: Shares) -> Shares:
     return result
 
 
-@stored("estimate", "value shares freedom")
+@stored("estimate", "value shares freedom ends")
 class Estimate(NamedTuple):
     """q estimates."""
 
     value: np.ndarray  #: (q,)
     shares: Shares
     freedom: float = np.inf  #: the degrees of freedom of Student's t
+    #: If the assumption leaves a range open: the same estimates at its two ends, the bridge's own first.
+    ends: tuple["Estimate", ...] = ()
+
+    @property
+    def bridged(self) -> "Estimate":
+        """As the bridge gives them."""
+        return self.ends[0] if self.ends else self
+
+    def at_each_end(self, change: Callable[["Estimate"], "Estimate"]) -> "Estimate":
+        """With a `change` made to them, and to their `ends`."""
+        return change(self._replace(ends=()))._replace(ends=tuple(map(change, self.ends)))
 
     @property
     def covariance(self) -> np.ndarray:
@@ -45,9 +56,22 @@ class Estimate(NamedTuple):
         return np.sqrt(sum(((each**2).sum(axis=0) for each in self.shares.values()), np.zeros(len(self.value))))
 
     @property
+    def least_t(self) -> np.ndarray:
+        """(q,): each estimate over its standard error, where in the range that is nearest to 0."""
+        ratios = [each.value / (each.stderr + 1e-150) for each in self.ends or [self]]
+        return np.clip(0, np.min(ratios, axis=0), np.max(ratios, axis=0))
+
+    @property
     def p_value(self) -> np.ndarray:
         """(q,): two-sided, that each is 0."""
-        return 2 * stats.t.sf(np.abs(self.value) / (self.stderr + 1e-150), self.freedom)
+        return 2 * stats.t.sf(np.abs(self.least_t), self.freedom)
+
+    def interval(self, alpha: float, jointly: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """(q,) each: the shortest that hold the intervals of both `ends`. `jointly`, for all estimates at once."""
+        ends = self.ends or [self]
+        values = np.array([each.value for each in ends])
+        halves = [each.joint_half_width(alpha) if jointly else each.half_width(alpha) for each in ends]
+        return (values - halves).min(axis=0), (values + halves).max(axis=0)
 
     def half_width(self, alpha: float) -> np.ndarray:
         """(q,) of intervals of level 1 − `alpha`."""
@@ -68,19 +92,22 @@ class Estimate(NamedTuple):
 
     def times(self, matrix: np.ndarray) -> "Estimate":
         """r linear combinations (q, r)."""
-        return Estimate(
-            self.value @ matrix, {source: own @ matrix for source, own in self.shares.items()}, self.freedom
-        )
+        shares = {source: own @ matrix for source, own in self.shares.items()}
+        return Estimate(self.value @ matrix, shares, self.freedom, tuple(end.times(matrix) for end in self.ends))
+
+    def noisier(self, factor: float) -> "Estimate":
+        """With errors of `factor` times the size."""
+        return self.at_each_end(lambda own: own.scaled(factor)._replace(value=own.value))
 
     def scaled(self, factor: float) -> "Estimate":
         """In other units."""
         return self.times(factor * np.eye(len(self.value)))
 
     def plus(self, other: "Estimate") -> "Estimate":
-        """The sum."""
-        return Estimate(
-            self.value + other.value, added(self.shares, other.shares), min(self.freedom, other.freedom)
-        )
+        """The sum. Both have `ends`, or neither has."""
+        ends = tuple(first.plus(second) for first, second in zip(self.ends, other.ends, strict=True))
+        shares = added(self.shares, other.shares)
+        return Estimate(self.value + other.value, shares, min(self.freedom, other.freedom), ends)
 
     def beside(self, other: "Estimate") -> "Estimate":
         """Both, as one longer vector."""
@@ -89,7 +116,7 @@ class Estimate(NamedTuple):
 
     def allowing_for(self, shares: Shares) -> "Estimate":
         """With further errors."""
-        return self._replace(shares=added(self.shares, shares))
+        return self.at_each_end(lambda own: own._replace(shares=added(own.shares, shares)))
 
     def set_apart(self, label: str, *sources: str) -> "Estimate":
         """With the errors of these `sources` taken as independent of those of other estimates."""

@@ -93,6 +93,9 @@ def score(
     history = residuals.errors.times(residuals.loadings.T @ alpha)
     # A column that is not fully balanced leaves a bias: its imbalance, times a coefficient as large as its prior.
     unbalanced = np.sqrt(variances.noise * variances.allowed)[:, None] * (totals - columns.T @ alpha)
-    freedom = min(satterthwaite(experiment, history), sampling.randomization.freedom)
+    # Drift's error is the experiment's own over again, but it cancels in the differences along a curve.
+    count = alpha.shape[1]
+    differences = np.eye(count) - (count > 1) / count
+    freedom = satterthwaite(experiment.times(differences), history.times(differences))
     found = experiment.plus(history).allowing_for({"unbalanced": unbalanced})
-    return Scored(found._replace(freedom=freedom), alpha, leverage)
+    return Scored(found._replace(freedom=min(freedom, sampling.randomization.freedom)), alpha, leverage)

@@ -28,5 +28,11 @@ def register(name: str, needs_dose: bool = True) -> Callable[[Assumption], Assum
 
 
 # They are listed and compared in this order.
-for _name in ("latent", "surrogate", "persistent", *(each.name for each in pkgutil.iter_modules(__path__))):
+for _name in (
+    "partial",
+    "latent",
+    "surrogate",
+    "persistent",
+    *(each.name for each in pkgutil.iter_modules(__path__)),
+):
     importlib.import_module(f"{__name__}.{_name}")

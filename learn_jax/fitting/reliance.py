@@ -1,0 +1,79 @@
+"""What the average curve rests on: the steps, which the experiment measured, and the rest, which it did not."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from learn_jax import tuning
+from learn_jax.arrays import FLAT, hats
+from learn_jax.curves import Band, Curves, Fit, Units
+from learn_jax.sample import Sample
+from learn_jax.score import Estimate, Imputed, Rows, Samples, balancer
+from learn_jax.treatment import fit_dose_basis
+
+
+class Reliance(NamedTuple):
+    """Curves on the grid of doses, on the link's modelled scale."""
+
+    bridged: Estimate  #: θ
+    uncorrected: Estimate  #: θ_o, the history's own
+    through_steps: Estimate  #: M: θ, if the dose moved only the steps
+    shift: np.ndarray  #: what θ_o adds to the mean of the history's fitted curves, which are shrunk
+    explained: float  #: R²: the part of Y's variance around those curves that the steps explain
+    grid: np.ndarray
+    factor: float  #: the outcome's deviation
+
+    def slopes(self, experiment: Sample) -> Estimate:
+        """Of θ, θ_o and M over the `experiment`'s doses, in deviations of the outcome for one of the dose."""
+        dose = (experiment.dose - experiment.dose.mean()) / experiment.dose.std()
+        contrast = hats(experiment.dose, self.grid).T @ dose[:, None] / (experiment.size * self.factor)
+        first, second, third = (each.times(contrast) for each in self[:3])
+        return first.beside(second).beside(third)
+
+
+def _on_the_dose(history: Rows, z: np.ndarray, gaps: np.ndarray, of_bridge: Estimate, grid: np.ndarray) -> Estimate:
+    """(grid,): the regression of the `gaps` m − h on the history's dose, given the first covariates of `z`."""
+    basis, count = fit_dose_basis(history.dose), min(tuning.LEADING, z.shape[1], len(z) // tuning.ROWS_A_CONTROL)
+    columns = np.c_[basis(history.dose), z[:, :count] - z[:, :count].mean(axis=0)]
+    regression = balancer(columns, history.sampling, np.r_[basis.variances(len(z)), np.full(count, FLAT)])
+    weights = regression.weights(np.eye(columns.shape[1], len(basis.unshrunk)))
+    loadings = np.eye(len(of_bridge.value), history.balanced.shape[1]) @ history.balanced.T @ weights
+    found = history.sampling.total(weights, gaps, regression.residuals(gaps)).plus(of_bridge.times(loadings))
+    return found.times(basis(grid).T)
+
+
+def fit_reliance(samples: Samples, curve: np.ndarray, direct: Imputed, fit: Fit) -> Reliance:
+    """`curve` is h at the history's rows in `samples`, held out.
+
+    `direct` is the experiment's imputed outcomes, less the same with the bridge held at one dose.
+    """
+    history, columns, alpha = samples.history, fit.surface.columns, fit.average.weights
+    gaps, masses, grid = history.bridge - curve, history.sampling.masses, columns.treatment.grid
+    explained = 1 - masses @ samples.residuals**2 / (masses @ (samples.residuals + gaps) ** 2 + 1e-300)
+    shift = _on_the_dose(history, history.x @ columns.stack.features.projection, gaps, direct.errors, grid)
+    by_dose = direct.errors.times(direct.loadings.T @ alpha)._replace(value=direct.values @ alpha)
+    curves = shift._replace(value=fit.uncorrected + shift.value), fit.surface.average.plus(by_dose.scaled(-1))
+    explained = float(np.clip(explained, tuning.LEAST_NOISE, 1))
+    return Reliance(fit.surface.average, *curves, shift.value, explained, grid, columns.stack.link.factor)
+
+
+def rests_on(reliance: Reliance, curves: Curves, population: Units, doses: np.ndarray) -> dict[str, Any]:
+    """The summary's key of this name, for the effect between two `doses`."""
+    average, shown = curves.average(population, doses[None], contrast=True), curves.shown
+    contrast = np.diff(hats(curves.encoder.encode_dose(doses), reliance.grid), axis=0).T
+    through = reliance.through_steps.times(curves.scale * contrast)
+    found = average.modelled.scaled(curves.scale)
+    by_share = zip((1.0, shown.least), found.ends, strict=False)
+    return {
+        "doses": doses.tolist(),
+        "effect": _figures(curves.band(average, 0.05)),
+        "through_steps": _figures(Band.of(through, 0.05)),
+        "history_only": float(average.reported[0] - through.value[0]),
+        "steps_explain": reliance.explained,
+        "likely_share": shown.likely,
+        "by_share": [{"share": share} | _figures(Band.of(each, 0.05)) for share, each in by_share],
+    }
+
+
+def _figures(band: Band) -> dict[str, float]:
+    return {name: float(value[0]) for name, value in band._asdict().items()}
