@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from learn_jax.curves import Band, Units
 from learn_jax.data import cells
 from learn_jax.data.roles import find_columns
+from learn_jax.data.sampling import weights
 from learn_jax.decisions import bands, groups
 from learn_jax.decisions.gains import Aim
 from learn_jax.effect import Effect
@@ -39,10 +40,26 @@ class Asking(NamedTuple):
 
     def averaged(self, units: Any) -> Units:
         """Those that an average is for, of which there must be one."""
-        x = self.units(units)
-        if len(x) == 0:
+        if units is None:
+            self.fitted.require_rows("units=None")
+            return self.fitted.population
+        frame = self._frame(units)
+        if len(frame) == 0:
             raise InputError("The table of units has no rows. Give at least one.")
-        return self.fitted.population if units is None else Units(x)
+        return Units(self.units(frame), weight=self._weights(frame))
+
+    def _frame(self, units: Any, *kept: str) -> pd.DataFrame:
+        """With the sample weights, if it has any."""
+        encoder = self.fitted.curves.encoder
+        return encoder.units_frame(units, *kept, also=[*filter(None, [encoder.roles.sample_weight])])
+
+    def _weights(self, frame: pd.DataFrame) -> np.ndarray | None:
+        """A model of format version 4 or earlier counted each given unit once, and keeps its answers."""
+        name = self.fitted.curves.encoder.roles.sample_weight
+        if not (name and self.fitted.population.everyone and cells.key(name) in map(cells.key, frame.columns)):
+            return None
+        column = find_columns(frame, [name], "table of units")[name]
+        return weights(column, np.ones(len(frame), bool), f"Column {name!r} of the table of units")
 
     def _doses(self, doses: ArrayLike, name: str) -> np.ndarray:
         try:
@@ -116,9 +133,7 @@ class Asking(NamedTuple):
         """For the values of the column `by`, which is a covariate or a further column of the `units`."""
         scorer, encoder = self.fitted.require_held_out("group_effects").scorer, self.fitted.curves.encoder
         if units is not None:
-            units = encoder.units_frame(
-                units, *[by] * (cells.key(by) not in map(cells.key, encoder.roles.covariates))
-            )
+            units = self._frame(units, *[by] * (cells.key(by) not in map(cells.key, encoder.roles.covariates)))
         asked, known = self.averaged(units), {cells.key(each.name): each for each in encoder.covariates}
         if cells.key(by) in known:
             found = groups.covariate_groups(scorer, known[cells.key(by)], asked.x)

@@ -98,9 +98,9 @@ LEAN = 0.02
 #: A small regression controls for one covariate for each so many rows.
 ROWS_A_CONTROL = 20
 #: No chance of being uncensored counts as less than this, and no chance of an outcome's arrival as less than twice
-#: this share of the mean one. So no few rows take all the weight.
-LEAST_CHANCE = 0.05
-#: Event times are rounded up to so many points, each with under 1% of the events.
+#: this share of the mean one. So no few rows take all the weight. Nor do steps explain less than this share.
+LEAST_SHARE = 0.05
+#: Times are rounded to so many points, each with under 1% of the events.
 TIMES = 128
 #: The covariates' effects on a hazard are fitted in so many periods.
 PERIODS = 6

@@ -61,7 +61,7 @@ class WeakInstrumentWarning(DataWarning):
 
 
 class FollowUpWarning(DataWarning):
-    """Some kinds of unit are seldom followed to the horizon, or events were guessed from gaps."""
+    """The dose predicts who was lost, some units are seldom followed to the horizon, or events were guessed."""
 
 
 class UnusedOutcomesWarning(DataWarning):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from learn_jax.arrays import blocks, cluster_sums, ridge_inverse
+from learn_jax.arrays import blocks, cluster_sums, ridge_inverse, root_of
 from learn_jax.hosts import added_up
 from learn_jax.score import MOST_LEVERAGE, Estimate, Sampling
 from learn_jax.shards import NO_SHARDS, Shards
@@ -47,6 +47,16 @@ def _sums(part: Residuals, slopes: np.ndarray, inverse: np.ndarray, units: int) 
     return [products, shares]
 
 
+def _rare(first: Residuals, further_rows: int) -> float:
+    """The deviation that each row gets, as if two more large residuals could have fallen on any of them.
+
+    Where a few outcomes hold all the variance, rows without one would otherwise look certain (after Agresti and
+    Coull 1998). With normal residuals, this adds as much as six more rows' noise.
+    """
+    squares, masses = first.values.astype(float) ** 2, first.sampling.masses
+    return float(np.sqrt(2 * masses @ squares**2 / (masses @ squares + 1e-300) / (len(squares) + further_rows)))
+
+
 def calibrate(first: Residuals, rest: Shards[Residuals] = NO_SHARDS) -> Estimate:
     """β. The `rest` of a large history takes one pass: a step of Newton's from the `first` rows' answer."""
     sums = [(weighted.T @ own, weighted.T @ first.values[rows]) for rows, own, weighted in first.in_blocks()]
@@ -62,4 +72,5 @@ def calibrate(first: Residuals, rest: Shards[Residuals] = NO_SHARDS) -> Estimate
 
     shares, (more, further) = _sums(first, slopes, inverse, units)[1], added_up(of_shards, ())
     inverse = ridge_inverse(products + more, np.ones(len(moments)))
-    return first.sampling.summed(slopes + inverse @ further.sum(axis=0), (shares + further) @ inverse)
+    found = first.sampling.summed(slopes + inverse @ further.sum(axis=0), (shares + further) @ inverse)
+    return found.allowing_for({"rare outcomes": _rare(first, rest.rows) * root_of(inverse).T})

@@ -82,7 +82,7 @@ class Bridge(NamedTuple):
         """m + Φ β, for any rows that the bridge did not learn from."""
         members = _learned(self.stack, seen := self.reader(table, steps))
         balanced = self.balanced(seen, members.mean(axis=1))
-        members = members + (steps.values @ self.reader.known + balanced @ self.correction)[:, None]
+        members = members + (self.reader.known_part(table, steps) + balanced @ self.correction)[:, None]
         loadings = np.hstack([balanced, steps.values @ self.doubtful], dtype=np.float32)
         return Imputed(members.mean(axis=1), members, loadings, self.errors, steps.passed_on @ self.reader.slopes)
 
@@ -100,7 +100,7 @@ class Learned(NamedTuple):
         table, seen = history.sample.take(kept), self.seen.take(kept)
         balanced = self.bridge.balanced(seen, self.held_out[kept])
         residuals = seen.outcome - self.held_out[kept] - balanced @ self.bridge.correction
-        m, sampling = link.rescaled(table.outcome - residuals), history.sampling.take(kept)
+        m, sampling = link.rescaled(table.outcome - residuals), Sampling.of(OBSERVATIONAL, seen)
         rows = self.bridge.reader.rows(table, seen, history.fold[kept], balanced, m, sampling)
         return rows, link.factor * residuals
 

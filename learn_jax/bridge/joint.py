@@ -60,7 +60,7 @@ def joint_goal(
         return None
 
     def table(rows: Sample, steps: Steps, to_learn: bool = True) -> Sample:
-        return _table(reader, recurrent, reader(rows, steps, to_learn), rows.dose, steps.values @ reader.known)
+        return _table(reader, recurrent, reader(rows, steps, to_learn), rows.dose, reader.known_part(rows, steps))
 
     tables, trained = (table(history.sample, history.steps), table(*experiment, False)), 1 - 1 / settings.folds
     rows = trained * (history.sample.size + history.rest.rows)

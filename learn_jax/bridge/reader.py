@@ -22,6 +22,12 @@ class Columns(NamedTuple):
     logarithms: np.ndarray  #: of the steps with a long tail, which says little about the rows that are not in it
 
 
+def _filled_in(rows: Sample, measured: np.ndarray, blanks: np.ndarray) -> np.ndarray:
+    """(n,): the share of each row's steps that are gaps, plus the `blanks` of the covariates that it lacks."""
+    marks = np.flatnonzero(blanks)
+    return (~measured).sum(axis=1) / max(measured.shape[1], 1) + (rows.covariates[:, marks] > 0) @ blanks[marks]
+
+
 class Reader(NamedTuple):
     """From a table's rows to the same as the learners see them."""
 
@@ -36,6 +42,17 @@ class Reader(NamedTuple):
     cells: np.ndarray  #: (steps, measures): where the learned columns lie in a `Sample`
     learned: np.ndarray | slice
     drawn_doses: np.ndarray | None  #: if the bridge must not see the dose: the history's, shuffled
+    blanks: np.ndarray  #: (p,) for each column that marks a covariate's gaps: how far that covariate confounds
+    of_blanks: np.ndarray  #: (p,) what such a gap adds to the outcome, which whole rows cannot show
+    most_filled: float  #: of a row that the bridge learns from, as in `_filled_in`
+
+    def known_part(self, rows: Sample, steps: Steps) -> np.ndarray:
+        """(n,): the part of m that is not learned."""
+        return steps.values @ self.known + rows.covariates @ self.of_blanks
+
+    def whole(self, rows: Sample, steps: Steps) -> np.ndarray:
+        """(n,): the rows that the bridge learns from. What is filled in would leave the others confounded."""
+        return _filled_in(rows, steps.measured[:, self.learned], self.blanks) <= self.most_filled
 
     def _table(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
         steps, (lowest, typical) = steps @ self.directions, self.tail_scales
@@ -46,8 +63,8 @@ class Reader(NamedTuple):
     def __call__(self, rows: Sample, steps: Steps, to_learn: bool = False) -> Sample:
         """Their covariates become the `Columns`, and their outcome Y less the known part of m.
 
-        In rows `to_learn` from, the GRU skips gaps. In others it reads them as they were filled, since the
-        history's relations would carry its confounding over.
+        Of rows `to_learn` from, those that are not `whole` have next to no weight, and the GRU skips gaps. In other
+        rows it reads them as they were filled, since the history's relations would carry its confounding over.
         """
         table = in_blocks(lambda some: self._table(rows.covariates[some], steps.values[some]), rows.size)
         series, present = (np.zeros((rows.size, *self.cells.shape), kind) for kind in (np.float32, bool))
@@ -56,7 +73,10 @@ class Reader(NamedTuple):
         dose = rows.dose
         if self.drawn_doses is not None:
             dose = np.resize(self.drawn_doses if to_learn else np.median(self.drawn_doses), rows.size)
-        outcome = (rows.outcome - steps.values @ self.known).astype(np.float32)
+        outcome = (rows.outcome - self.known_part(rows, steps)).astype(np.float32)
+        if to_learn and not (whole := self.whole(rows, steps)).all():
+            weight = rows.masses * np.where(whole, 1, 1e-6)
+            rows = rows._replace(weight=weight / weight.mean())
         return rows._replace(covariates=table, dose=dose, short_term=series, observed=present, outcome=outcome)
 
     def columns(self, seen: Sample) -> Columns:
@@ -86,10 +106,23 @@ class Reader(NamedTuple):
 
 
 def _straight_slopes(sample: Sample, x: np.ndarray, steps: np.ndarray, outcome: np.ndarray) -> np.ndarray:
-    """On the `steps`, in a ridge regression that has the covariates `x` and the dose too."""
+    """On the `steps` and the covariates `x`, in a ridge regression that has the dose too."""
     table = np.column_stack([steps, x, sample.dose / sample.dose.std()]).astype(float)
     table -= table.mean(axis=0)
-    return solve(table.T @ table + table.shape[1] * np.eye(table.shape[1]), table.T @ outcome)[: steps.shape[1]]
+    return solve(table.T @ table + table.shape[1] * np.eye(table.shape[1]), table.T @ outcome)[:-1]
+
+
+def _blanks(history: History, some: Sample) -> np.ndarray:
+    """`Reader.blanks`: the product of a covariate's correlations with the dose and with the outcome."""
+    result, start = np.zeros(some.covariates.shape[1]), 0
+    targets = stats.zscore(np.c_[some.dose, some.outcome].astype(float))
+    for each in history.encoder.covariates:
+        if each.missing_share > 0:
+            own = some.covariates[:, start : start + each.width - 1]
+            correlations = (own - own.mean(axis=0)).T @ targets / (some.size * own.std(axis=0)[:, None] + 1e-9)
+            result[start + each.width - 1] = np.abs(correlations.prod(axis=1)).sum()
+        start += each.width
+    return np.nan_to_num(result)
 
 
 def fit_reader(history: History, premise: Premise) -> Reader:
@@ -105,14 +138,22 @@ def fit_reader(history: History, premise: Premise) -> Reader:
     slopes = _straight_slopes(
         some if drawn is None else some._replace(dose=drawn), x, steps, some.outcome - values @ known
     )
+    slopes, of_x = np.split(slopes, [steps.shape[1]])
     tailed = np.array([len(np.unique(s)) > 2 and stats.skew(s) > tuning.LONG_TAIL for s in steps.T], bool)
     lowest = steps[:, tailed].min(axis=0)
     scales, cells = np.stack([lowest, (steps[:, tailed] - lowest).mean(axis=0)]), np.zeros_like(history.used)
     cells[tuple(np.argwhere(history.used)[premise.learned].T)] = True
     cells = cells[cells.any(axis=1)]
-    raw = Reader(
-        history.projection, directions, known, slopes, tailed, scales, 0.0, 1.0, cells, premise.learned, drawn
+    # Where few rows are whole, the third with the fewest gaps stands in for them.
+    blanks = _blanks(history, some)
+    filled = _filled_in(some, history.steps.measured[rows][:, premise.learned], blanks)
+    gaps = (
+        blanks,
+        (history.projection @ of_x * (blanks > 0)).astype(np.float32),
+        max(np.quantile(filled, 1 / 3), tuning.LEAST_NOISE / 4),
     )
+    parts = directions, known, slopes, tailed, scales, 0.0, 1.0, cells, premise.learned, drawn
+    raw = Reader(history.projection, *parts, *gaps)
     # The covariates and the steps are standardized already.
     table = raw._table(some.covariates, values)
     added = np.r_[True, np.zeros(x.shape[1] + steps.shape[1], bool), tailed[tailed]]

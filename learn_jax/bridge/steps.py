@@ -19,11 +19,16 @@ class Steps(NamedTuple):
     measured: np.ndarray  #: which cells were no gaps
     passed_on: np.ndarray  #: each measured cell's residual, times the number of gaps that it speaks for
 
+    def take(self, rows: np.ndarray | slice) -> "Steps":
+        """Only the given rows."""
+        return Steps(*(each[rows] for each in self))
+
 
 def fill_gaps(sample: Sample, projection: np.ndarray, used: np.ndarray) -> Steps:
-    """The cells that are `used` (steps, measures), each gap filled by regression on the others, the dose and x.
+    """The cells that are `used` (steps, measures), each gap filled by regression on other steps, the dose and x.
 
-    Each table is filled on its own: the relations of another would carry its confounding over.
+    Each table is filled on its own: the relations of another would carry its confounding over. Of many
+    steps, those are used that go most with the column, so the work grows with their square.
     """
     values, measured = sample.short_term[:, used], sample.observed[:, used]
     gappy, passed_on = np.flatnonzero(~measured.all(axis=0)), np.zeros(values.shape, np.float32)
@@ -34,15 +39,24 @@ def fill_gaps(sample: Sample, projection: np.ndarray, used: np.ndarray) -> Steps
     table = np.column_stack([values, x, dose, dose**2, np.ones(sample.size)])
     # Every slope has a ridge of one row.
     products = table.T @ table + np.diag(np.r_[np.ones(table.shape[1] - 1), 1e-9])
+    count, sizes = values.shape[1], np.sqrt(np.diag(products))
+    nearest = np.argsort(
+        -np.abs(products[:count, :count] / sizes[:count]) + np.diag(np.full(count, np.inf)), axis=1
+    )
     for turn, column in itertools.product(range(_PASSES), gappy):
-        gaps, others = ~measured[:, column], np.arange(table.shape[1]) != column
+        others, gaps = (
+            np.r_[nearest[column, : min(count - 1, tuning.LEADING)], count : len(sizes)],
+            ~measured[:, column],
+        )
         rows = table[gaps]
-        known = products - rows.T @ rows
-        slopes = np.linalg.solve(known[np.ix_(others, others)], known[others, column])
-        rows[:, column] = table[gaps, column] = rows[:, others] @ slopes
-        products = known + rows.T @ rows
+        given, before = rows[:, others], rows[:, column].copy()
+        known = products[np.ix_(others, others)] - given.T @ given
+        slopes = np.linalg.solve(known, products[others, column] - given.T @ before)
+        products[column] -= before @ rows
+        rows[:, column] = table[gaps, column] = given @ slopes
+        products[:, column] = products[column] = products[column] + rows[:, column] @ rows
         if turn == _PASSES - 1:
             # A row speaks for more gaps where rows like it have more: at its dose, say.
-            spoken_for = np.linalg.solve(known[np.ix_(others, others)], rows[:, others].sum(axis=0))
-            passed_on[:, column] = (table @ np.insert(-slopes, column, 1)) * (table[:, others] @ spoken_for)
+            fitted, spoken_for = (table[:, others] @ np.c_[slopes, np.linalg.solve(known, given.sum(axis=0))]).T
+            passed_on[:, column] = (table[:, column] - fitted) * spoken_for
     return Steps(table[:, : values.shape[1]], measured, passed_on)

@@ -8,3 +8,4 @@ from learn_jax.curves.held_out import FoldCurves, HeldOut
 from learn_jax.curves.imbalance import Imbalance, fit_imbalance
 from learn_jax.curves.initial import curve_problem, fit_initial
 from learn_jax.curves.scorer import Modifiers, Scorer
+from learn_jax.curves.uncorrected import Uncorrected

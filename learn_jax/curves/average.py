@@ -9,11 +9,12 @@ shape and interaction. With arms and linear learners, θ is a regression of the 
 import numpy as np
 
 from learn_jax import tuning
-from learn_jax.arrays import jackknife
+from learn_jax.arrays import Radials, hats, jackknife
 from learn_jax.curves.columns import EDGES, FINE, INTERACTION, SHAPE, Columns
 from learn_jax.curves.correction import Regression, fit_correction, prior_of
 from learn_jax.curves.parts import Blocks, Parts
-from learn_jax.score import Imputed, Scored, score
+from learn_jax.score import Estimate, Imputed, Scored, score
+from learn_jax.treatment import Treatment
 
 COVARIATES, LEVEL = ("linear", "one"), ("level", "one")
 
@@ -46,6 +47,21 @@ def _shape_errors(columns: Columns, kept: np.ndarray, dose: np.ndarray, alpha: n
     return errors.T - treatment.read(errors, dose).T @ alpha
 
 
+def _sharp_turns(treatment: Treatment, dose: np.ndarray, curve: Estimate) -> np.ndarray:
+    """(1, grid): what a smooth fit over the experiment's doses leaves of the `curve`.
+
+    A jump was smoothed once already, and lost about as much again. That bias shrinks with the noise, so it counts
+    for at most one standard error.
+    """
+    low, high = treatment.basis.tried[[0, -1]]
+    smooth = np.c_[
+        treatment.basis(treatment.grid), Radials(low, high, tuning.COARSE)(treatment.grid.clip(low, high))
+    ]
+    rows = hats(dose[:: 1 + len(dose) // tuning.SUBSAMPLE], treatment.grid).sum(axis=0)[:, None] ** 0.5
+    left = curve.value - smooth @ np.linalg.lstsq(rows * smooth, rows[:, 0] * curve.value)[0]
+    return np.clip(left * (rows[:, 0] >= 1), -curve.stderr, curve.stderr)[None]
+
+
 def average_curve(
     columns: Columns, rows: Regression, dose: np.ndarray, imputed: Imputed, population: Blocks
 ) -> Scored:
@@ -64,4 +80,8 @@ def average_curve(
     own = np.sum([weights @ parts.eta(prior.mean) for parts, weights in blocks], axis=0)
     estimate = found.estimate._replace(value=own + found.estimate.value)
     shape_errors = _shape_errors(columns, kept, dose, found.weights)
-    return found._replace(estimate=estimate.allowing_for({"shape": shape_errors}))
+    return found._replace(
+        estimate=estimate.allowing_for(
+            {"shape": shape_errors, "sharp turns": _sharp_turns(columns.treatment, dose, estimate)}
+        )
+    )

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from learn_jax.arrays import blocks, root_of
 from learn_jax.curves.parts import Parts
 from learn_jax.curves.surface import Surface, own_errors
+from learn_jax.curves.uncorrected import Uncorrected
 from learn_jax.data.encoder import Encoder
 from learn_jax.learners import Link
 from learn_jax.schema import stored
@@ -40,7 +41,7 @@ class Band(NamedTuple):
         return Band(self.estimate, np.minimum(self.lower, lower), np.maximum(self.upper, upper))
 
 
-@stored("units", "x sampling everyone")
+@stored("units", "x sampling everyone weight")
 @dataclass(frozen=True)
 class Units:
     """Those that an average is for."""
@@ -48,10 +49,13 @@ class Units:
     x: np.ndarray  #: encoded
     sampling: Sampling | None = None  #: if they stand for a population: how they were drawn from it
     everyone: bool = False  #: whether that is the population that the curves are centred on
+    weight: np.ndarray | None = None  #: (n,) the sample weights that the user's table of them holds
 
     @property
     def masses(self) -> np.ndarray:
-        return np.ones(len(self.x)) if self.sampling is None else self.sampling.masses
+        if self.sampling:
+            return self.sampling.masses
+        return np.ones(len(self.x)) if self.weight is None else self.weight
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -60,7 +64,7 @@ class Units:
 
     def take(self, rows: np.ndarray) -> "Units":
         """A group of them."""
-        return Units(self.x[rows], self.sampling and self.sampling.take(rows))
+        return Units(self.x[rows], self.sampling and self.sampling.take(rows), weight=self.masses[rows])
 
 
 class Average(NamedTuple):
@@ -95,7 +99,7 @@ def _filled(result: np.ndarray, function: Callable[[slice], np.ndarray], parts: 
     return result
 
 
-@stored("curves", "encoder surface network corrected shown shift")
+@stored("curves", "encoder surface network corrected shown of_history")
 @dataclass(frozen=True)
 class Curves:
     """What a fitted model answers. `x` is (n, p), and `doses` is (n, m), or (1, m) if all units share them.
@@ -109,7 +113,7 @@ class Curves:
     network: Ensemble | None = None
     corrected: bool = True
     shown: Shown = field(default_factory=Shown)
-    shift: np.ndarray | None = None  #: (grid, 1) what shrinking took off the history's own curves
+    of_history: Uncorrected | None = None  #: if the steps may show only a share of the hidden cause
 
     @property
     def grounded(self) -> bool:
@@ -138,18 +142,12 @@ class Curves:
         """These rows' covariates, levels and encoded doses."""
         return *self.encoder.split(x[rows]), self.encoder.encode_dose(doses if len(doses) == 1 else doses[rows])
 
-    def of_history(self, parts: Parts) -> np.ndarray:
-        """(n, m, K): each member's curve of the history alone, from which the correction is measured."""
-        assert self.shift is not None
-        columns = self.surface.columns
-        return columns.uncorrected(parts) + columns.treatment.read(self.shift, parts.inputs.doses)
-
     def _means(self, parts: Parts) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(n, m) each: μ; the history's own curves, if they are needed, or else μ again; and the estimate."""
         mean = self.surface.mean(parts)
-        if not self.shown.in_part:
+        if not (self.shown.in_part and self.of_history):
             return mean, mean, self.decode(mean)
-        uncorrected = self.of_history(parts).mean(axis=2)
+        uncorrected = self.of_history(self.surface.columns, parts, mean[..., None]).mean(axis=2)
         # There and back through the link keeps a chance off 0 and 1.
         likely = self.link.mean(self.link(at_share(self.shown.likely, mean, uncorrected)))
         return mean, uncorrected, self.decode(likely)
@@ -258,5 +256,8 @@ class Curves:
         if contrast:
             lower, upper = (np.clip(self.scale * (mean + side * half), *limits) for side in (-1, 1))
         else:
-            lower, upper = (self.decode(link.mean(link(mean) + side * half / link.slope(mean))) for side in (-1, 1))
+            # Next to the edge of the outcome's range, that scale would stretch an interval over all of it.
+            ends = (link.mean(link(mean) + side * half / link.slope(mean)) for side in (-1, 1))
+            most = self.surface.stretch * (half + 1e-300)
+            lower, upper = (self.decode(np.clip(end, mean - most, mean + most)) for end in ends)
         return Band(reported, np.minimum(lower, reported), np.maximum(upper, reported))

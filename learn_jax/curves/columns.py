@@ -122,10 +122,6 @@ class Columns(NamedTuple):
         offset = self.centres.mean() + unit["level"] + undecided
         return Parts(parts.inputs, self.terms, offset, unit, dose, level, members, initial)
 
-    def uncorrected(self, parts: Parts) -> np.ndarray:
-        """(n, m, K): each member's curve of the history alone, on the link's modelled scale."""
-        return self.stack.link.mean(parts.initial - self.initial.adjustment(parts.inputs))
-
 
 def fit_columns(
     initial: InitialFit, joint: JointCurve | None, treatment: Treatment, imbalance: Imbalance, population: Sample

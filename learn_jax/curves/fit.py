@@ -10,7 +10,7 @@ from learn_jax.arrays import in_blocks
 from learn_jax.curves.average import average_curve, on_outcome_scale
 from learn_jax.curves.columns import DOSE, JOINT, SHAPE, TREES, Columns
 from learn_jax.curves.correction import Correction, Regression, fit_correction, prior_of
-from learn_jax.curves.parts import Parts
+from learn_jax.curves.parts import Blocks, Parts
 from learn_jax.curves.surface import Surface, centred
 from learn_jax.learners import IDENTITY, Link, Patience, Target, Term, boost
 from learn_jax.sample import Sample
@@ -83,7 +83,7 @@ class Fit(NamedTuple):
     correction: Correction
     shares: dict[str, float]  #: of the correction's learners
     transport_share: float
-    uncorrected: np.ndarray  #: (grid,) the population's mean of the history's own curves
+    population: Blocks
 
 
 def fit_surface(columns: Columns, samples: Samples, population: Sample, trees: Patience | None, match: bool) -> Fit:
@@ -111,6 +111,5 @@ def fit_surface(columns: Columns, samples: Samples, population: Sample, trees: P
     average = average_curve(columns, of_average, experiment.dose, samples.imputed, everyone)
     estimate, share = transport.matched(samples, average) if match else (average.estimate, 0.0)
     surface = centred(columns, correction, estimate, everyone)
-    uncorrected = np.sum([weights @ columns.uncorrected(parts).mean(axis=2) for parts, weights in everyone], axis=0)
     shares = _shares(rows, places, correction.coefficients)
-    return Fit(surface, rows.sampling, average, correction, shares, share, uncorrected)
+    return Fit(surface, rows.sampling, average, correction, shares, share, everyone)

@@ -81,7 +81,10 @@ class HeldOut:
 
         def block(rows: slice) -> np.ndarray:
             means = self._means(parts := curves.surface.columns(*curves.encoded(x, self.grid[None], rows)))
-            return np.stack([means, curves.of_history(parts).swapaxes(1, 2) if curves.shown.in_part else means], 1)
+            if not (curves.shown.in_part and curves.of_history):
+                return np.stack([means, means], 1)
+            uncorrected = curves.of_history(curves.surface.columns, parts, means.swapaxes(1, 2))
+            return np.stack([means, uncorrected.swapaxes(1, 2)], 1)
 
         bridged, uncorrected = curves.decode(in_blocks(block, len(x))).transpose(1, 2, 0, 3)
         return FoldCurves(x, bridged, uncorrected, at_share(curves.shown.likely, bridged, uncorrected))

@@ -13,7 +13,7 @@ from learn_jax.score import Randomization
 from learn_jax.treatment.basis import fade
 
 
-@stored("imbalance", "propensity membership least explained fixed overlap")
+@stored("imbalance", "propensity membership least explained fixed overlap holes")
 class Imbalance(NamedTuple):
     propensity: Index  #: a unit's expected dose, as a normal score
     membership: Index  #: what tells the experiment's units from the population's
@@ -21,15 +21,33 @@ class Imbalance(NamedTuple):
     explained: float  #: the share of the variance of the experiment's dose that the covariates predict
     fixed: float  #: from 0 to 1: how far that dose is to be taken as a function of the covariates
     overlap: float  #: of the experiment's units and the population's
+    holes: np.ndarray = np.empty(
+        (0, 3)
+    )  #: a screened covariate's place, and a range in it that the experiment lacks
 
     def __call__(self, unit: Features, levels: np.ndarray) -> Features:
         """Also "absent": from 0 for a kind of unit that the experiment has, to 1 for one that it lacks."""
-        membership = self.membership(unit, levels)
+        membership, (place, low, high) = self.membership(unit, levels), self.holes.T
+        values = unit["linear"][:, place.astype(int)]
+        in_hole = ((low < values) & (values < high)).any(axis=1, keepdims=True)
         return {
             "propensity": self.propensity(unit, levels),
             "membership": np.maximum(membership, self.least),
-            "absent": (self.least - membership).clip(0, 1),
+            "absent": np.maximum((self.least - membership).clip(0, 1), in_hole),
         }
+
+
+def _holes(population: np.ndarray, experiment: np.ndarray, units: int) -> np.ndarray:
+    """`Imbalance.holes`: ranges between two of the experiment's values that hold too much of the population.
+
+    An index is too smooth to see them. `units` is the number of independent ones in the smaller sample.
+    """
+    found = [np.empty((0, 3))]
+    for place, (theirs, ours) in enumerate(zip(np.sort(population.T), map(np.unique, experiment.T), strict=True)):
+        share = (np.searchsorted(theirs, ours[1:]) - np.searchsorted(theirs, ours[:-1], "right")) / len(theirs)
+        unlikely = units * (1 - share) ** (units / 2) < 0.01 / population.shape[1]
+        found.append(np.c_[np.full(len(share), place), ours[:-1], ours[1:]][unlikely & (share > tuning.EDGE)])
+    return np.vstack(found)
 
 
 def fit_imbalance(population: Sample, experiment: Sample, featurize: Featurize, draw: Randomization) -> Imbalance:
@@ -44,4 +62,7 @@ def fit_imbalance(population: Sample, experiment: Sample, featurize: Featurize, 
     # To adjust for an index that is the dose itself would leave only its errors to learn from. And who takes up
     # an offer is no matter of odds.
     propensity = propensity._replace(factor=propensity.factor * (1 - fixed) if draw.dose_is_random else 0.0)
-    return Imbalance(propensity, membership, float(least), explained, fixed, overlap)
+    samples = population.take(population.spaced(tuning.SUBSAMPLE)), some
+    values = [featurize(each.covariates)["linear"] for each in samples]
+    holes = _holes(values[0], values[1], min(each.independent_units for each in samples))
+    return Imbalance(propensity, membership, float(least), explained, fixed, overlap, holes)

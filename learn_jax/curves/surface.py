@@ -51,7 +51,10 @@ def summed(weights: np.ndarray, errors: np.ndarray) -> np.ndarray:
     return (weights[..., None] * errors).sum(axis=0).T
 
 
-@stored("surface", "columns prior coefficients root average average_root shift slope mean_columns typical unseen")
+@stored(
+    "surface",
+    "columns prior coefficients root average average_root shift slope mean_columns typical unseen stretch",
+)
 class Surface(NamedTuple):
     """All that prediction needs. Tables are (grid, ·)."""
 
@@ -66,6 +69,7 @@ class Surface(NamedTuple):
     mean_columns: np.ndarray  #: a table: its mean of h, weighted by that
     typical: np.ndarray  #: a table: a root of the covariance of a typical unit's smoothing bias, in η
     unseen: float
+    stretch: float  #: the link stretches one side of an interval by at most this factor
 
     @property
     def freedom(self) -> float:
@@ -138,4 +142,6 @@ def centred(columns: Columns, correction: Correction, average: Estimate, populat
     slope, totals = np.vstack(weights).sum(axis=0)[:, None], np.sum([*map(Parts.total, blocks, weights)], axis=0)
     tables = root_of(average.covariance), shift[:, None], slope, totals / slope
     root, typical = root_of(correction.covariance), _typical(columns.stack, blocks[0], gamma)
-    return Surface(columns, correction.prior, gamma, root, average, *tables, typical, tuning.UNSEEN)
+    return Surface(
+        columns, correction.prior, gamma, root, average, *tables, typical, tuning.UNSEEN, tuning.FURTHEST
+    )

@@ -1,12 +1,13 @@
 """The map between the user's columns and units, and the model's arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from learn_jax.data.cells import key
 from learn_jax.data.covariates import Covariate
 from learn_jax.data.formats.request import Request, request_for
 from learn_jax.data.missing import Codes, without_codes
@@ -30,6 +31,7 @@ class Encoder:
     outcome_scale: float
     binary: bool
     missing: dict[str, Codes] = field(default_factory=dict)  #: of the covariates
+    mostly_zero: bool = False  #: whether the outcome is an amount, of which most rows have none
 
     def request(self, *kept: str) -> Request:
         """How a file of units is read, with further columns that are `kept` as they are."""
@@ -37,8 +39,11 @@ class Encoder:
         names = [each.name for each in self.covariates] or self.roles.columns
         return request_for([*names, *kept], [*labels, *kept], blank_rows=True)
 
-    def units_frame(self, units: Any, *kept: str) -> pd.DataFrame:
-        """Units as a frame. An array has a column for each covariate, in the order of the fit."""
+    def units_frame(self, units: Any, *kept: str, also: Sequence[str] = ()) -> pd.DataFrame:
+        """Units as a frame, `also` with these columns if a file has them.
+
+        An array has a column for each covariate, in the order of the fit.
+        """
         names = self.roles.covariates
         if isinstance(units, list | tuple) and units and all(isinstance(row, Mapping) for row in units):
             return pd.DataFrame(units)
@@ -48,7 +53,7 @@ class Encoder:
             and not getattr(units.dtype, "names", None)
         )
         if not plain and type(units) not in (list, tuple):
-            return as_frame(units, _UNITS, self.request(*kept))
+            return as_frame(units, _UNITS, self.request(*kept)._replace(also=frozenset(map(key, also))))
         array = np.asarray(units, None if plain else object)
         if array.ndim == 1:
             array = array[:, None] if len(names) == 1 else array[None]
@@ -96,7 +101,7 @@ class Encoder:
         """The least and the most that an outcome can be."""
         if self.roles.study.restricted_mean:
             return 0.0, float(self.roles.study.horizon or 0)
-        return (0.0, 1.0) if self.binary else (-np.inf, np.inf)
+        return (0.0, 1.0) if self.binary else (0.0 if self.mostly_zero else -np.inf, np.inf)
 
     @property
     def effect_limits(self) -> tuple[float, float]:

@@ -34,6 +34,7 @@ class Prepared(NamedTuple):
     population: Sample  #: all of the history's units, also those without an outcome, or a dose, which is then NaN
     population_rows: int
     rest: Shards[Sample]  #: of a large history, beyond `observational`. Their doses are never drawn
+    enrolled: Sample | None = None  #: if some of the experiment's rows have no step, and are left out: all of them
 
     @property
     def samples(self) -> tuple[Sample, Sample]:
@@ -91,6 +92,7 @@ def prepare(
         outcome_mean=float(first.outcome.mean()),
         outcome_scale=float(first.outcome.std()),
         binary=bool(np.isin(first.outcome, (0, 1)).all()),
+        mostly_zero=bool(first.outcome.min() == 0 == np.median(first.outcome)),
         missing={name: codes for name, codes in missing.items() if name in roles.covariates},
     )
 
@@ -102,7 +104,8 @@ def prepare(
         if shift > 3:
             notes.append(
                 f"Short-term column {name!r} differs between the samples by {shift:.0f} standard deviations. "
-                "Check that both measure it in one unit: the whole difference is taken for confounding."
+                "Check that both measure it in one unit: the whole difference is taken for drift, or for "
+                "confounding."
             )
     parts, samples = [first, second, *filter(None, [first.population])], []
     encoded = {t.name: encode_covariates(covariates, t.covariates, len(t.kept), t.name) for t in tables}
@@ -118,11 +121,13 @@ def prepare(
         )
     counts = {"observational": first.counts, "experimental": second.counts}
     true_dose = None if true_dose is None else encoder.encode_dose(true_dose)
-    fitted = sampling.with_shared_clusters(samples[0], samples[1])
-    population = samples[2] if first.population else fitted[0]
+    history, enrolled = sampling.with_shared_clusters(samples[0], samples[1])
+    population = samples[2] if first.population else history
+    stayed = enrolled.observed.any(axis=(1, 2)) | (second is first)
     result = Prepared(
         encoder,
-        *fitted,
+        history,
+        enrolled if stayed.all() else _only(enrolled, stayed),
         counts,
         of_kind(ColumnWarning, dict.fromkeys(notes)),
         spread,
@@ -130,14 +135,21 @@ def prepare(
         population,
         population.size,
         NO_SHARDS,
+        None if stayed.all() else enrolled,
     )
     return _with_rest(result, rest, centre, [table.cluster for table in tables]) if rest else result
+
+
+def _only(experiment: Sample, rows: np.ndarray) -> Sample:
+    """With its strata numbered again."""
+    own = experiment.take(rows)
+    return own if own.stratum is None else own._replace(stratum=np.unique(own.stratum, return_inverse=True)[1])
 
 
 def _sample(table: Table, x: np.ndarray, encoder: Encoder, scale: tuple[np.ndarray, np.ndarray]) -> Sample:
     """Without clusters. `x` is all rows' encoded units, and `scale` the steps' means and deviations."""
     x, levels = encoder.split(x if table.kept.all() else x[table.kept])
-    short_term = _by_step((table.short_term - scale[0]) / scale[1], encoder.roles)
+    short_term = by_step((table.short_term - scale[0]) / scale[1], encoder.roles)
     outcome = (table.outcome - encoder.outcome_mean) / encoder.outcome_scale
     dose, observed = encoder.encode_dose(table.dose).astype(np.float32), ~np.isnan(short_term)
     values = np.nan_to_num(short_term, copy=False), observed, np.nan_to_num(outcome).astype(np.float32)
@@ -197,7 +209,7 @@ def _describe(
     return covariate, slips + notes
 
 
-def _by_step(columns: np.ndarray, roles: Roles) -> np.ndarray:
+def by_step(columns: np.ndarray, roles: Roles) -> np.ndarray:
     """(n, steps, measures). A step with fewer measures than the others is filled with NaN."""
     lengths = np.array([len(step) for step in roles.short_term])
     result = np.full((len(columns), len(lengths), lengths.max()), np.nan, np.float32)

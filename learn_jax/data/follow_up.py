@@ -68,6 +68,18 @@ def check_horizon(follow_up: np.ndarray, study: Study) -> None:
         )
 
 
+def check_direction(follow_up: np.ndarray, study: Study) -> None:
+    """Refuse an event column that seems to mark the censored rows: those pile up where the records end."""
+    time, event = follow_up.T
+    last = time == time.max()
+    if event[last].mean() > 0.9 and not event.all() and last.sum() >= max(FEWEST_AT_RISK, 0.02 * len(time)):
+        raise InputError(
+            f"Column {study.event!r} looks reversed: its events pile up at the last {study.time!r}, where "
+            "censored rows should. Write 1 where the event was seen, and 0 where it was not. If those last events "
+            "are real, take an earlier horizon, and mark them as censored."
+        )
+
+
 def _step_time(time: np.ndarray, blank: np.ndarray) -> float:
     """When a column was measured: the time before which it is mostly `blank`; −∞ if there is none.
 

@@ -1,6 +1,5 @@
 """Other shapes that tables come in: both samples in one table, and a row for each unit and period."""
 
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +8,7 @@ import pandas as pd
 
 from learn_jax.data import cells
 from learn_jax.data.labels import Labels, labels_of, pooled
+from learn_jax.data.periods import in_time
 from learn_jax.data.roles import MOST_SHORT_TERM, Roles
 from learn_jax.errors import InputError, unknown
 from learn_jax.warnings import UnusedOutcomesWarning, of_kind
@@ -54,19 +54,6 @@ def split_samples(columns: Columns, name: str, experiment: object, outcome: str)
     ]
 
 
-def _in_time(column: pd.Series, periods: Labels) -> np.ndarray:
-    """The periods' places in time order: by category, number or ISO date, and otherwise as they first appear."""
-    if all(periods.numbers):
-        return np.argsort(np.array(periods.numbers, float), kind="stable")
-    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
-        return np.argsort(pd.Index([*map(cells.key, column.cat.categories)]).get_indexer(periods.keys))
-    numbers = [re.findall(r"\d+", text) for text in periods.texts]
-    alike = len({re.sub(r"\d+", "0", key) for key in periods.keys}) == 1
-    if alike and all(len(each) == 1 or (each and len(each[0]) == 4) for each in numbers):
-        return np.array(sorted(range(len(numbers)), key=lambda place: [*map(int, numbers[place])]))
-    return np.arange(len(numbers))
-
-
 def _for_each_unit(column: pd.Series, unit: np.ndarray, order: np.ndarray) -> tuple[pd.Series, np.ndarray]:
     """Each unit's first value, with rows taken in this `order`; and the rows that hold another."""
     codes = pd.factorize(column)[0] if column.dtype.kind in "biuf" else labels_of(column).without_gaps(True).codes
@@ -87,12 +74,12 @@ def widen(
         raise InputError(
             f"Column {period!r} has {len(periods.texts):,} periods. Pool them into {MOST_SHORT_TERM:,}."
         )
-    order = _in_time(tables[0][period], periods)
+    units = [_complete([table[unit]], "unit").codes for table in tables]
+    order = in_time(tables[0][period], periods, units)
     times = np.split(np.argsort(order)[periods.codes], [len(tables[0][period])])
     wide, values, notes = list[Columns](), list[np.ndarray](), list[str]()
     reads_outcomes = roles.study.experiment_outcomes is True or roles.study.event
-    for table, time in zip(tables, times, strict=False):
-        own = _complete([table[unit]], "unit").codes
+    for table, time, own in zip(tables, times, units, strict=False):
         if (twice := pd.Series(own * len(order) + time).duplicated().to_numpy()).any():
             raise InputError(
                 f"Data row {cells.data_row(table[unit], twice)} repeats the {unit!r} and {period!r} of an earlier "

@@ -10,14 +10,14 @@ import pandas as pd
 
 from learn_jax.data import cells, sampling, shapes
 from learn_jax.data.arrivals import arrivals, outcomes_so_far
-from learn_jax.data.follow_up import check_horizon, step_timing, with_follow_up
+from learn_jax.data.follow_up import check_direction, check_horizon, step_timing, with_follow_up
 from learn_jax.data.missing import Codes, codes_by_column, suspects, without_codes
 from learn_jax.data.reading import as_file
 from learn_jax.data.roles import Layout, Roles
 from learn_jax.data.sources import EXPERIMENTAL, NO_DOSE, OBSERVATIONAL, used_columns
 from learn_jax.data.study import assignment
 from learn_jax.data.totals import refuse_totals
-from learn_jax.data.wild import without_wild_cells
+from learn_jax.data.wild import far_outcomes, without_wild_cells
 from learn_jax.errors import InputError
 from learn_jax.shards import Shards
 from learn_jax.warnings import FileWarning, FollowUpWarning, of_kind
@@ -94,6 +94,7 @@ def gather(observational: Any, experimental: Any, roles: Roles, labels: Sequence
         for own, name in zip(tables, (OBSERVATIONAL, EXPERIMENTAL), strict=False)
     ]
     if roles.study.event:
+        check_direction(checked[0].further["follow_up"], roles.study)
         check_horizon(checked[0].further["follow_up"], roles.study)
     if len(checked) == 2 and checked[0].fingerprint == checked[1].fingerprint:
         same = (
@@ -128,15 +129,19 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool
         numbers |= outcomes
     refuse_totals([*numbers.values()], f"the {name}")
     for column, given in numbers.items():
-        numbers[column], found = without_wild_cells(
-            columns[column], given, where := f"Column {column!r} of the {name}"
-        )
+        where = f"Column {column!r} of the {name}"
+        if column == roles.dose or (name == OBSERVATIONAL and column != roles.outcome):
+            # The bridge is right whichever of the history's rows it learns from, if their steps chose them.
+            numbers[column], found = without_wild_cells(columns[column], given, where)
+        else:
+            found = far_outcomes(columns[column], given, where)
         notes += found + suspects(columns[column], numbers[column], where)
     dose, short_term = numbers[roles.dose], np.column_stack([numbers[each] for each in roles.measures])
     outcome = numbers.get(roles.outcome, np.full(len(dose), np.nan))
     useless = np.isnan(outcome) if name == OBSERVATIONAL else np.isnan(short_term).all(axis=1)
     undosed, advice = np.isnan(dose) & needs_dose, f" {NO_DOSE}" * (name == OBSERVATIONAL and needs_dose)
-    kept = usable = ~undosed & ~useless
+    # The experiment's rows without steps stay for now, since their gaps may tell something.
+    kept = usable = ~undosed & ~(useless & (name == OBSERVATIONAL))
     cluster, weight = columns.get(roles.cluster or ""), None
     units = _holds_anything(columns, roles, numbers)
     lost = ~usable & (name == OBSERVATIONAL) & units
@@ -147,24 +152,24 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool
         kept, lost = usable & (weight > 0), lost & (weight > 0)
     if cluster is not None:
         sampling.check_clusters(cluster, kept, f"Column {roles.cluster!r} of the {name}")
-    if kept.sum() < FEWEST_ROWS[name]:
+    if (used := kept & ~useless).sum() < FEWEST_ROWS[name]:
         raise InputError(
-            f"Too few rows: the {name} has {kept.sum()} with a dose and an outcome, out of {len(kept)}. "
+            f"Too few rows: the {name} has {used.sum()} with a dose and an outcome, out of {len(kept)}. "
             f"At least {FEWEST_ROWS[name]} are needed.{advice * bool(undosed.all() and len(dose))}"
         )
-    if needs_dose and np.ptp(dose[kept]) == 0:
+    if needs_dose and np.ptp(dose[used]) == 0:
         raise InputError(
-            f"The dose {roles.dose!r} is constant in the {name}: always {dose[kept][0]:g}. "
+            f"The dose {roles.dose!r} is constant in the {name}: always {dose[used][0]:g}. "
             f"A curve needs two or more doses in each sample.{advice}"
         )
     for column, count in zip(roles.measures, (~np.isnan(short_term[kept])).sum(axis=0), strict=True):
         if count < 10:
             raise InputError(f"Short-term column {column!r} has only {count} values in the {name}. Leave it out.")
     counts = {
-        "rows_used": int(kept.sum()),
+        "rows_used": int(used.sum()),
         "dropped_without_dose": int(undosed.sum()),
         "dropped_without_outcome": int((useless & ~undosed).sum()),
-        "masked_short_term_cells": int(np.isnan(short_term[kept]).sum()),
+        "masked_short_term_cells": int(np.isnan(short_term[used]).sum()),
     }
     if weight is not None:
         counts["dropped_without_weight"] = int((usable & ~kept).sum())
@@ -179,7 +184,7 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool
     covariates = {each: columns[each] if units.all() else columns[each][units] for each in roles.covariates}
     further = {"follow_up": np.c_[columns[study.time], columns[str(study.event)]][kept]} if study.time else {}
     if name == EXPERIMENTAL:
-        arrived, found = arrivals(columns, roles, kept, dose, outcome)
+        arrived, found = arrivals(columns, roles, kept, dose, np.where(useless, np.nan, outcome))
         further = further | arrived | assignment(columns, study, kept, dose[kept])
         notes = notes + found
 

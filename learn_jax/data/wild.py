@@ -1,9 +1,7 @@
-"""Cells that lie so far from all others that they are slips, such as an age of 52000."""
+"""Cells that lie so far from all others that they may be slips, such as an age of 52000."""
 
 import numpy as np
 import pandas as pd
-
-from learn_jax.data import cells
 
 # More far values than this, and than a thousandth of the column, are a part of its distribution.
 _MOST_SLIPS = 3
@@ -35,18 +33,27 @@ def wild_cells(values: np.ndarray) -> np.ndarray:
     return (values >= _wild_above(ordered)) | (-values >= _wild_above(-ordered[::-1]))
 
 
+def _named(column: pd.Series, wild: np.ndarray, where: str) -> str:
+    """By their rows. A warning is stored with the model, so it quotes no cell."""
+    rows = [f"{column.index[row] + 1:,}" for row in np.flatnonzero(wild)[:6]]
+    listed = f"row{'s' * (len(rows) > 1)} {', '.join(rows[:5])}{' and more' * (len(rows) > 5)}"
+    return f"{where} has a value far beyond all others in data {listed}."
+
+
 def without_wild_cells(column: pd.Series, values: np.ndarray, where: str) -> tuple[np.ndarray, list[str]]:
     """The column's `values` with gaps in place of slips, and a warning that names them."""
-    wild = wild_cells(values)
-    if not wild.any():
+    if not (wild := wild_cells(values)).any():
         return values, []
-    rest, rows = np.where(wild, np.nan, values), np.flatnonzero(wild)
-    named = [
-        f"{values[row]:g} in data row {cells.data_row(column, np.arange(len(wild)) == row)}" for row in rows[:5]
-    ]
     message = (
-        f"{where} has {', '.join(named)}{', ...' * (len(rows) > 5)}, where all others lie from {np.nanmin(rest):g} "
-        f"to {np.nanmax(rest):g}. So far out, a value is taken for a slip, and is treated as missing. Correct it, "
-        "or name it under missing if it is a code. If it is true, put the column on a log scale."
+        f"{_named(column, wild, where)} It is taken for a slip, and is treated as missing. Correct it, or name it "
+        "under missing if it is a code. If it is true, put the column on a log scale."
     )
-    return rest, [message]
+    return np.where(wild, np.nan, values), [message]
+
+
+def far_outcomes(column: pd.Series, values: np.ndarray, where: str) -> list[str]:
+    """A warning about outcomes that look like slips. They stay, since a rare one may be most of an effect."""
+    if not (wild := wild_cells(values)).any():
+        return []
+    kept = "It is kept, and widens the intervals. If it is a slip, correct it, or name it under missing."
+    return [f"{_named(column, wild, where)} {kept}"]

@@ -87,7 +87,7 @@ def group_effects(
     """The frame of effects, and the groups of which a sample has few rows, or none that are known."""
     (names, (own, *in_samples)), rows, thin = groups, [], []
     shared = scorer.modifiers(population, units, ends[None]) if in_samples else None
-    for group in np.unique(own):
+    for group in np.unique(own[units.masses > 0]):
         some = units.take(own == group)
         if shared:
             members = [np.c_[values, places == group] for values, places in zip(shared, groups[1], strict=True)]

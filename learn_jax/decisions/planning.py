@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from learn_jax import tuning
 from learn_jax.arrays import cluster_sums
-from learn_jax.bridge import QUICK, Bridge, History, Steps, quick_bridge
+from learn_jax.bridge import QUICK, Bridge, History, quick_bridge
 from learn_jax.bridge.assumptions import ASSUMPTIONS, WITHOUT_DOSE
 from learn_jax.data.encoding import Prepared, prepare
 from learn_jax.data.roles import read_arguments
@@ -82,7 +82,7 @@ def _scatter(sample: Sample, errors: np.ndarray, doses: np.ndarray) -> np.ndarra
 def _floor(history: History, bridge: Bridge, arms: _Arms, rises: np.ndarray) -> float:
     """The bridge's variance, if each arm's dose would move the history's steps by its `rises` (arms, n, d)."""
     some, total = history.sample.spaced(JUDGED_UNITS), 0
-    rows, steps = history.sample.take(some), Steps(*(each[some] for each in history.steps))
+    rows, steps = history.sample.take(some), history.steps.take(some)
     for dose, weight, rise in zip(arms.doses, arms.shares * arms.weights, rises[:, some], strict=True):
         imputed = bridge.impute(
             rows._replace(dose=np.full(rows.size, dose)), steps._replace(values=steps.values + rise)
@@ -119,7 +119,7 @@ def _foresee(history: History, arms: _Arms, whole_history: int) -> _Foreseen:
     """From some of a history that has `whole_history` rows."""
     sample, premise = history.sample, ASSUMPTIONS[history.settings.assumption](history)
     bridge, _, learned, _ = quick_bridge(history, premise, history.links(premise))
-    imputed = learned + history.steps.values @ bridge.reader.known
+    imputed = learned + bridge.reader.known_part(sample, history.steps)
     dose = (
         sample.dose
         if history.true_dose is None
@@ -144,7 +144,7 @@ def _foresee(history: History, arms: _Arms, whole_history: int) -> _Foreseen:
         floor=float(np.mean(floors)) * sample.size / whole_history,
         uncorrected=effects[-1],
         through_steps=effects[:-1] @ bridge.reader.slopes,
-        explained=float(np.clip(errors.var() / (errors.var() + left), tuning.LEAST_NOISE, 1)),
+        explained=float(np.clip(errors.var() / (errors.var() + left), tuning.LEAST_SHARE, 1)),
         deviations=contrast @ arms.doses / np.sqrt(np.cov(arms.doses, aweights=arms.shares, ddof=0)),
         shown=premise.shown,
     )

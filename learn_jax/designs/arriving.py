@@ -25,7 +25,8 @@ from learn_jax.warnings import AssumptionWarning, UnusedOutcomesWarning, of_kind
 _LEVEL = 0.05  # of the test of the assumption
 # Outcomes are not taken for the history's kind if their mean clearly misses its forecast by this share of their
 # deviation, or by this share of the mean of an amount; or if their deviation differs by this factor.
-_OF_DEVIATION, _OF_MEAN, _OTHER_SCALE = 0.5, 0.25, 3.0
+# Nor are they if their slope on the forecast is clearly off by one over that factor.
+_OF_DEVIATION, _OF_MEAN, _OTHER_SCALE = 0.25, 0.1, 3.0
 
 
 def _chance_of_arrival(experiment: Sample, seen: Sample) -> np.ndarray:
@@ -35,7 +36,7 @@ def _chance_of_arrival(experiment: Sample, seen: Sample) -> np.ndarray:
     arrived, z, fold = experiment.arrived, predictors(experiment, seen), experiment.folds(FOLDS, 0)
     chances = fit_chances(z, experiment, fold, arrived[:, None], np.ones((experiment.size, 1)))
     eta = in_blocks(lambda rows: chances(z[rows], experiment.levels[rows], fold[rows])[:, 0], len(z))
-    return LOGIT.mean(eta).clip(2 * tuning.LEAST_CHANCE * arrived.mean())
+    return LOGIT.mean(eta).clip(2 * tuning.LEAST_SHARE * arrived.mean())
 
 
 def _matured(experiment: Sample, seen: Sample, imputed: Imputed) -> Imputed:
@@ -79,7 +80,7 @@ def _tested(prepared: Prepared, sampling: Sampling, imputed: Imputed) -> Finding
     p_value = float(found._replace(freedom=min(found.freedom, rows.size - 2)).p_value[0])
     known = experiment.arrived & ~censored_rows(experiment, study) if study.event else experiment.arrived
     message = (
-        f"The experiment's own outcomes speak against the assumption: by it, the effect of going from "
+        f"The experiment's own outcomes speak against the assumption: by the steps alone, the effect of going from "
         f"{doses[0]:.3g} to {doses[1]:.3g} would be too {'high' if error > 0 else 'low'} by {abs(error):.3g}. This "
         "fit does not rest on it. Do not trust a fit on these tables without experiment_outcomes."
     )
@@ -99,20 +100,25 @@ def _unlike_the_history(prepared: Prepared, imputed: Imputed) -> list[str]:
     rows, forecast = experiment.take(experiment.arrived), imputed.take(experiment.arrived)
 
     def first_slope(sample: Sample, values: Imputed, *columns: np.ndarray) -> tuple[float, bool]:
-        """Of a regression on two `columns`; and whether it is clear."""
-        flat = Variances(np.full(2, FLAT), np.zeros(2), 1.0)
-        found = score(Sampling.of(EXPERIMENTAL, sample), values, np.column_stack(columns), flat, np.eye(2, 1))
+        """Of a regression on the `columns`; and whether it is clear."""
+        flat = Variances(np.full(len(columns), FLAT), np.zeros(len(columns)), 1.0)
+        found = score(
+            Sampling.of(EXPERIMENTAL, sample), values, np.column_stack(columns), flat, np.eye(len(columns), 1)
+        )
         return found.estimate.value[0], found.estimate.p_value[0] < 0.01
 
-    short, is_short = first_slope(
-        rows, forecast.less(rows.outcome), np.ones(rows.size), rows.dose - history.dose.mean()
-    )
+    # If the history's doses are drawn, it is taken to have had the lowest.
+    usual = history.dose.mean() if prepared.history_dose is None else experiment.dose.min()
+    errors, line = forecast.less(rows.outcome), (np.ones(rows.size), rows.dose - usual)
+    short, is_short = first_slope(rows, errors, *line)
+    slope, is_tilted = first_slope(rows, Imputed.measured(errors.values), forecast.values, *line)
     late, leans = first_slope(
         experiment, Imputed.measured(imputed.values), ~experiment.arrived, np.ones(experiment.size)
     )
     mean, spread = encoder.outcome_mean / encoder.outcome_scale, rows.outcome.std()
     allowed = min(_OF_DEVIATION, _OF_MEAN * mean if history.outcome.min() + mean > -1e-6 else np.inf)
     misses = is_short and (abs(short) > allowed or (leans and late * short > 0))
+    misses |= is_tilted and abs(slope) > 1 / _OTHER_SCALE
     if not misses and 1 / _OTHER_SCALE < spread < _OTHER_SCALE:
         return []
     found, expected = (

@@ -95,7 +95,9 @@ def _uncensored(sample: Sample, z: np.ndarray, study: Study) -> np.ndarray:
     grid = np.unique(time[had | censored])
     if len(grid) > tuning.TIMES:
         grid = np.quantile(time[had | censored], np.linspace(0, 1, tuning.TIMES + 1)[1:], method="higher")
-    last, fold = np.searchsorted(grid := np.union1d(grid, horizon), time), sample.folds(FOLDS, 0)
+    grid, fold = np.union1d(grid, horizon), sample.folds(FOLDS, 0)
+    # An event counts at the end of its interval. To take a censored row as watched until then would raise survival.
+    last = np.where(censored, np.searchsorted((grid[1:] + grid[:-1]) / 2, time), np.searchsorted(grid, time))
     at_horizon = horizon if study.restricted_mean else 1.0
     known = np.where(had, time * study.restricted_mean, np.where(censored, np.nan, at_horizon))
     at_event = np.bincount(last[had], known[had], len(grid)) / np.bincount(last[had], minlength=len(grid)).clip(1)
@@ -111,7 +113,7 @@ def _uncensored(sample: Sample, z: np.ndarray, study: Study) -> np.ndarray:
         watched = np.c_[np.ones(len(given[0])), (1 - of_censoring(*given))[:, :-1].cumprod(axis=1)]
         expected = expected_outcomes(of_event(*given), at_event, at_horizon)
         return np.c_[
-            unbiased_outcomes(expected, watched.clip(tuning.LEAST_CHANCE), last[own], known[own]), watched[:, -1]
+            unbiased_outcomes(expected, watched.clip(tuning.LEAST_SHARE), last[own], known[own]), watched[:, -1]
         ]
 
     return in_blocks(block, sample.size).T
@@ -157,7 +159,7 @@ class Censored(Design):
     def findings(self, prepared: Prepared, settings: Settings, sampling: Sampling) -> Findings:
         study, notes = prepared.encoder.roles.study, []
         for sample, name in zip(prepared.samples, ("observational", "experimental"), strict=True):
-            if (share := np.average(sample.watched < tuning.LEAST_CHANCE, weights=sample.masses)) > _UNWATCHED:
+            if (share := np.average(sample.watched < tuning.LEAST_SHARE, weights=sample.masses)) > _UNWATCHED:
                 notes.append(
                     f"In the {name} table, {share:.0%} of the rows are of a kind that is hardly ever followed "
                     f"until {study.time!r} is {study.horizon:g}. Their outcome rests on the hazard of other rows. "

@@ -23,7 +23,7 @@ from learn_jax.warnings import WeakInstrumentWarning, of_kind
 
 #: The ways in which units may differ that offers can show.
 _DECIDED = (("one", "interaction"), ("expected", "basis"), ("level", "slope"))
-_WEAK = 25  # Below this F, intervals are a quarter wider, and the user is told.
+_WEAK = 25  # Below this F, intervals are nearly half wider, and the user is told.
 
 
 def _orthonormal(columns: np.ndarray, masses: np.ndarray) -> np.ndarray:
@@ -37,7 +37,7 @@ def _along(basis: np.ndarray, columns: np.ndarray, masses: np.ndarray) -> np.nda
     return basis @ ((basis.T * masses) @ columns)
 
 
-@stored("offers", "within offer controls modifiers strength lean unseen_bend")
+@stored("offers", "within offer controls modifiers strength lean unseen_bend refused_below")
 @dataclass(frozen=True)
 class ByOffer(Randomization):
     within: Randomization  #: how the offer was drawn
@@ -47,6 +47,7 @@ class ByOffer(Randomization):
     strength: float  #: the first stage's F
     lean: float  #: as in tuning.py
     unseen_bend: float
+    refused_below: float = 0.0  #: the F under which there would have been no fit
     dose_is_random = False
 
     def bases(self, masses: np.ndarray) -> list[np.ndarray]:
@@ -87,8 +88,11 @@ class ByOffer(Randomization):
 
     @property
     def freedom(self) -> float:
-        """This keeps an interval honest however strong the confounding, as a test shows by simulation."""
-        return self.strength / 4
+        """An F that only just escaped refusal was lucky, which leans the estimate toward the confounded one.
+
+        This keeps the intervals of the fits that are not refused honest, as a test shows by simulation.
+        """
+        return max((self.strength - self.refused_below) / 4, 1)
 
 
 @register
@@ -106,7 +110,16 @@ class Offers(Design):
         controls = (experiment.covariates @ projection[:, :count]).astype(float)
         # The weights are α_e = W T T H ···, so the strata's T acts on the offer twice.
         offer = inner.centred(inner(inner(experiment.offer.astype(float), masses), masses), masses)
-        found = ByOffer(inner, offer, controls, controls[:, :0], np.inf, tuning.LEAN, tuning.UNSEEN * tuning.BENDS)
+        found = ByOffer(
+            inner,
+            offer,
+            controls,
+            controls[:, :0],
+            np.inf,
+            tuning.LEAN,
+            tuning.UNSEEN * tuning.BENDS,
+            tuning.WEAKEST,
+        )
         basis, left = found.bases(masses)[1], found.net(dose, masses)
         stage = Sampling.of(EXPERIMENTAL, experiment).total(
             basis * masses[:, None], dose, left - _along(basis, left, masses)

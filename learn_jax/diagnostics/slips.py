@@ -130,8 +130,13 @@ def _uneven_weights(prepared: Prepared, balancing: tuple[np.ndarray, np.ndarray]
             )
 
 
-def slips(prepared: Prepared, sampling: Sampling, balancing: tuple[np.ndarray, np.ndarray]) -> list[str]:
-    """The warnings. `balancing` has the weights α_o and α_e (n, 1) of an average effect, on some rows."""
+def slips(
+    prepared: Prepared, sampling: Sampling, balancing: tuple[np.ndarray, np.ndarray], lost: bool
+) -> list[str]:
+    """The warnings. `balancing` has the weights α_o and α_e (n, 1) of an average effect, on some rows.
+
+    If the dose predicts which rows were `lost`, that explains why it goes with a covariate in the others.
+    """
     samples = [each.take(each.spaced(tuning.SUBSAMPLE)) for each in (prepared.population, prepared.experimental)]
     covariates, decoded = prepared.encoder.covariates, [prepared.encoder.decode_units(s.units) for s in samples]
     absent, predicted, start, level = list[str](), list[str](), 0, _LEVEL / max(len(covariates), 1)
@@ -144,6 +149,6 @@ def slips(prepared: Prepared, sampling: Sampling, balancing: tuple[np.ndarray, n
         predicted += _predicted_by_dose(covariate, columns, samples[1], level) if covariate.kind != "levels" else []
     return [
         *of_kind(OverlapWarning, absent[:_MOST_NAMED]),
-        *of_kind(CovariateWarning, predicted[:_MOST_NAMED]),
+        *of_kind(CovariateWarning, [] if lost else predicted[:_MOST_NAMED]),
         *of_kind(SmallSampleWarning, _uneven_weights(prepared, balancing)),
     ]

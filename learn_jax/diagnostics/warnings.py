@@ -102,7 +102,7 @@ def warnings_for(metrics: dict[str, Any], network_failure: str, leverage: float)
             "Use learn-grounded, or set grounding to true.",
         ),
     ]
-    if (test := own_backtest(metrics)) and "experiment_outcomes" not in metrics:
+    if test := own_backtest(metrics):
         message = (
             f"The backtest fails. From the earlier steps, the effect on {test['column']!r} would be put at "
             f"{test['estimated']:.3g}, and the experiment measured {test['measured']:.3g}. If the bridge "

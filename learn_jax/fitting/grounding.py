@@ -11,6 +11,7 @@ from learn_jax.curves import Curves, Fit, Scorer, Units, fit_columns, fit_initia
 from learn_jax.curves.spread import fit_spread, weighted_by_precision
 from learn_jax.designs import Findings, designs_of
 from learn_jax.errors import DivergedError
+from learn_jax.fitting.doubts import at_one_dose, with_drift_error, with_untried_doses
 from learn_jax.fitting.groundwork import Groundwork
 from learn_jax.fitting.reliance import Reliance, fit_reliance
 from learn_jax.learners import Network, Splines, mix
@@ -41,23 +42,10 @@ def _some(sample: Sample, most: int, seed: int) -> np.ndarray:
     return np.sort(np.random.default_rng(seed).permutation(sample.size)[:count])
 
 
-def _with_drift_error(work: Groundwork, bridge: Bridge, imputed: Imputed) -> Imputed:
-    """An error in the drift moves all steps alike, and a bridge that bends passes more of it on for some rows."""
-    if work.drift is None:
-        return imputed
-    steps, slopes = work.steps, work.reader.slopes[:, None]
-    index = (steps.values - steps.values.mean(axis=0)) @ slopes
-    # The steps move as they do with their index, and by a third of its deviation, so that trees have a slope.
-    size = index.std() / 3 + 1e-12
-    moved = steps._replace(values=steps.values - size * (index.T @ steps.values) / (index.T @ index + 1e-300))
-    change = bridge.impute(work.task.prepared.experimental, moved).values - imputed.values
-    return imputed.with_errors(change[:, None] / size, work.drift.times(slopes))
-
-
 def _direct(work: Groundwork, bridge: Bridge, imputed: Imputed) -> Imputed:
     """What the dose adds to the `imputed` outcomes, given the steps, on the link's modelled scale."""
     experiment, factor = work.task.prepared.experimental, work.curve.problem.target.link.factor
-    held = bridge.impute(experiment._replace(dose=np.full(experiment.size, np.median(experiment.dose))), work.steps)
+    held = at_one_dose(bridge, experiment, work.steps, np.median(experiment.dose))
     values, loadings = imputed.values - held.values, imputed.loadings - held.loadings
     return imputed._replace(values=factor * values, loadings=loadings, errors=imputed.errors.scaled(factor))
 
@@ -70,7 +58,11 @@ def _samples(
     experiment, link, findings = prepared.experimental, work.curve.problem.target.link, [*work.findings]
     seen = work.reader(experiment, work.steps)
     balanced = imputed.loadings[:, : len(learned.bridge.correction)]
-    imputed = _with_drift_error(work, learned.bridge, imputed)
+    if work.drift:
+        imputed = with_drift_error(learned.bridge, experiment, work.steps, imputed, work.drift)
+    if work.premise.sees_dose:
+        known = learned.seen.dose[work.reader.whole(work.history.sample, work.history.steps)]
+        imputed = with_untried_doses(learned.bridge, experiment, work.steps, imputed, known)
     for design in designs_of(prepared):
         imputed, found = design.imputed(prepared, seen, work.sampling, imputed)
         findings.append(found)
@@ -119,8 +111,8 @@ def ground(work: Groundwork, networks: Networks | None, joint: Settled | None) -
     if samples.imputed.by_bridge:
         reliance = fit_reliance(samples, link.mean(eta[kept]), _direct(work, learned.bridge, imputed), fit)
         if work.premise.shown:
-            shown = work.premise.shown(reliance.slopes(experiment), reliance.explained)
-            curves = replace(curves, shown=shown, shift=reliance.shift[:, None])
+            shown = work.premise.shown(reliance.slopes(experiment), reliance.of_history.explained)
+            curves = replace(curves, shown=shown, of_history=reliance.of_history)
 
     # What the model keeps for further questions.
     rows = _some(experiment, tuning.SUBSAMPLE, seed)

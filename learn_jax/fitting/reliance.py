@@ -6,7 +6,8 @@ import numpy as np
 
 from learn_jax import tuning
 from learn_jax.arrays import FLAT, hats
-from learn_jax.curves import Band, Curves, Fit, Units
+from learn_jax.curves import Band, Curves, Fit, Uncorrected, Units
+from learn_jax.learners import Featurize, Index, shrunk_index
 from learn_jax.sample import Sample
 from learn_jax.score import Estimate, Imputed, Rows, Samples, balancer
 from learn_jax.treatment import fit_dose_basis
@@ -18,8 +19,7 @@ class Reliance(NamedTuple):
     bridged: Estimate  #: θ
     uncorrected: Estimate  #: θ_o, the history's own
     through_steps: Estimate  #: M: θ, if the dose moved only the steps
-    shift: np.ndarray  #: what θ_o adds to the mean of the history's fitted curves, which are shrunk
-    explained: float  #: R²: the part of Y's variance around those curves that the steps explain
+    of_history: Uncorrected  #: θ_o for any unit
     grid: np.ndarray
     factor: float  #: the outcome's deviation
 
@@ -42,19 +42,33 @@ def _on_the_dose(history: Rows, z: np.ndarray, gaps: np.ndarray, of_bridge: Esti
     return found.times(basis(grid).T)
 
 
+def _explained(history: Rows, left: np.ndarray, whole: np.ndarray, featurize: Featurize) -> tuple[float, Index]:
+    """R², and R² − R²(x), from the squares that the bridge has `left` of those around h, the `whole`."""
+    masses, cluster = history.sampling.masses, history.sampling.cluster
+    unexplained = masses @ left / (masses @ whole + 1e-300)
+    excess = (left - unexplained * whole) / (np.average(whole, 0, masses) + 1e-300)
+    rows = Sample(history.x, history.dose, None, None, None, masses, cluster, history.levels)
+    index = shrunk_index(rows, featurize, excess / (spread := excess.std() + 1e-12))[0]
+    return float(np.clip(1 - unexplained, tuning.LEAST_SHARE, 1)), index._replace(factor=index.factor * spread)
+
+
 def fit_reliance(samples: Samples, curve: np.ndarray, direct: Imputed, fit: Fit) -> Reliance:
     """`curve` is h at the history's rows in `samples`, held out.
 
     `direct` is the experiment's imputed outcomes, less the same with the bridge held at one dose.
     """
     history, columns, alpha = samples.history, fit.surface.columns, fit.average.weights
-    gaps, masses, grid = history.bridge - curve, history.sampling.masses, columns.treatment.grid
-    explained = 1 - masses @ samples.residuals**2 / (masses @ (samples.residuals + gaps) ** 2 + 1e-300)
-    shift = _on_the_dose(history, history.x @ columns.stack.features.projection, gaps, direct.errors, grid)
+    gaps, grid, features = history.bridge - curve, columns.treatment.grid, columns.stack.features
+    shift = _on_the_dose(history, history.x @ features.projection, gaps, direct.errors, grid)
+    squares = samples.residuals**2, (samples.residuals + gaps) ** 2
+    of_history = Uncorrected(shift.value[:, None], *_explained(history, *squares, features.unit))
+    means = [
+        weights @ of_history(columns, parts, fit.surface.mean(parts)[..., None]).mean(axis=2)
+        for parts, weights in fit.population
+    ]
     by_dose = direct.errors.times(direct.loadings.T @ alpha)._replace(value=direct.values @ alpha)
-    curves = shift._replace(value=fit.uncorrected + shift.value), fit.surface.average.plus(by_dose.scaled(-1))
-    explained = float(np.clip(explained, tuning.LEAST_NOISE, 1))
-    return Reliance(fit.surface.average, *curves, shift.value, explained, grid, columns.stack.link.factor)
+    curves = shift._replace(value=np.sum(means, axis=0)), fit.surface.average.plus(by_dose.scaled(-1))
+    return Reliance(fit.surface.average, *curves, of_history, grid, columns.stack.link.factor)
 
 
 def rests_on(reliance: Reliance, curves: Curves, population: Units, doses: np.ndarray) -> dict[str, Any]:
@@ -69,7 +83,7 @@ def rests_on(reliance: Reliance, curves: Curves, population: Units, doses: np.nd
         "effect": _figures(curves.band(average, 0.05)),
         "through_steps": _figures(Band.of(through, 0.05)),
         "history_only": float(average.reported[0] - through.value[0]),
-        "steps_explain": reliance.explained,
+        "steps_explain": reliance.of_history.explained,
         "likely_share": shown.likely,
         "by_share": [{"share": share} | _figures(Band.of(each, 0.05)) for share, each in by_share],
     }

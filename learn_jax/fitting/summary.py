@@ -88,13 +88,16 @@ def diagnosed(work: Groundwork, networks: Networks | None, joint: Settled | None
         ),
         "known_strengths": sensitivity.benchmarks(scorer, alphas[1], gains),
     }
+    if (test := metrics["backtest"]) and not grounded.reliance:
+        # The experiment's own outcomes allow for any miss.
+        test |= {"allowed_for": test["missed"], "missed": False, "failed": False}
     if grounded.reliance and settings.grounding:
         compared = support.compared(with_lowest="instrument" in metrics)
         metrics["rests_on"] = rests_on(grounded.reliance, curves, grounded.population, compared)
     metrics["warnings"] = [
         *prepared.warnings,
         *warnings_for(metrics, networks.failure if networks else "", grounded.fit.average.leverage),
-        *slips.slips(prepared, work.sampling, alphas),
+        *slips.slips(prepared, work.sampling, alphas, "lost" in metrics),
         *of_kind(AssumptionWarning, work.premise.warnings),
         *(note for _, notes in findings for note in notes),
     ]

@@ -19,7 +19,9 @@ from learn_jax.schema import packed, stored, unpacked
 from learn_jax.settings import Settings
 from learn_jax.storage import PathLike, read_arrays, write_arrays
 
-stored("encoder", "roles covariates dose_range whole_doses outcome_mean outcome_scale binary missing")(Encoder)
+stored("encoder", "roles covariates dose_range whole_doses outcome_mean outcome_scale binary missing mostly_zero")(
+    Encoder
+)
 stored("roles", "dose outcome short_term covariates cluster sample_weight study")(Roles)
 stored("study", "event horizon restricted_mean instrument strata experiment_outcomes time")(Study)
 stored("covariate", "name kind missing_share mean scale low high levels shares doses numbers")(Covariate)

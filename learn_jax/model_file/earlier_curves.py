@@ -15,7 +15,7 @@ from learn_jax.schema import stored
 from learn_jax.score.estimate import Estimate
 
 
-@stored("curves of version 2", "encoder surface network corrected shown shift ensemble")
+@stored("curves of version 2", "encoder surface network corrected shown of_history ensemble")
 @dataclass(frozen=True)
 class EarlierCurves(Curves):
     """The `Curves` of an earlier `Surface`."""

@@ -103,6 +103,10 @@ class Surface(NamedTuple):
     root: np.ndarray  #: the coefficients' covariance is root @ rootᵀ
     uncorrected: np.ndarray  #: the coefficients that the observational sample gives alone
 
+    @property
+    def stretch(self) -> float:
+        return np.inf
+
     def without_rows(self) -> "Surface":
         return self
 

@@ -107,7 +107,7 @@ def _columns(surface: Arrays, ensemble: Ensemble) -> Columns:
         tuple(map(tuple, json.loads(old["terms"].tobytes()))),
         initial,
         Treatment(basis, on_tried, old["grid"], on_grid, old["anchors"], surface["covered"]),
-        Imbalance(_index(imbalance["propensity"]), _index(imbalance["membership"]), *map(float, figures)),
+        Imbalance(_index(imbalance["propensity"]), _index(imbalance["membership"]), *map(float, figures)),  # type: ignore[arg-type]
         *(old["centres"], old["shapes"], joint, old.get("joint_shapes"), _boosters(old.get("trees"))),
     )
 

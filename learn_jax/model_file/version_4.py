@@ -37,6 +37,10 @@ class Surface(NamedTuple):
     typical: np.ndarray
     unseen: float = 0.5
 
+    @property
+    def stretch(self) -> float:
+        return np.inf
+
     def without_rows(self) -> "Surface":
         return self
 
@@ -145,7 +149,7 @@ class _Unconfirmed(Average):
     change: np.ndarray
 
 
-@stored("curves of version 3", "encoder surface network corrected shown shift")
+@stored("curves of version 3", "encoder surface network corrected shown of_history")
 @dataclass(frozen=True)
 class Version3Curves(Curves):
     """A simultaneous band also counts as error any shape of the initial fit that the experiment did not confirm."""

@@ -97,7 +97,7 @@ def _of_the_study(metrics: dict[str, Any]) -> list[tuple[str, str]]:
         test = "its effect from {:.3g} to {:.3g} is off by".format(*known["doses"])
         lines.append(("Experiment's own outcomes", used))
         lines.append(
-            ("Test of the assumption", f"{test} {known['forecast_error']:z.3g}, {p_value(known['p_value'])}")
+            ("Test of the steps' forecast", f"{test} {known['forecast_error']:z.3g}, {p_value(known['p_value'])}")
         )
     return lines
 

@@ -1,5 +1,6 @@
 """The doses that were tried, in the user's units: advice keeps to them, and gaps between them are named."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -43,9 +44,9 @@ class Support(NamedTuple):
     shared_doses: list[float]  #: the range that both samples cover
     supported_doses: list[float]  #: without the extreme ones
     common_doses: list[float]  #: the bulk
-    dose_gaps: Stretches  #: without rows of the history
+    dose_gaps: Stretches  #: without rows of the history, or an arm of the experiment
     history_only_doses: Stretches  #: without rows of the experiment
-    tried_doses: list[float]  #: the history's, if they are few
+    tried_doses: list[float]  #: the history's, if they are few, and the experiment's arms between them
     whole: bool
 
     @classmethod
@@ -114,6 +115,14 @@ def fit_support(encoder: Encoder, history: np.ndarray, experiment: np.ndarray) -
     for start, end in gaps:
         pieces = [each for a, b in alone for each in ([a, min(b, start)], [max(a, end), b])]
         alone = [[a, b] for a, b in pieces if b - a > _WIDE * (high - low)]
-    values = np.unique(samples[0])
-    few = len(values) <= min(_CANDIDATES, len(history) / _ROWS_A_VALUE)
-    return Support._make([*ranges, gaps, alone, values.tolist() if few else [], encoder.whole_doses])
+    values, arms = (
+        own if len(own := np.unique(each)) <= min(_CANDIDATES, len(each) / _ROWS_A_VALUE) else own[:0]
+        for each in samples
+    )
+    # An arm of the experiment was tried, whatever the history holds.
+    cuts = [np.r_[start, arms[(start < arms) & (arms < end)], end].tolist() for start, end in gaps]
+    gaps = [[*pair] for each in cuts for pair in itertools.pairwise(each)]
+    tried = (
+        np.union1d(values, arms[inside(arms, [[each[0], each[-1]] for each in cuts])]) if len(values) else values
+    )
+    return Support._make([*ranges, gaps, alone, tried.tolist(), encoder.whole_doses])

@@ -1,0 +1,1 @@
+"""Random worlds with random blemishes, to find the next confident wrong answer."""

@@ -1,0 +1,86 @@
+"""A missing step may be information: the unit left, or its count was 0. The history shows whether it is.
+
+If gaps tell of the outcome there, and the experiment has them too, each is one more short-term outcome in both
+samples. Other gaps are only gaps: bridge/steps.py fills them, and the bridge does not learn from what is filled in.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from learn_jax import tuning
+from learn_jax.bridge import fill_gaps
+from learn_jax.data.encoding import Prepared, by_step
+from learn_jax.data.study import Study
+from learn_jax.designs.protocol import Design, register
+from learn_jax.learners import screen
+from learn_jax.sample import Sample
+from learn_jax.score import OBSERVATIONAL, Imputed, Sampling, Variances, score
+from learn_jax.treatment import fit_dose_basis
+
+# To take a mere gap for information would leave confounding in the rows that have it, so the test is strict.
+_LEVEL = 0.001
+
+
+def _tell_of_the_outcome(history: Sample, used: np.ndarray, shared: np.ndarray) -> bool:
+    """A Wald test that gaps in the `shared` columns predict Y, given the dose, x and the filled steps."""
+    some = history.take(history.spaced(tuning.SUBSAMPLE))
+    projection = screen(some)[:, : tuning.LEADING]
+    steps = fill_gaps(some, projection, used)
+    gaps = ~steps.measured[:, shared]
+    gaps = gaps[:, np.argsort(-gaps.sum(axis=0))[: tuning.LEADING]]
+    columns = np.c_[gaps, fit_dose_basis(some.dose)(some.dose), some.covariates @ projection, steps.values]
+    prior, asked = np.ones(columns.shape[1]), np.eye(columns.shape[1], gaps.shape[1])
+    outcome = Imputed.measured(some.outcome.astype(float))
+    found = score(
+        Sampling.of(OBSERVATIONAL, some), outcome, columns, Variances(prior, 0 * prior, 1), asked
+    ).estimate
+    statistic = found.value @ np.linalg.pinv(found.covariance, 1e-6) @ found.value
+    return bool(stats.chi2.sf(statistic, np.linalg.matrix_rank(found.covariance, rtol=1e-6)) < _LEVEL)
+
+
+def _with_gaps_as_steps(prepared: Prepared, used: np.ndarray, marked: np.ndarray) -> Prepared:
+    """Each `marked` column (d,) has its mean in its gaps, and a column before it that says where they are."""
+    roles, share = prepared.encoder.roles, 1 - prepared.observational.observed[:, used].mean(axis=0)[marked]
+    names, spread = {*np.array(roles.measures)[marked]}, np.sqrt(share * (1 - share))
+    steps = [
+        [each for name in step for each in [f"no {name}"] * (name in names) + [name]] for step in roles.short_term
+    ]
+    roles, places = replace(roles, short_term=steps), np.flatnonzero(marked)
+
+    def mark(sample: Sample) -> Sample:
+        measured = sample.observed[:, used]
+        values = np.where(measured | marked, sample.short_term[:, used], np.nan)
+        values = by_step(np.insert(values, places, (~measured[:, marked] - share) / spread, axis=1), roles)
+        return sample._replace(short_term=np.nan_to_num(values), observed=~np.isnan(values))
+
+    experiment = prepared.enrolled or prepared.experimental
+    counts = prepared.counts["experimental"] | {"rows_used": experiment.size, "dropped_without_outcome": 0}
+    return prepared._replace(
+        encoder=replace(prepared.encoder, roles=roles),
+        observational=mark(prepared.observational),
+        experimental=mark(experiment),
+        enrolled=None,
+        counts=prepared.counts | {"experimental": counts},
+        short_term_scale=np.insert(prepared.short_term_scale, places, spread),
+        population=mark(prepared.population),
+        rest=prepared.rest.map(mark),
+    )
+
+
+@register
+class Gaps(Design):
+    def applies(self, study: Study) -> bool:
+        """With a time to an event, the follow-up says who has left."""
+        return study.event is None
+
+    def outcomes(self, prepared: Prepared) -> Prepared:
+        history, experiment = prepared.observational, prepared.enrolled or prepared.experimental
+        used = history.observed.any(axis=0)
+        in_history, in_experiment = ((~each.observed[:, used]).mean(axis=0) for each in (history, experiment))
+        # Gaps of one kind are about as common in both samples.
+        shared = (in_history * history.size >= tuning.ROWS_A_CONTROL) & (3 * in_experiment > in_history)
+        shared &= 3 * in_history > in_experiment
+        informative = shared.any() and _tell_of_the_outcome(history, used, shared)
+        return _with_gaps_as_steps(prepared, used, shared) if informative else prepared
