@@ -46,10 +46,12 @@ def test_an_unused_outcome_may_hold_anything(history, trial, tmp_path):
     [
         lambda y: y * np.random.default_rng(0).uniform(0.1, 0.9, len(y)),
         lambda y: 100 * y,
+        lambda y: 0.8 * y,
+        lambda y: y.mean() + (y - y.mean()) / 2.2,
         lambda y: (y - y.mean()) / y.std(),
         lambda y: 0 * y,
     ],
-    ids=["unfinished", "in cents", "standardized", "placeholders"],
+    ids=["unfinished", "in cents", "nearly finished", "a score in kg", "standardized", "placeholders"],
 )
 def test_outcomes_unlike_the_historys_are_asked_about_and_not_used(history, trial, recorded):
     with pytest.warns(UnusedOutcomesWarning, match="unfinished totals, or are on another scale.*Are they final"):

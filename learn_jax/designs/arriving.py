@@ -10,12 +10,13 @@ only makes it more precise (after Kallus and Mao 2020). With every outcome in, m
 import numpy as np
 
 from learn_jax import tuning
-from learn_jax.arrays import FLAT, in_blocks
+from learn_jax.arrays import in_blocks
 from learn_jax.data.encoding import Prepared
 from learn_jax.data.study import Study
 from learn_jax.designs.censored import censored_rows
 from learn_jax.designs.chances import LOGIT, assigned, fit_chances, predictors
 from learn_jax.designs.protocol import Design, Findings, register
+from learn_jax.designs.unfinished import unlike_the_history
 from learn_jax.learners import FOLDS
 from learn_jax.sample import Sample
 from learn_jax.score import EXPERIMENTAL, Imputed, Sampling, Variances, balancer, score
@@ -23,10 +24,6 @@ from learn_jax.treatment import fit_dose_basis, fit_support
 from learn_jax.warnings import AssumptionWarning, UnusedOutcomesWarning, of_kind
 
 _LEVEL = 0.05  # of the test of the assumption
-# Outcomes are not taken for the history's kind if their mean clearly misses its forecast by this share of their
-# deviation, or by this share of the mean of an amount; or if their deviation differs by this factor.
-# Nor are they if their slope on the forecast is clearly off by one over that factor.
-_OF_DEVIATION, _OF_MEAN, _OTHER_SCALE = 0.25, 0.1, 3.0
 
 
 def _chance_of_arrival(experiment: Sample, seen: Sample) -> np.ndarray:
@@ -90,49 +87,6 @@ def _tested(prepared: Prepared, sampling: Sampling, imputed: Imputed) -> Finding
     return {"experiment_outcomes": figures}, of_kind(AssumptionWarning, [message] * warns)
 
 
-def _unlike_the_history(prepared: Prepared, imputed: Imputed) -> list[str]:
-    """A question, if the outcomes look like unfinished totals, are on another scale, or came by their size.
-
-    They are compared with their forecast at the history's mean dose, where confounding cancels. If the small ones
-    came first, as the totals of those who left do, then their forecasts are small, and they are smaller still.
-    """
-    (history, experiment), encoder = prepared.samples, prepared.encoder
-    rows, forecast = experiment.take(experiment.arrived), imputed.take(experiment.arrived)
-
-    def first_slope(sample: Sample, values: Imputed, *columns: np.ndarray) -> tuple[float, bool]:
-        """Of a regression on the `columns`; and whether it is clear."""
-        flat = Variances(np.full(len(columns), FLAT), np.zeros(len(columns)), 1.0)
-        found = score(
-            Sampling.of(EXPERIMENTAL, sample), values, np.column_stack(columns), flat, np.eye(len(columns), 1)
-        )
-        return found.estimate.value[0], found.estimate.p_value[0] < 0.01
-
-    # If the history's doses are drawn, it is taken to have had the lowest.
-    usual = history.dose.mean() if prepared.history_dose is None else experiment.dose.min()
-    errors, line = forecast.less(rows.outcome), (np.ones(rows.size), rows.dose - usual)
-    short, is_short = first_slope(rows, errors, *line)
-    slope, is_tilted = first_slope(rows, Imputed.measured(errors.values), forecast.values, *line)
-    late, leans = first_slope(
-        experiment, Imputed.measured(imputed.values), ~experiment.arrived, np.ones(experiment.size)
-    )
-    mean, spread = encoder.outcome_mean / encoder.outcome_scale, rows.outcome.std()
-    allowed = min(_OF_DEVIATION, _OF_MEAN * mean if history.outcome.min() + mean > -1e-6 else np.inf)
-    misses = is_short and (abs(short) > allowed or (leans and late * short > 0))
-    misses |= is_tilted and abs(slope) > 1 / _OTHER_SCALE
-    if not misses and 1 / _OTHER_SCALE < spread < _OTHER_SCALE:
-        return []
-    found, expected = (
-        encoder.outcome_mean + encoder.outcome_scale * v.mean() for v in (rows.outcome, forecast.values)
-    )
-    return [
-        f"The experiment's {rows.size:,} outcomes in {encoder.roles.outcome!r} look like unfinished totals, or are "
-        f"on another scale: their mean is {found:.4g}, where their steps foretell {expected:.4g}, and their "
-        f"deviation is {spread:.2g} times the history's. They are not used. Are they final, a fair draw, and "
-        "measured as the history's are? If so, set experiment_outcomes=True. If not, set it to False, or leave "
-        "the unfinished ones empty."
-    ]
-
-
 @register
 class Arriving(Design):
     def applies(self, study: Study) -> bool:
@@ -148,7 +102,7 @@ class Arriving(Design):
         if (
             study.experiment_outcomes is not True
             and not study.event
-            and (doubt := _unlike_the_history(prepared, imputed))
+            and (doubt := unlike_the_history(prepared, imputed))
         ):
             return imputed, ({}, of_kind(UnusedOutcomesWarning, doubt))
         return _matured(prepared.experimental, seen, imputed), _tested(prepared, sampling, imputed)
