@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from learn_jax.data.formats import excel, text, typed
 from learn_jax.data.formats.request import File, Request, request_for
@@ -25,7 +26,7 @@ def as_file(table: Any) -> File | None:
 
 
 def as_frame(table: Any, name: str, request: Request) -> pd.DataFrame:
-    """A pandas frame from a pandas, Polars or Arrow table, a path, a mapping of columns, or one row."""
+    """A pandas frame from any table or Arrow stream, a path, a mapping of columns, or one row."""
     if file := as_file(table):
         return read_file(file, request)
     frame = _as_pandas(table, name)
@@ -45,9 +46,11 @@ def _as_pandas(table: Any, name: str) -> pd.DataFrame:
     table = table.collect() if hasattr(table, "collect") else table
     if hasattr(table, "to_pandas"):
         return pd.DataFrame(table.to_pandas())
+    if hasattr(table, "__arrow_c_stream__"):
+        return typed.frame_of(pa.table(table))
     if isinstance(table, np.ndarray) and table.dtype.names:
         return pd.DataFrame(table)
-    raise InputError(f"The {name} must be a pandas or Polars data frame, or a path, not {type(table).__name__}.")
+    raise InputError(f"The {name} must be a data frame, an Arrow stream or a path, not {type(table).__name__}.")
 
 
 def _by_format(file: File, request: Request) -> pd.DataFrame:
@@ -69,7 +72,10 @@ def read_file(file: File, request: Request) -> pd.DataFrame:
     if file.decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {brief(file.decimal)}.")
     parted = path.is_dir() and (
-        path.suffix.lower() == ".parquet" or any(path.glob("*=*")) or any(path.glob("*.parquet"))
+        path.suffix.lower() == ".parquet"
+        or any(path.glob("*=*"))
+        or any(path.glob("_delta_log"))
+        or any(path.glob("*.parquet"))
     )
     if not path.is_file() and not parted:
         raise InputError(f"There is no file at {path}. Check the path.")
@@ -98,7 +104,7 @@ def read_table(
     """Read CSV, TSV, Parquet, Excel, Stata, SPSS or SAS.
 
     Args:
-        path: the file, or a partitioned Parquet folder. Text may be gzipped.
+        path: the file, a partitioned Parquet folder or a Delta table. Text may be gzipped.
         columns: the columns that will be used. They help to find the header, and others are left as text.
         categorical: columns of labels, which stay as they were typed.
         decimal: "." or ",", for numbers such as 1,234 that the file does not settle.

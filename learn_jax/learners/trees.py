@@ -53,7 +53,7 @@ class Boosters:
 
 
 def _raw(booster: lightgbm.Booster, table: np.ndarray, first: int = 0) -> np.ndarray:
-    return np.asarray(booster.predict(table, start_iteration=first, raw_score=True, num_threads=1))
+    return np.asarray(booster.predict(table, start_iteration=first, raw_score=True, num_threads=1, verbosity=-1))
 
 
 def _parameters(target: Target, ridge: float) -> dict[str, Any]:

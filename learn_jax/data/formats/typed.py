@@ -18,6 +18,7 @@ from learn_jax.data.formats.columns import settle
 from learn_jax.data.formats.grid import HEAD, matches, rows_of_units
 from learn_jax.data.formats.request import File, Request
 from learn_jax.data.numerals import Readings, as_text
+from learn_jax.errors import InputError
 from learn_jax.warnings import FileWarning, warn
 
 #: Reading ahead would hold the file's bytes, twice, beside the table.
@@ -75,17 +76,52 @@ def _partitions(path: Path, files: list[str]) -> pa.Schema:
     )
 
 
+def _open_delta(path: Path) -> pyarrow.dataset.Dataset:
+    """Only the log says which of the folder's files still count."""
+    try:
+        import deltalake
+    except ImportError as error:
+        raise InputError(f"{path} is a Delta table. To read it, install learn-jax[delta].") from error
+    return deltalake.DeltaTable(str(path)).to_pyarrow_dataset()
+
+
+def _common_type(kinds: set[pa.DataType]) -> pa.DataType:
+    """The widest of a column's types in several files; or text, if they have nothing else in common."""
+    if len(kinds) > 1:
+        kinds = {each.value_type if pa.types.is_dictionary(each) else each for each in kinds}
+    try:
+        schemas = [pa.schema({"": pa.large_string() if each == pa.string_view() else each}) for each in kinds]
+        return pa.unify_schemas(schemas, promote_options="permissive").types[0]
+    except pa.ArrowTypeError:
+        return pa.large_string()
+
+
 def open_parquet(path: Path) -> pyarrow.dataset.Dataset:
-    """A file, or a folder. Where its files differ in a column's type, the wider is taken."""
-    data = pyarrow.dataset.dataset(path, format="parquet")
-    if not path.is_dir() or not data.files:
-        return data
-    stored = pa.unify_schemas([each.physical_schema for each in data.get_fragments()], promote_options="permissive")
-    named = pa.schema(
-        [stored.field(f.name) if f.name in stored.names else f for f in _partitions(path, data.files)]
+    """A file, a folder, or a Delta table."""
+    if (path / "_delta_log").is_dir():
+        return _open_delta(path)
+    data, kinds = pyarrow.dataset.dataset(path, format="parquet"), dict[str, list[pa.DataType]]()
+    for field in (field for file in data.get_fragments() for field in file.physical_schema):
+        kinds.setdefault(field.name, []).append(field.type)
+    if len(kinds) < len(data.schema):
+        return data  # A name comes twice, which is refused if it is used.
+    stored = pa.schema({name: _common_type({*own}) for name, own in kinds.items()})
+    # What pandas noted of the first file's types holds only if the others agree.
+    stored = (
+        stored.with_metadata(data.schema.metadata or {})
+        if all(len({*own}) == 1 for own in kinds.values())
+        else stored
     )
-    schema = pa.unify_schemas([stored, named])
-    return pyarrow.dataset.dataset(path, schema, "parquet", partitioning=pyarrow.dataset.HivePartitioning(named))
+    in_folders = _partitions(path, data.files) if path.is_dir() else []
+    named = pa.schema(
+        [
+            stored.field(f.name) if f.name in kinds else f
+            for f in in_folders
+            if len(kinds.get(f.name, [])) < len(data.files)
+        ]
+    )
+    schema, partitioning = pa.unify_schemas([stored, named]), pyarrow.dataset.HivePartitioning(named)
+    return pyarrow.dataset.dataset(path, schema, "parquet", partitioning=partitioning if len(named) else None)
 
 
 def frame_of(table: pa.Table) -> pd.DataFrame:
