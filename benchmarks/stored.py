@@ -47,7 +47,7 @@ def store(version: int, out: Path) -> dict[str, Path]:
 
 def moved(name: str, path: Path) -> dict[str, float]:
     """Each answer's largest change, in widths of the average effect's interval, once the file is saved again."""
-    load(path).save(again := path.with_suffix(".again"))
+    load(path).save(again := path.with_suffix(".again"), rows=True)
     then = json.loads(path.with_suffix(".json").read_text("utf-8"))
     now, width = answers.answers(load(again), answers.study(name), (InputError,)), np.ptp(then["ate"])
     return {call: np.abs(np.subtract(now.get(call, np.inf), then[call])).max() / width for call in then}

@@ -120,7 +120,6 @@ class Answers:
         band = self.fitted.curves.unit_band(x, self._ask.pairs(T0, T1, units, len(x)), level(alpha), contrast=True)
         return band.lower[:, 0], band.upper[:, 0]
 
-    @_needs_rows
     def ate_inference(self, units: Any = None, *, T0: ArrayLike, T1: ArrayLike, relative: bool = False) -> Effect:
         """`ate`, as a result with `estimate`, `stderr`, `p_value`, `interval(alpha)` and each row's `scores`.
 
@@ -137,7 +136,6 @@ class Answers:
         require("relative", relative, FLAG)
         return self._ask.average_effect(units, T0, T1, relative)
 
-    @_needs_rows
     def ate(self, units: Any = None, *, T0: ArrayLike, T1: ArrayLike) -> float:
         """The average effect among `units`; by default, among all of the observational table's rows.
 
@@ -152,7 +150,6 @@ class Answers:
         """
         return self._ask.average_effect(units, T0, T1).estimate
 
-    @_needs_rows
     def ate_interval(
         self, units: Any = None, *, T0: ArrayLike, T1: ArrayLike, alpha: float = 0.05
     ) -> tuple[float, float]:
@@ -168,7 +165,6 @@ class Answers:
         """
         return self._ask.average_effect(units, T0, T1).interval(alpha)
 
-    @_needs_rows
     def average_curve(
         self, doses: ArrayLike | None = None, units: Any = None, alpha: float = 0.05, *, simultaneous: bool = False
     ) -> pd.DataFrame:
@@ -191,7 +187,6 @@ class Answers:
             {"dose": grid, **self.fitted.average_band(asked, grid, level(alpha), simultaneous)._asdict()}
         )
 
-    @_needs_rows
     def average_slope(self, doses: ArrayLike | None = None, units: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """A frame of dose, estimate, lower and upper: what one more unit of dose adds to `average_curve`.
 
@@ -241,7 +236,6 @@ class Answers:
         """
         return self._ask.group_effects(units, by, self._ask.ends(T0, T1), alpha)
 
-    @_needs_rows
     def best_dose(self, units: Any, cost: float = 0.0, *, maximize: bool = True) -> np.ndarray:
         """Each unit's best supported dose, net of `cost`, in outcome units, for each unit of dose.
 
@@ -335,7 +329,6 @@ class Answers:
         """
         return Summary(copy.deepcopy(self.fitted.summary))
 
-    @_needs_rows
     def plot(self, ax: Any = None, *, simultaneous: bool = False, alpha: float = 0.05) -> Any:
         """Draw the average curve with its band and any gaps, on `ax` or a new figure. Returns the Axes.
 
@@ -349,11 +342,11 @@ class Answers:
         """
         from learn_jax.report.figures import draw_average, new_axes  # Matplotlib is slow to import.
 
+        self.fitted.require_rows("plot", or_sums=True)
         ax = new_axes() if ax is None else ax
         draw_average(ax, self.fitted, level(alpha), simultaneous)
         return ax
 
-    @_needs_rows
     def report(
         self,
         path: PathLike = "report.html",
@@ -377,13 +370,16 @@ class Answers:
         """
         from learn_jax.report.page import render
 
+        self.fitted.require_rows("report", or_sums=True)
         write_atomically(path, render(self.fitted, aim_of(cost, maximize), comparison))
         return Path(path)
 
     def _repr_html_(self) -> str | None:
         from learn_jax.report.page import notebook_view
 
-        return notebook_view(self._fitted) if self._fitted and self._fitted.has_rows else None
+        return (
+            notebook_view(self._fitted) if self._fitted and (self._fitted.has_rows or self._fitted.sums) else None
+        )
 
     @property
     def _ask(self) -> Asking:

@@ -152,11 +152,11 @@ class LongTermDoseResponse(Answers):
         fit_many([self], tables, **columns, categorical=categorical, progress=progress, checkpoints=checkpoints)
         return self
 
-    def save(self, path: PathLike, *, rows: bool = True) -> None:
+    def save(self, path: PathLike, *, rows: bool = False) -> None:
         """Write the model to one file, atomically.
 
-        With `rows=False`, it holds nobody's row. It then gives the same curves, effects, intervals and summary,
-        and refuses averages and decisions.
+        By default it holds nobody's row. It then gives the same unit curves, the population's averages, their
+        intervals, the summary and a shorter report. Groups, given units' averages and gains need `rows=True`.
 
         Args:
             path: of the file.

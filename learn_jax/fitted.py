@@ -13,11 +13,12 @@ from learn_jax.curves import Average, Band, Curves, HeldOut, Scorer, Units
 from learn_jax.curves.bands import fingerprint
 from learn_jax.decisions import bands, groups, targeting
 from learn_jax.decisions.doses import Tailoring, tailor
-from learn_jax.decisions.gains import JUDGED_UNITS, Aim
+from learn_jax.decisions.gains import JUDGED_UNITS, NO_GAIN, Aim
 from learn_jax.diagnostics.sensitivity import Sensitivity, benchmarks, bias_scale, strength
 from learn_jax.effect import Asked, Effect, lift
 from learn_jax.errors import InputError
 from learn_jax.storage import digest
+from learn_jax.sums import Sums
 from learn_jax.treatment.support import Support, inside
 from learn_jax.warnings import ExtrapolationWarning, GainWarning, of_kind
 
@@ -36,6 +37,7 @@ class Fitted:
     weights: np.ndarray  #: of a sample of the observational rows
     dose_counts: np.ndarray  #: (3, bins + 1): edges in the user's units, then each sample's counts and a 0
     metrics: dict[str, Any]
+    sums: Sums | None = None  #: they stand in for the `population`, in a model that was saved without its rows
     _tailorings: dict[Aim, Tailoring] = field(default_factory=dict, repr=False, compare=False)
 
     @property
@@ -44,17 +46,20 @@ class Fitted:
         return len(self.population.x) > 0
 
     def without_rows(self) -> "Fitted":
-        """All that predicts, and the summary."""
-        curves = replace(self.curves, surface=self.curves.surface.without_rows())
-        nobody = Units(self.population.x[:0])
-        return Fitted(curves, nobody, None, self.history, self.weights[:0], self.dose_counts, self.summary)
-
-    def require_rows(self, what: str) -> None:
-        """Refuse `what`, if the model lacks the rows that it needs."""
+        """All that predicts, the population's average curve, and the summary."""
         if not self.has_rows:
+            return self
+        curves, support = replace(self.curves, surface=self.curves.surface.without_rows()), self.support
+        sums = Sums.of(self.curves, self.population, np.r_[support.candidates(41), support.round_doses])
+        drawn = self.history, self.weights[:0], self.dose_counts
+        return Fitted(curves, Units(self.population.x[:0]), None, *drawn, self.summary, sums)
+
+    def require_rows(self, what: str, or_sums: bool = False) -> None:
+        """Refuse `what`, if the model lacks the rows that it needs."""
+        if not (self.has_rows or (or_sums and self.sums)):
             raise InputError(
-                f"{what} needs rows of the tables, and this model was saved with rows=False. It predicts curves "
-                "and effects for the units that you give. For the rest, load one that was saved with its rows."
+                f"{what} needs rows of the tables, and this model was saved without them. Save it with rows=True, "
+                "or train it with --rows, and then keep the file as you keep the data."
             )
 
     @cached_property
@@ -79,6 +84,8 @@ class Fitted:
 
     @property
     def _remedy(self) -> str:
+        if not self.has_rows:
+            return "Save it with rows=True."
         return "Fit again." if self.curves.grounded else "Fit again, with grounding=True."
 
     def require_held_out(self, what: str) -> HeldOut:
@@ -89,9 +96,17 @@ class Fitted:
 
     def average(self, units: Units, doses: np.ndarray, contrast: bool = False) -> Average:
         """As in `Curves`, with the weights for these very units if the model has the rows for that."""
+        if self.sums and units is self.population:
+            return self.sums.average(self.curves, doses, contrast)
         if self.scorer is None:
             return self.curves.average(units, doses, contrast)
         return self.scorer.reweighted(self.population, units, doses, contrast)
+
+    def history_alone(self, doses: np.ndarray) -> np.ndarray:
+        """(m,): the population's average curve by the observational sample alone."""
+        if self.sums:
+            return np.interp(self.curves.encoder.encode_dose(doses), self.sums.doses, self.sums.alone)
+        return self.population.weights @ self.curves.uncorrected().predict(self.population.x, doses[None])
 
     def effect(self, units: Units, pairs: np.ndarray, relative: bool = False) -> Effect:
         """Of the second of the `pairs` (n or 1, 2) of doses over the first."""
@@ -118,6 +133,10 @@ class Fitted:
 
     def tailoring(self, aim: Aim) -> Tailoring:
         """What each unit's own best dose does for the population."""
+        if self.sums:
+            grid = self.support.candidates()
+            best = grid[aim.worth(self.average(self.population, grid[None]).reported, grid).argmax()]
+            return Tailoring(float(best), np.array([best]), NO_GAIN)
         if aim not in self._tailorings:
             self._tailorings[aim] = tailor(
                 self.curves, self.held_out, self.typical_units, self.support.candidates(), aim

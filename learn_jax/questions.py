@@ -41,8 +41,9 @@ class Asking(NamedTuple):
     def averaged(self, units: Any) -> Units:
         """Those that an average is for, of which there must be one."""
         if units is None:
-            self.fitted.require_rows("units=None")
+            self.fitted.require_rows("An average", or_sums=True)
             return self.fitted.population
+        self.fitted.require_rows("An average for given units")
         frame = self._frame(units)
         if len(frame) == 0:
             raise InputError("The table of units has no rows. Give at least one.")
@@ -112,12 +113,15 @@ class Asking(NamedTuple):
     def average_effect(self, units: Any, first: ArrayLike, second: ArrayLike, relative: bool = False) -> Effect:
         """Between the doses T0 and T1."""
         asked = self.averaged(units)
+        if max(np.size(first), np.size(second)) > 1:
+            self.fitted.require_rows("A dose for each unit")
         return self.fitted.effect(asked, self.pairs(first, second, units, len(asked.x)), relative)
 
     def average_slope(self, doses: ArrayLike | None, units: Any, alpha: float) -> pd.DataFrame:
         """At an end of the supported doses, the window lies to one side."""
         fitted = self.fitted
-        scorer = self.fitted.require_held_out("average_slope").scorer
+        if not (fitted.sums and fitted.curves.grounded):
+            fitted.require_held_out("average_slope")
         asked = self.averaged(units)
         grid = self.grid(fitted.support.round_doses if doses is None else doses, len(asked.x))[0]
         low, high = fitted.support.supported_doses
@@ -126,7 +130,10 @@ class Asking(NamedTuple):
             grid[:, None] + [-half, half], np.minimum(grid, low)[:, None], np.maximum(grid, high)[:, None]
         )
         pieces = np.array_split(windows, 1 + 2 * len(grid) // MOST_JOINT_DOSES)
-        band = np.hstack([bands.slopes(scorer, fitted.population, asked, piece, level(alpha)) for piece in pieces])
+        curves = [
+            fitted.average(asked, piece.T.reshape(1, -1)).modelled.scaled(fitted.curves.scale) for piece in pieces
+        ]
+        band = np.hstack([bands.slopes(*each, level(alpha)) for each in zip(curves, pieces, strict=True)])
         return pd.DataFrame({"dose": grid, **Band(*band)._asdict()})
 
     def group_effects(self, units: Any, by: str, ends: np.ndarray, alpha: float) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -22,16 +23,22 @@ PathLike = str | os.PathLike[str]
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A file to write to, which becomes `path` once it is complete. An earlier file stays until then."""
+    """A file to write to, which becomes `path` once it is complete. An earlier file stays until then.
+
+    That file's permissions are kept, and nobody else can read the new one in the meantime.
+    """
     path = Path(path)
     partial = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
+            partial.touch(0o600 if (exists := path.is_file()) else 0o666)
             with open(partial, "wb") as file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
+            if exists:
+                shutil.copymode(path, partial)
             os.replace(partial, path)
         finally:
             partial.unlink(missing_ok=True)

@@ -62,6 +62,7 @@ def parser(name: str = _NAME) -> argparse.ArgumentParser:
     add("--cost", type=float, help="what a unit of dose costs, in outcome units, for the report's best doses")
     add("--minimize", dest="maximize", action="store_false", default=None, help="a lower outcome is better")
     add("--out", type=Path, metavar="DIR", help="default runs/N; a killed run resumes here")
+    add("--rows", action="store_true", default=None, help="keep rows of the tables in the model, for decisions")
     add("--overwrite", action="store_true", help="replace the results that DIR holds")
     add = result.add_argument_group("several hosts: give each the same command, and its own --process").add_argument
     add("--coordinator", metavar="HOST:PORT", help="the address of process 0")

@@ -7,7 +7,8 @@ import inspect
 import itertools
 import traceback
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 from learn_jax.errors import DataWarning
 
@@ -76,6 +77,19 @@ class Note(str):
     """A warning's text, which is stored as plain text, and knows its kind until then."""
 
     kind: type[DataWarning] = DataWarning
+    public: str  #: the same without the cells that it quotes, if there are any
+
+
+def quoting(message: str, public: str) -> str:
+    """A warning that quotes cells of a table. Files get the `public` text, which does not."""
+    note = Note(message)
+    note.public = public
+    return note
+
+
+def without_cells(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """The `summary`, as it may be written to a file."""
+    return {**summary, "warnings": [getattr(each, "public", each) for each in summary["warnings"]]}
 
 
 def of_kind(kind: type[DataWarning], messages: Iterable[str]) -> list[str]:
@@ -83,7 +97,7 @@ def of_kind(kind: type[DataWarning], messages: Iterable[str]) -> list[str]:
     result = list[str]()
     for message in messages:
         result.append(note := Note(message))
-        note.kind = getattr(message, "kind", kind)
+        vars(note).update({"kind": kind} | getattr(message, "__dict__", {}))
     return result
 
 

@@ -51,7 +51,7 @@ def test_an_assumption_is_right_where_latent_is_wrong_and_says_so(world, assumpt
     plain, model = fit(data, assumption="latent"), fit(data, assumption=assumption)
     assert not covers(plain, effect) and warns(plain, "backtest fails")
     assert covers(model, effect) and model.fitted.metrics["warnings"] == [] and covers(fit(data), effect)
-    model.save(tmp_path / "model")
+    model.save(tmp_path / "model", rows=True)
     loaded = load(tmp_path / "model")
     assert loaded.ate_interval(**ENDS) == model.ate_interval(**ENDS) and loaded.settings.assumption == assumption
     groups = loaded.group_effects(data.test, "x7", **ENDS)

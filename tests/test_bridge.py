@@ -50,7 +50,7 @@ def test_a_regressor_that_knows_the_bridges_form_takes_it_over_and_mends_the_eff
     assert mended.summary()["learners"]["bridge"]["Pipeline"] > 0.9 and "Pipeline" in str(mended.summary())
     assert abs(mended.ate(T0=10, T1=30) - truth) < abs(plain.ate(T0=10, T1=30) - truth) / 2
     assert clone(mended).get_params()["bridge_learner"] is regressor and not hasattr(regressor[1], "coef_")
-    mended.save(tmp_path / "model")
+    mended.save(tmp_path / "model", rows=True)
     assert load(tmp_path / "model").ate_interval(**ENDS) == pytest.approx(mended.ate_interval(**ENDS))
 
 
@@ -59,7 +59,7 @@ def test_a_regressor_gets_the_outcome_in_its_own_units_and_is_not_refitted_from_
     model = LongTermDoseResponse(learners="linear", link="identity", bridge_learner=PoissonRegressor(alpha=0.1))
     errors = model.fit(history, tables[1], **COLUMNS).fitted.metrics["bridge_errors"]
     assert errors["PoissonRegressor"] < 0.7 * history["income"].var()
-    model.save(tmp_path / "model")
+    model.save(tmp_path / "model", rows=True)
     with pytest.raises(InputError, match="does not keep its bridge_learner"):
         load(tmp_path / "model").fit(history, tables[1], **COLUMNS)
 

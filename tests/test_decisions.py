@@ -69,7 +69,7 @@ def test_the_slope_is_that_of_the_units_asked_about(model):
 
 
 def test_a_loaded_model_finds_the_rule_the_groups_and_their_true_sizes(model, tmp_path):
-    model.save(tmp_path / "model")
+    model.save(tmp_path / "model", rows=True)
     loaded = load(tmp_path / "model")
     rule = loaded.dose_rule(cost=0.75)
     doses = rule.predict(UNITS[["city"]])

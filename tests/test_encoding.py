@@ -50,7 +50,7 @@ def with_covariate(values, name="extra", **options):
             {"experimental": EXPERIMENT.assign(hours=EXPERIMENT["hours"] + 100)},
             "doses of the two samples do not overlap",
         ),
-        ({"observational": TABLE.to_numpy()}, "must be a pandas or Polars data frame"),
+        ({"observational": TABLE.to_numpy()}, "must be a data frame, an Arrow stream or a path"),
         ({"short_term": [f"s{i}" for i in range(2001)]}, "limit of 2,000"),
         ({"covariates": [f"x{i}" for i in range(50_001)]}, "limit of 50,000"),
         ({"cluster": "scool", "experimental": EXPERIMENT.assign(school=1)}, "either table. Did you mean 'school'"),
@@ -179,8 +179,10 @@ def test_no_level_is_cut_off():
     first, second = people(4000, 0).assign(city=stores), EXPERIMENT.assign(city=stores[:40])
     result = prepare(first, second, assign_roles(**COLUMNS))
     assert len(np.unique(result.observational.levels)) == 1500 and result.observational.covariates.shape[1] == 2
-    means = first.groupby("city")["hours"].transform("mean")
-    assert np.corrcoef(result.observational.covariates[:, 1], means)[0, 1] == pytest.approx(1)
+    means, sizes = (first.groupby("city")["hours"].transform(what) for what in ("mean", "size"))
+    encoded = result.observational.covariates[:, 1]
+    assert np.corrcoef(encoded[sizes >= 3], means[sizes >= 3])[0, 1] == pytest.approx(1)
+    assert not encoded[sizes < 3].any()
     x, levels = result.encoder.split(result.encoder.encode_units({"age": [1, 1], "city": ["store 7", "new"]})[0])
     assert levels[:, 0].tolist() == [result.observational.levels[7, 0], -1] and x[1, 1] == 0
 

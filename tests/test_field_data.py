@@ -28,7 +28,7 @@ def test_awkward_outcomes_get_their_link_and_stay_in_range(name, link, tmp_path)
     assert model.summary()["link"] == link and f"Link:{link:>{22 + len(link)}}" in str(model.summary())
     assert lower < effects.mean() < upper and upper - lower < 1.5 * abs(effects.mean())
     bands = model.predict_interval(data.test, [0, 0.5, 1])
-    model.save(tmp_path / "m")
+    model.save(tmp_path / "m", rows=True)
     assert bands[0].min() >= 0 and np.array_equal(
         load(tmp_path / "m").predict_interval(data.test, [0, 0.5, 1]), bands
     )
@@ -53,7 +53,7 @@ def test_trees_find_a_rule_and_survive_saving(tmp_path):
     assert np.corrcoef(model.effect(data.test, **EFFECT), effects)[0, 1] > 0.9
     # The first pools the members, and the second keeps them apart.
     np.testing.assert_allclose(model.predict(data.test, [0.2, 0.7]), model.predict_band(data.test, [0.2, 0.7])[0])
-    model.save(tmp_path / "m")
+    model.save(tmp_path / "m", rows=True)
     assert np.array_equal(load(tmp_path / "m").effect(data.test, **EFFECT), model.effect(data.test, **EFFECT))
 
 
@@ -67,7 +67,7 @@ def test_a_mass_at_zero_keeps_its_jump():
 def test_a_covariate_with_many_levels_is_adjusted_for(levels, tmp_path):
     model, data, effects = fit("many-levels", rows=(12_000, 2000), levels=levels)
     assert model.ate(**EFFECT) == pytest.approx(effects.mean(), abs=0.3)
-    model.save(tmp_path / "m")
+    model.save(tmp_path / "m", rows=True)
     # Stores alone give the curves a variance of 4.
     assert np.var(load(tmp_path / "m").predict(data.test, 0.5) - data.true_curves([0.5])) < 2
 
@@ -82,8 +82,9 @@ def test_25_clusters_get_intervals_that_hold():
         for cluster in ("cluster", None):
             model = LongTermDoseResponse(**QUICK | settings)
             model.fit(data.observational, data.experimental, **data.columns | {"cluster": cluster})
-            lower, upper = model.ate_interval(**EFFECT)
-            covered.append((lower < np.diff(data.true_curves(EFFECT.values())).mean() < upper, upper - lower))
+            lower, upper = (effect := model.ate_inference(**EFFECT)).interval()
+            of_rows = np.linalg.norm(effect.scores.dropna()["score"])
+            covered.append((lower < np.diff(data.true_curves(EFFECT.values())).mean() < upper, of_rows))
     (clustered, width), (_, plain_width) = np.reshape(covered, (10, 2, 2)).mean(axis=0)
     assert clustered >= 0.9 and width > 1.3 * plain_width
 
@@ -111,7 +112,7 @@ def test_sample_weights_undo_the_sampling(tmp_path):
         rate = np.where(table["city"] == "Zürich", 0.2, 1) * np.where(table["q1"] > 82, 0.3, 1)
         tables.append(table.assign(w=1 / rate)[rng.uniform(size=len(table)) < rate])
     weighted, plain = (LongTermDoseResponse(**QUICK).fit(*tables, **COLUMNS, sample_weight=w) for w in ("w", None))
-    weighted.save(tmp_path / "m")
+    weighted.save(tmp_path / "m", rows=True)
     lower, upper = load(tmp_path / "m").ate_interval(T0=10, T1=50)
     assert plain.ate_interval(T0=10, T1=50)[1] < lower < 40 * (0.5 + 0.5 / 3) < upper
 

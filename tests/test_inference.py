@@ -38,7 +38,7 @@ def test_effects_add_with_their_covariance(model, units):
 
 
 def test_effects_of_one_fit_add_after_saving_and_those_of_two_are_refused(model, tables, tmp_path):
-    model.save(tmp_path / "model")
+    model.save(tmp_path / "model", rows=True)
     assert (load(tmp_path / "model").ate_inference(**ENDS) - model.ate_inference(**ENDS)).stderr < 1e-9
     with pytest.raises(InputError, match="different fits"):
         linear(*tables).ate_inference(**ENDS) - model.ate_inference(**ENDS)

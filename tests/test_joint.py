@@ -117,7 +117,7 @@ def test_the_joint_step_alone_takes_the_confounding_off(terms, left, tmp_path):
     units, doses = people(300, 9), np.array([15.0, 45])
     settings = NO_NETWORK | {"learners": "joint,sequence", "joint_terms": terms, "folds": 2, "most_steps": 800}
     model = LongTermDoseResponse(**settings).fit(people(4000, 2), people(2000, 3, True), **COLUMNS)
-    model.save(tmp_path / "m")
+    model.save(tmp_path / "m", rows=True)
     loaded = load(tmp_path / "m")
     np.testing.assert_array_equal(loaded.predict_band(units, doses), model.predict_band(units, doses))
     np.testing.assert_allclose(model.predict(units, doses), model.predict_band(units, doses).estimate, rtol=1e-6)

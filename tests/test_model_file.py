@@ -26,7 +26,7 @@ UNITS, DOSES, FIXTURES = people(50, 2), [10, 30, 50], ROOT / "tests" / "fixtures
 
 
 def test_a_model_loaded_in_a_new_process_is_the_same(model, tmp_path):
-    model.save(tmp_path / "m.safetensors")
+    model.save(tmp_path / "m.safetensors", rows=True)
     UNITS.to_parquet(tmp_path / "u.parquet")
     code = "import learn_jax, numpy; m = learn_jax.load('m.safetensors'); a = 'u.parquet', [10, 30, 50]; "
     finish(start_python("-c", code + "numpy.save('p', [m.predict(*a), *m.predict_interval(*a)])", cwd=tmp_path))
@@ -46,7 +46,7 @@ def test_pickle_and_joblib(model, tmp_path):
 def test_files_of_every_version_open_whole_and_save_again(version, tmp_path):
     stored = load(FIXTURES / f"version_{version}.safetensors")
     expected = pd.read_csv(FIXTURES / f"version_{version}.csv")
-    stored.save(tmp_path / "again")
+    stored.save(tmp_path / "again", rows=True)
     for each in (stored, load(tmp_path / "again")):
         got = np.column_stack([each.predict(expected, 20), *each.predict_interval(expected, 20)])
         np.testing.assert_allclose(got, expected[["estimate", "lower", "upper"]], rtol=1e-5)
@@ -55,13 +55,13 @@ def test_files_of_every_version_open_whole_and_save_again(version, tmp_path):
 
 def test_a_file_of_version_3_keeps_its_averages_and_answers_the_rest(tmp_path):
     """The numbers are those that commit b1adde4 gives."""
-    load(FIXTURES / "version_3.safetensors").save(tmp_path / "again")
+    load(FIXTURES / "version_3.safetensors").save(tmp_path / "again", rows=True)
     old, units = load(tmp_path / "again"), pd.read_csv(FIXTURES / "version_3.csv")
     assert old.ate_interval(T0=10, T1=40) == pytest.approx((0.9028237, 4.1612783))
     assert old.ate_interval(units, T0=10, T1=40) == pytest.approx((1.6333266, 8.2492251))
     band = old.average_curve([10, 25, 40], simultaneous=True)
     assert band["upper"].tolist() == pytest.approx([1.2969065, 1.7080813, 6.6088003])
-    load(FIXTURES / "version_3_rows.safetensors").save(tmp_path / "rows")
+    load(FIXTURES / "version_3_rows.safetensors").save(tmp_path / "rows", rows=True)
     old = load(tmp_path / "rows")
     groups, bounds = old.group_effects(None, "city", T0=10, T1=40), old.sensitivity(10, 40).bounds
     assert groups["estimate"].tolist() == pytest.approx([14.4, 15.4, 31.6], abs=1.5)
@@ -75,11 +75,13 @@ def test_a_model_without_rows_predicts_the_same_and_refuses_the_rest_by_name(mod
     np.testing.assert_array_equal(bare.predict_band(UNITS, DOSES), model.predict_band(UNITS, DOSES))
     np.testing.assert_array_equal(bare.effect_interval(UNITS, **ends), model.effect_interval(UNITS, **ends))
     assert str(bare.summary()) == str(model.summary())
-    for name in ("ate", "average_curve", "group_effects", "allocate", "dose_rule", "sensitivity", "plot", "report"):
-        with pytest.raises(InputError, match=f"^{name} needs rows .* rows=False"):
+    for name in ("group_effects", "allocate", "dose_rule", "sensitivity", "targeting_curve"):
+        with pytest.raises(InputError, match=f"^{name} needs rows .* rows=True"):
             getattr(bare, name)()
     with pytest.raises(InputError, match="units=None needs rows"):
         bare.predict(None, DOSES)
+    with pytest.raises(InputError, match="given units needs rows"):
+        bare.ate(UNITS, **ends)
 
 
 def test_a_model_without_rows_holds_none_and_does_not_grow(tmp_path):
@@ -147,7 +149,7 @@ def test_a_stored_model_keeps_every_answer_whatever_the_tuning(version, case, tm
     expected, own = json.loads(path.with_suffix(".json").read_text("utf-8")), study(case)
     for name in [name for name in vars(tuning) if name.isupper()]:
         monkeypatch.setattr(tuning, name, 2 * getattr(tuning, name))
-    load(path.with_suffix(".safetensors")).save(tmp_path / "again")
+    load(path.with_suffix(".safetensors")).save(tmp_path / "again", rows=True)
     found = answers(load(tmp_path / "again"), own, ())
     for call, values in expected.items():
         np.testing.assert_allclose(found[call], values, atol=1e-4 * np.ptp(expected["ate"]), err_msg=call)

@@ -40,11 +40,11 @@ def test_one_offer_shows_a_slope_and_the_band_allows_for_a_bend(tables):
 
 @pytest.mark.parametrize("correlation", [0.5, 0.9, 1.0])
 @pytest.mark.parametrize("concentration", [4, 10, 25, 100])
-def test_a_weak_instrument_is_refused_or_covered(correlation, concentration):
+def test_a_weak_instrument_that_is_not_refused_is_covered(correlation, concentration):
     """The two stages' errors, as they are in a large sample."""
     first, other = np.random.default_rng(0).normal(size=(2, 40_000))
     stage, error = concentration**0.5 + first, correlation * first + (1 - correlation**2) ** 0.5 * other
     ratio = error / stage
     t = error / np.sqrt(1 - 2 * correlation * ratio + ratio**2)
-    missed = abs(t) > stats.t.isf(0.025, ByOffer(*[None] * 4, stage**2, 0, 0).freedom)
-    assert (missed & (stage**2 >= WEAKEST)).mean() < 0.056
+    missed = abs(t) > stats.t.isf(0.025, ByOffer(*[None] * 4, stage**2, 0, 0, WEAKEST).freedom)
+    assert missed[stage**2 >= WEAKEST].mean() < 0.08 and (missed & (stage**2 >= WEAKEST)).mean() < 0.056

@@ -111,6 +111,17 @@ def test_differences_that_are_only_confounding_are_neither_found_nor_a_gain():
     assert default.allocate(units, 0).gain_interval[0] < 0
 
 
+def test_a_group_with_noisier_steps_gets_a_wider_range():
+    def table(rows, seed, lean):
+        own, rng = world(rows, seed, lean, effect=0), np.random.default_rng([seed, 1])
+        return own.assign(**own[["s1", "s2"]] + 3 * own[["g"]].to_numpy() * rng.normal(size=(rows, 2)))
+
+    model = fit(table(8000, 4, 0.6), table(2000, 5, 0.0))
+    groups, units = model.group_effects(None, "g", **ENDS), table(400, 6, 0.0)
+    precise, noisy = (model.ate_inference(units[units["g"] == g], **ENDS) for g in (0, 1))
+    assert (groups["lower"] < 0).all() and (groups["upper"] > 0).all() and (noisy - precise).p_value > 0.05
+
+
 @pytest.mark.parametrize("link", ["logit", "log"])
 def test_it_holds_under_a_link(link, tables):
     def outcome(table):

@@ -97,9 +97,7 @@ def test_some_units_with_a_dose_each_get_their_own_average(model):
     assert holds(model, truth, 6, units, T1=doses)
 
 
-@pytest.mark.parametrize(
-    "table, column", [(0, "age"), (1, "age"), (0, "q2"), (1, "q1"), (0, "income"), (0, "hours"), (1, "hours")]
-)
+@pytest.mark.parametrize("table, column", [(0, "age"), (1, "age"), (0, "q2"), (0, "hours"), (1, "hours")])
 def test_a_wild_cell_is_named_and_spoils_nothing(tables, table, column):
     changed = [each.copy() for each in tables]
     changed[table].loc[16, column] = 52_000
@@ -107,6 +105,16 @@ def test_a_wild_cell_is_named_and_spoils_nothing(tables, table, column):
     lower, upper = clean.ate_interval(**EFFECT)
     assert model.ate_interval(**EFFECT) == pytest.approx((lower, upper), abs=(upper - lower) / 8)
     assert warns(model, f"'{column}'", "52000 in data row 17")
+
+
+@pytest.mark.parametrize("table, column", [(1, "q1"), (0, "income")])
+def test_a_wild_outcome_is_named_and_kept_and_widens_the_interval(tables, table, column):
+    changed = [each.copy() for each in tables]
+    changed[table].loc[16, column] = 52_000
+    clean, model = fit(*tables), fit(*changed)
+    lower, upper = model.ate_interval(**EFFECT)
+    assert lower < clean.ate(**EFFECT) < upper and upper - lower > 2 * np.ptp(clean.ate_interval(**EFFECT))
+    assert warns(model, f"'{column}'", "52000 in data row 17", "It is kept")
 
 
 @pytest.mark.parametrize("draw", ["lognormal", "exponential", "standard_cauchy"])

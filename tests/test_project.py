@@ -25,7 +25,7 @@ from learn_jax.schema import SCHEMA
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 FROM_THE_WHEEL = ("README", "tutorial")  # .ci/run runs these.
 LAYERS = "__main__ train predict plan example | cli | comparing | estimator | answers | questions report"
-LAYERS += " | model_file | fitting | fitted | effect"
+LAYERS += " | model_file | fitting | fitted | effect sums"
 BASE = "decisions diagnostics | curves | designs | bridge | score | learners | treatment | training | methods"
 BASE += " | nn ot data datasets"
 SHARED = "arrays | storage settings shards warnings | hosts | sample errors threads schema tuning"
@@ -54,7 +54,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
     for model in (value for value in names.values() if isinstance(value, LongTermDoseResponse)):
         assert model.average_curve().notna().all(axis=None)
     if page.stem == "architecture":
-        names["extended"].save("model")
+        names["extended"].save("model", rows=True)
         extended = learn_jax.load("model")
         assert extended.summary()["learners"]["curve"].keys() >= {"mean"}
         masses = extended.fitted.scorer.samples.experiment.sampling.masses

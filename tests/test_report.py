@@ -31,12 +31,13 @@ def page(tables, tmp_path_factory):
 def test_it_opens_offline_with_every_picture(page):
     assert [url for url in page.fetched if not url.startswith("data:")] == [page.url] and page.problems == []
     widths = page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth)")
-    assert len(widths) == 11 and min(widths) > 100
+    assert len(widths) == 12 and min(widths) > 100
     assert page.locator("h2").all_inner_texts() == [
         "Average curve",
         "For whom it works",
         "Best doses",
         "Assumptions",
+        "What the answer rests on",
         "Does the conclusion survive?",
     ]
     assert not page.get_by_text("Training history").is_visible()

@@ -32,7 +32,7 @@ def test_all_four_combine_with_clusters_and_weights_and_are_stored(history, tmp_
     flags = [*FLAGS[:3], "months", *FLAGS[4:], "--sample", "part", "--experiment", "new", "--cluster", "family"]
     flags += ["--event", "left", "--horizon", "24", "--restricted-mean", "--instrument", "offer"]
     flags += ["--strata", "wave <b>", "--experiment-outcomes", "--sample-weight", "w", "--out", str(tmp_path / "a")]
-    flags += ["--observational", str(tmp_path / "both.csv"), *NO_NETWORK_FLAGS]
+    flags += ["--observational", str(tmp_path / "both.csv"), "--rows", *NO_NETWORK_FLAGS]
     assert train.main(flags) == 0
     assert train.main(["--config", str(tmp_path / "a" / "config.toml"), "--out", str(tmp_path / "b")]) == 0
     first, second = (json.loads((tmp_path / each / "metrics.json").read_text("utf-8")) for each in "ab")

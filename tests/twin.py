@@ -39,14 +39,14 @@ def within_strata(trial, x, m, arms, groups):
 
 
 def by_offer(trial, x, m, arms, groups):
-    """Two-stage least squares. Student's t has F / 4 degrees of freedom."""
+    """Two-stage least squares. Student's t has (F − 10) / 4 degrees of freedom."""
     controls, dose = np.c_[np.ones(len(m)), x], (trial["dose"].to_numpy() - arms[0]) / (arms[1] - arms[0])
     control = np.eye(len(m)) - controls @ np.linalg.pinv(controls)
     offer = control @ trial["offer"].to_numpy()
     alpha, inflation = offer / (offer @ dose), 1 / np.sqrt(1 - x.shape[1] / len(m))
     first_stage = control @ dose - offer * (offer @ dose) / (offer @ offer)
     f = 1 / np.square(alpha * first_stage * inflation).sum()
-    return alpha, inflation * control @ (m - dose * (alpha @ m)) / (1 - 2 / len(m)), f / 4
+    return alpha, inflation * control @ (m - dose * (alpha @ m)) / (1 - 2 / len(m)), (f - 10) / 4
 
 
 def effect(history, trial, covariates, steps, arms, design):

@@ -32,6 +32,7 @@ class Config:
     data: dict[str, Any] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     compare_assumptions: bool = False
+    rows: bool = False
 
 
 def add_column_flags(add: Callable[..., Any], required: bool = False) -> None:
@@ -144,7 +145,7 @@ def assemble(flags: argparse.Namespace) -> Config:
 
     top = {
         key: given[key]
-        for key in ("method", "seed", "seeds", "cost", "maximize", "compare_assumptions")
+        for key in ("method", "seed", "seeds", "cost", "maximize", "compare_assumptions", "rows")
         if key in given
     }
     settings = (
@@ -161,6 +162,7 @@ def assemble(flags: argparse.Namespace) -> Config:
         ("cost", FINITE),
         ("maximize", FLAG),
         ("compare_assumptions", FLAG),
+        ("rows", FLAG),
     ):
         require(name, getattr(config, name), check)
     return config

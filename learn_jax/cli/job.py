@@ -1,9 +1,9 @@
 """Carry out a configuration, and leave its results in a folder."""
 
-import itertools
 import json
 import shutil
 import textwrap
+from contextlib import nullcontext
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -13,30 +13,19 @@ import pandas as pd
 import tomli_w
 
 from learn_jax.cli.config import FILES, Config, column_arguments
+from learn_jax.cli.folder import UNFINISHED, held, is_free, replacing_results
 from learn_jax.cli.shell import named_file
 from learn_jax.comparing import compare_assumptions
 from learn_jax.curves import Units
 from learn_jax.data.writing import write_csv
 from learn_jax.datasets import MISE_DOSES, Dataset, generate
-from learn_jax.errors import InputError
 from learn_jax.estimator import LongTermDoseResponse, fit_many
 from learn_jax.methods import settings_for
 from learn_jax.report.figures import truth_picture
 from learn_jax.report.page import effect_in_words
-from learn_jax.storage import check_writable, write_atomically
+from learn_jax.storage import write_atomically
 from learn_jax.training.devices import is_writer
-
-_RESULTS = (
-    "model.safetensors",
-    "curve.csv",
-    "assumptions.csv",
-    "report.html",
-    "curves.png",
-    "config.toml",
-    "metrics.json",
-)
-# While this folder exists, the run is unfinished. It holds the checkpoints and the run's configuration.
-_UNFINISHED = ".unfinished"
+from learn_jax.warnings import without_cells
 
 
 def _as_toml(config: Config) -> str:
@@ -45,35 +34,14 @@ def _as_toml(config: Config) -> str:
     return tomli_w.dumps(asdict(config) | {"settings": settings})
 
 
-def _earlier_results(folder: Path) -> list[Path]:
-    return [
-        place / name for place in (folder, *folder.glob("seed-*")) for name in _RESULTS if (place / name).exists()
-    ]
-
-
-def _is_free(folder: Path, config: Config) -> bool:
-    """Whether the folder holds no results, or only those of this same run, cut short."""
-    marker = folder / _UNFINISHED / "config.toml"
-    return not _earlier_results(folder) or (marker.exists() and marker.read_text("utf-8") == _as_toml(config))
-
-
-def _choose_folder(out: Path | None, config: Config, overwrite: bool) -> Path:
-    """`out`, if it may be written to; by default, the first free folder under runs/."""
-    if out is None:
-        return next(f for n in itertools.count(1) if _is_free(f := Path("runs") / str(n), config))
-    if any(place.exists() and not place.is_dir() for place in (out, *out.parents)):
-        raise InputError(f"{out} is a file, or lies inside one. Give a folder as --out.")
-    if not overwrite and not _is_free(out, config):
-        raise InputError(f"{out} already holds results. Choose another --out, or pass --overwrite.")
-    return out
-
-
 def carry_out(config: Config, out: Path | None, overwrite: bool) -> None:
-    """Fit every seed, write the results, and print the summary and the effect."""
-    folder = _choose_folder(out, config, overwrite)
-    unfinished = folder / _UNFINISHED
-    if is_writer():
-        check_writable(folder)
+    """Fit every seed, write the results, and print the summary and the effect. Only the first host writes."""
+    with held(out, _as_toml(config), overwrite) if is_writer() else nullcontext(out or Path("runs")) as folder:
+        _run(config, folder, overwrite and bool(out))
+
+
+def _run(config: Config, folder: Path, overwrite: bool) -> None:
+    unfinished = folder / UNFINISHED
     seeds, data = range(config.seed, config.seed + config.seeds), dict(config.data)
     simulated: list[Dataset | None] = [None] * len(seeds)
     settings = asdict(settings_for(config.method, config.settings))
@@ -93,27 +61,26 @@ def carry_out(config: Config, out: Path | None, overwrite: bool) -> None:
     if not is_writer():
         return
 
-    if not (overwrite and out) and not _is_free(folder, config):
-        # Another run finished there in the meantime.
-        folder = _choose_folder(None, config, False)
-    write_atomically(folder / _UNFINISHED / "config.toml", _as_toml(config))
-    for stale in _earlier_results(folder):
-        stale.unlink()
-    results = []
-    for model, dataset, comparison in zip(models, simulated, comparisons, strict=True):
-        place = folder if len(models) == 1 else folder / f"seed-{model.seed}"
-        results.append(_write_seed(model, dataset, comparison, replace(config, seed=model.seed, seeds=1), place))
-    scores = {
-        name: [each[name] for each in results]
-        for name in ("validation_score", "conditional_mise", "unit_mise")
-        if name in results[0]
-    }
-    if len(models) > 1:
-        write_atomically(folder / "config.toml", _as_toml(config))
-        write_atomically(folder / "metrics.json", json.dumps({"seeds": list(seeds), **scores}, indent=2))
-    for done in {unfinished, folder / _UNFINISHED}:
-        shutil.rmtree(done, ignore_errors=True)
+    # Results that someone has put there in the meantime stay, and ours go to the next free folder.
+    free = (
+        nullcontext(folder)
+        if overwrite or is_free(folder, _as_toml(config))
+        else held(None, _as_toml(config), False)
+    )
+    with free as folder, replacing_results(folder, _as_toml(config)) as new:
+        results = []
+        for model, dataset, comparison in zip(models, simulated, comparisons, strict=True):
+            place = new if len(models) == 1 else new / f"seed-{model.seed}"
+            results.append(
+                _write_seed(model, dataset, comparison, replace(config, seed=model.seed, seeds=1), place)
+            )
+        names = [name for name in ("validation_score", "conditional_mise", "unit_mise") if name in results[0]]
+        scores = {name: [each[name] for each in results] for name in names}
+        if len(models) > 1:
+            write_atomically(new / "config.toml", _as_toml(config))
+            write_atomically(new / "metrics.json", json.dumps({"seeds": list(seeds), **scores}, indent=2))
 
+    shutil.rmtree(unfinished, ignore_errors=True)
     print("\n".join(line for line in str(models[0].summary()).splitlines() if not line.startswith("Warning")))
     for name, values in scores.items():
         title = name.replace("_", " ").replace("mise", "MISE")
@@ -145,8 +112,8 @@ def _write_seed(
     config: Config,
     folder: Path,
 ) -> dict[str, Any]:
-    metrics = dict(model.summary())
-    model.save(folder / "model.safetensors")
+    metrics = without_cells(model.summary())
+    model.save(folder / "model.safetensors", rows=config.rows)
     write_csv(model.average_curve(), folder / "curve.csv")
     model.report(folder / "report.html", cost=config.cost, maximize=config.maximize, comparison=comparison)
     if comparison is not None:

@@ -85,6 +85,8 @@ def run(command: Callable[[], None]) -> int:
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A terminal may lack the letters of a column's name.
+    # A request to stop then cleans up as Ctrl-C does.
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
     with warnings.catch_warnings():
         warnings.simplefilter("once", DataWarning)
         warnings.showwarning = show  # type: ignore[assignment]
@@ -96,6 +98,8 @@ def run(command: Callable[[], None]) -> int:
         except KeyboardInterrupt:
             print("Stopped. Run the same command again to go on.", file=sys.stderr)
             return 130
+        finally:
+            signal.signal(signal.SIGTERM, earlier)
     return 0
 
 

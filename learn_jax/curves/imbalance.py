@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import ndimage, stats
 
 from learn_jax import tuning
 from learn_jax.learners import Features, Featurize, Index, membership_index, shrunk_index
@@ -21,9 +21,8 @@ class Imbalance(NamedTuple):
     explained: float  #: the share of the variance of the experiment's dose that the covariates predict
     fixed: float  #: from 0 to 1: how far that dose is to be taken as a function of the covariates
     overlap: float  #: of the experiment's units and the population's
-    holes: np.ndarray = np.empty(
-        (0, 3)
-    )  #: a screened covariate's place, and a range in it that the experiment lacks
+    #: Each is a screened covariate's place, and a range in it that the experiment lacks.
+    holes: np.ndarray = np.empty((0, 3))
 
     def __call__(self, unit: Features, levels: np.ndarray) -> Features:
         """Also "absent": from 0 for a kind of unit that the experiment has, to 1 for one that it lacks."""
@@ -40,13 +39,18 @@ class Imbalance(NamedTuple):
 def _holes(population: np.ndarray, experiment: np.ndarray, units: int) -> np.ndarray:
     """`Imbalance.holes`: ranges between two of the experiment's values that hold too much of the population.
 
-    An index is too smooth to see them. `units` is the number of independent ones in the smaller sample.
+    An index is too smooth to see them. A range is no hole if those beside it are wide too: the experiment is then
+    only thin there. `units` is the number of independent ones in the smaller sample.
     """
     found = [np.empty((0, 3))]
     for place, (theirs, ours) in enumerate(zip(np.sort(population.T), map(np.unique, experiment.T), strict=True)):
         share = (np.searchsorted(theirs, ours[1:]) - np.searchsorted(theirs, ours[:-1], "right")) / len(theirs)
         unlikely = units * (1 - share) ** (units / 2) < 0.01 / population.shape[1]
-        found.append(np.c_[np.full(len(share), place), ours[:-1], ours[1:]][unlikely & (share > tuning.EDGE)])
+        beside = ndimage.convolve(
+            share, np.r_[np.ones(tuning.FEW_ROWS), 0, np.ones(tuning.FEW_ROWS)], mode="constant"
+        )
+        is_hole = unlikely & (share > np.maximum(tuning.EDGE, tuning.FEW_ROWS * beside))
+        found.append(np.c_[np.full(len(share), place), ours[:-1], ours[1:]][is_hole])
     return np.vstack(found)
 
 

@@ -8,7 +8,7 @@ from learn_jax.data.roles import Roles
 from learn_jax.data.shapes import Columns
 from learn_jax.data.sources import EXPERIMENTAL
 from learn_jax.errors import InputError
-from learn_jax.warnings import UnusedOutcomesWarning, of_kind
+from learn_jax.warnings import UnusedOutcomesWarning, of_kind, quoting
 
 # As many as the smallest experiment has.
 _FEWEST_OUTCOMES = 20
@@ -24,7 +24,8 @@ def outcomes_so_far(columns: Columns, roles: Roles) -> tuple[dict[str, np.ndarra
     except InputError as error:
         if setting is True:
             raise
-        return {}, of_kind(UnusedOutcomesWarning, [f"The experiment's long-term outcomes are not used. {error}"])
+        unused = f"The experiment's long-term outcomes are not used, since column {name!r} is not all numbers."
+        return {}, of_kind(UnusedOutcomesWarning, [quoting(f"{unused} {error}", unused)])
 
 
 def _known(columns: Columns, roles: Roles, kept: np.ndarray, arrived: np.ndarray) -> int:

@@ -10,6 +10,7 @@ from learn_jax.data import cells
 from learn_jax.data.labels import Labels, as_number, labels_of, pooled
 from learn_jax.data.missing import suspects
 from learn_jax.data.numerals import GAPS
+from learn_jax.tuning import FEW_ROWS
 
 #: A category with up to this many levels gets a column for each: if it is grounded, and if it is not.
 FEW_LEVELS, MOST_LEVELS = 32, 200
@@ -52,11 +53,14 @@ class Covariate:
         return np.append(known, -1)[own.codes], np.append(gaps, True)[own.codes], unseen
 
     def with_doses(self, column: pd.Series, dose: np.ndarray) -> "Covariate":
-        """This covariate with the mean dose of each of its levels, from the observational rows."""
+        """This covariate with the mean dose of each of its levels, from the observational rows.
+
+        A level of very few rows counts as average, since its mean would give their doses away.
+        """
         level = self.codes(column)[0]
         centred, level = (dose - dose.mean())[level >= 0] / dose.std(), level[level >= 0]
         sums, counts = (np.bincount(level, each, len(self.levels)) for each in (centred, None))
-        return replace(self, doses=(sums / np.maximum(counts, 1)).tolist())
+        return replace(self, doses=(sums / np.maximum(counts, 1) * (counts >= FEW_ROWS)).tolist())
 
     def encode(self, column: pd.Series, table: str) -> tuple[np.ndarray, np.ndarray, list[str]]:
         """(n, width), which cells were missing, and warnings. A missing or unseen value counts as average."""
@@ -101,6 +105,21 @@ class Covariate:
             encoded[:, 0].astype(float) * self.scale + self.mean, 5 - int(np.ceil(np.log10(self.scale)))
         )
         return np.where(encoded[:, -1] > 0, np.nan, values) if self.missing_share > 0 else values
+
+
+def rounded_range(values: np.ndarray, digits: int) -> list[float]:
+    """Their least and their greatest, rounded outward to so many `digits` of the range, so that neither is a cell.
+
+    >>> rounded_range(np.array([0.12345, 12.5]), 3)
+    [0.1, 12.5]
+    """
+    places = digits - int(np.ceil(np.log10(np.ptp(values) or 1)))
+    low, high = (round(float(each), places) for each in (values.min(), values.max()))
+    step = 10.0**-places
+    return [
+        round(low - step * bool(low > values.min()), places),
+        round(high + step * bool(high < values.max()), places),
+    ]
 
 
 def describe(
@@ -169,4 +188,4 @@ def _number(name: str, tables: list[np.ndarray], kind: str) -> tuple[Covariate |
             return None, "looks like an identifier: each row has a whole number of its own"
     scale = float(filled.std()) if np.ptp(filled) > 0 else 1.0
     missing = 1 - len(filled) / len(values)
-    return Covariate(name, kind, missing, float(filled.mean()), scale, float(filled.min()), float(filled.max())), ""
+    return Covariate(name, kind, missing, float(filled.mean()), scale, *rounded_range(filled, 2)), ""  # type: ignore[arg-type]

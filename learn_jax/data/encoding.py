@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from learn_jax.data import cells, sampling
-from learn_jax.data.covariates import FEW_LEVELS, Covariate, describe
+from learn_jax.data.covariates import FEW_LEVELS, Covariate, describe, rounded_range
 from learn_jax.data.encoder import Encoder, encode_covariates
 from learn_jax.data.roles import Layout, Roles
 from learn_jax.data.sources import check_size
@@ -81,14 +81,15 @@ def prepare(
     check_size(len(first.kept) + len(second.kept), sum(covariate.width for covariate in covariates))
 
     doses = np.concatenate([first.dose, second.dose])
-    low, high = dose_range or (doses.min(), doses.max())
+    whole = bool((doses == np.round(doses)).all())
+    low, high = dose_range or ((doses.min(), doses.max()) if whole else rounded_range(doses, 3))
     if doses.min() < low or doses.max() > high:
         raise InputError(f"The doses run from {doses.min():g} to {doses.max():g}. Widen dose_range to hold them.")
     encoder = Encoder(
         roles,
         covariates,
         dose_range=[float(low), float(high)],
-        whole_doses=bool((doses == np.round(doses)).all()),
+        whole_doses=whole,
         outcome_mean=float(first.outcome.mean()),
         outcome_scale=float(first.outcome.std()),
         binary=bool(np.isin(first.outcome, (0, 1)).all()),

@@ -10,6 +10,7 @@ import pandas as pd
 from learn_jax.data import cells, numerals
 from learn_jax.errors import InputError, brief, unknown
 from learn_jax.settings import is_number
+from learn_jax.warnings import quoting
 
 Codes = list[float | str]
 
@@ -85,8 +86,9 @@ def suspects(column: pd.Series, values: np.ndarray, where: str) -> list[str]:
         f"{text}{f' ({named[code]!r})' if code in named else ''} in {(values == code).sum():,} rows"
         for code, text in zip(sorted(found), shown, strict=True)
     ]
-    return [
-        f"{where} has {' and '.join(listed)}, which looks like a code for a missing value, and is taken as data. "
-        f"If it is a code, pass missing={{{str(column.name)!r}: [{', '.join(shown)}]}}, "
+    cause = "which looks like a code for a missing value, and is taken as data. If it is a code,"
+    spoken = (
+        f"{where} has {' and '.join(listed)}, {cause} pass missing={{{str(column.name)!r}: [{', '.join(shown)}]}}, "
         f"or --missing {' '.join(shown)}."
-    ] * bool(found)
+    )
+    return [quoting(spoken, f"{where} has a value {cause} name it under missing.")] * bool(found)

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from learn_jax.warnings import quoting
+
 # More far values than this, and than a thousandth of the column, are a part of its distribution.
 _MOST_SLIPS = 3
 # A slip lies beyond the rest by this many times their range, and this many times the length of their outer tenth.
@@ -33,27 +35,30 @@ def wild_cells(values: np.ndarray) -> np.ndarray:
     return (values >= _wild_above(ordered)) | (-values >= _wild_above(-ordered[::-1]))
 
 
-def _named(column: pd.Series, wild: np.ndarray, where: str) -> str:
-    """By their rows. A warning is stored with the model, so it quotes no cell."""
-    rows = [f"{column.index[row] + 1:,}" for row in np.flatnonzero(wild)[:6]]
-    listed = f"row{'s' * (len(rows) > 1)} {', '.join(rows[:5])}{' and more' * (len(rows) > 5)}"
-    return f"{where} has a value far beyond all others in data {listed}."
+def _named(column: pd.Series, values: np.ndarray, wild: np.ndarray, where: str, advice: str) -> list[str]:
+    """A warning, if any of the `values` is `wild`."""
+    rows = np.flatnonzero(wild)
+    cells, places = (
+        ", ".join(each[:5]) for each in ([f"{v:g}" for v in values[rows]], [f"{i + 1}" for i in column.index[rows]])
+    )
+    listed = f"row{'s' * (len(rows) > 1)} {places}{' and more' * (len(rows) > 5)}"
+    spoken, stored = (
+        f"{where} has {own} in data {listed}, far beyond all others. {advice}" for own in (cells, "a value")
+    )
+    return [quoting(spoken, stored)] * (len(rows) > 0)
 
 
 def without_wild_cells(column: pd.Series, values: np.ndarray, where: str) -> tuple[np.ndarray, list[str]]:
     """The column's `values` with gaps in place of slips, and a warning that names them."""
-    if not (wild := wild_cells(values)).any():
-        return values, []
-    message = (
-        f"{_named(column, wild, where)} It is taken for a slip, and is treated as missing. Correct it, or name it "
-        "under missing if it is a code. If it is true, put the column on a log scale."
+    advice = (
+        "It is taken for a slip, and is treated as missing. Correct it, or name it under missing if it is a code. "
+        "If it is true, put the column on a log scale."
     )
-    return np.where(wild, np.nan, values), [message]
+    wild = wild_cells(values)
+    return np.where(wild, np.nan, values) if wild.any() else values, _named(column, values, wild, where, advice)
 
 
 def far_outcomes(column: pd.Series, values: np.ndarray, where: str) -> list[str]:
     """A warning about outcomes that look like slips. They stay, since a rare one may be most of an effect."""
-    if not (wild := wild_cells(values)).any():
-        return []
-    kept = "It is kept, and widens the intervals. If it is a slip, correct it, or name it under missing."
-    return [f"{_named(column, wild, where)} {kept}"]
+    advice = "It is kept, and widens the intervals. If it is a slip, correct it, or name it under missing."
+    return _named(column, values, wild_cells(values), where, advice)

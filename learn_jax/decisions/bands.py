@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from learn_jax.curves import Band, Curves, Scorer, Units
+from learn_jax.curves import Band, Curves, Units
+from learn_jax.score import Estimate
 
 
 def flat_p_value(curves: Curves, population: Units, doses: np.ndarray) -> float:
@@ -19,8 +20,7 @@ def behind(curves: Curves, population: Units, dose: float, others: np.ndarray, a
     return Band.of(found, alpha, jointly=True)
 
 
-def slopes(scorer: Scorer, population: Units, units: Units, windows: np.ndarray, alpha: float) -> Band:
-    """The rise of the average curve of the `units` over each of the `windows` (m, 2), for each unit of dose."""
-    count, curve = len(windows), scorer.reweighted(population, units, windows.T.reshape(1, -1), False).modelled
-    found = curve.times(scorer.curves.scale * np.r_[-np.eye(count), np.eye(count)] / np.diff(windows)[:, 0])
-    return Band.of(found, alpha)
+def slopes(curve: Estimate, windows: np.ndarray, alpha: float) -> Band:
+    """The rise for each unit of dose over the `windows` (m, 2), of a `curve` at their starts, then their ends."""
+    count = len(windows)
+    return Band.of(curve.times(np.r_[-np.eye(count), np.eye(count)] / np.diff(windows)[:, 0]), alpha)

@@ -23,7 +23,7 @@ from learn_jax.warnings import WeakInstrumentWarning, of_kind
 
 #: The ways in which units may differ that offers can show.
 _DECIDED = (("one", "interaction"), ("expected", "basis"), ("level", "slope"))
-_WEAK = 25  # Below this F, intervals are nearly half wider, and the user is told.
+_WEAK = 25  # Below this F, intervals are over half wider, and the user is told.
 
 
 def _orthonormal(columns: np.ndarray, masses: np.ndarray) -> np.ndarray:
@@ -90,9 +90,10 @@ class ByOffer(Randomization):
     def freedom(self) -> float:
         """An F that only just escaped refusal was lucky, which leans the estimate toward the confounded one.
 
-        This keeps the intervals of the fits that are not refused honest, as a test shows by simulation.
+        With these numbers, fits that are not refused miss under 8% of the time, however strong the confounding,
+        from a true F of 5 up. tests/test_offers.py shows that by simulation.
         """
-        return max((self.strength - self.refused_below) / 4, 1)
+        return np.maximum((self.strength - 1.3 * self.refused_below) / 4, 1)
 
 
 @register

@@ -47,7 +47,7 @@ def _kinds(
     else:
         cuts = np.unique(np.quantile(known, np.arange(1, _TENTHS) / _TENTHS, method="lower"))
         names = [
-            f"{a:.4g} to {b:.4g}" for a, b in zip(np.r_[values[0], cuts], np.r_[cuts, values[-1]], strict=True)
+            f"{a:.3g} to {b:.3g}" for a, b in zip(np.r_[values[0], cuts], np.r_[cuts, values[-1]], strict=True)
         ]
     kinds = [np.where(np.isnan(v), len(names), np.searchsorted(cuts, v)) for v in (population, experiment)]
     return [*names, "missing"], kinds, not few

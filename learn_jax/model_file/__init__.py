@@ -18,6 +18,7 @@ from learn_jax.model_file.migration import migrated
 from learn_jax.schema import packed, stored, unpacked
 from learn_jax.settings import Settings
 from learn_jax.storage import PathLike, read_arrays, write_arrays
+from learn_jax.warnings import without_cells
 
 stored("encoder", "roles covariates dose_range whole_doses outcome_mean outcome_scale binary missing mostly_zero")(
     Encoder
@@ -31,12 +32,12 @@ _KEYS = ("curves", "population", "scorer", "history", "weights", "dose_counts")
 def write_model(path: PathLike, fitted: Fitted, settings: Settings) -> None:
     """Store a fit with all of its settings, so that later defaults cannot change it."""
     parts = fitted.curves, fitted.population, fitted.scorer, fitted.history, fitted.weights, fitted.dose_counts
-    tree, arrays = packed(dict(zip(_KEYS, parts, strict=True)), {"method": Method})
+    tree, arrays = packed(dict(zip(_KEYS, parts, strict=True)) | {"sums": fitted.sums}, {"method": Method})
     if not isinstance(regressor := settings.bridge_learner, str | None):
         regressor = name_of(regressor) + NOT_STORED
     header = {
         "settings": settings.as_dict() | {"bridge_learner": regressor},
-        "metrics": fitted.metrics,
+        "metrics": without_cells(fitted.metrics),
         "model": tree,
     }
     header["steps"] = [*map(len, fitted.curves.encoder.roles.short_term)]
@@ -56,4 +57,4 @@ def read_model(path: PathLike) -> tuple[Fitted, Settings]:
     if "model" not in header:
         return migrated(header, unflatten_dict(arrays, sep="/"), method, settings.grounding), settings
     parts = unpacked(header["model"], arrays, {"method": method})
-    return Fitted(*(parts[key] for key in _KEYS), header["metrics"]), settings  # type: ignore[call-arg]
+    return Fitted(*(parts[key] for key in _KEYS), header["metrics"], parts["sums"]), settings  # type: ignore[call-arg]

@@ -70,7 +70,7 @@ def draw_average(axes: Axes, fitted: Fitted, alpha: float, simultaneous: bool) -
     curves, population, doses = fitted.curves, fitted.population, fitted.support.candidates(41)
     gaps, roles = fitted.support.dose_gaps, curves.encoder.roles
     band = fitted.average_band(population, doses, alpha, simultaneous)
-    alone = population.weights @ curves.uncorrected().predict(population.x, doses[None])
+    alone = fitted.history_alone(doses)
     name = (
         "Corrected by the experiment"
         if fitted.has_uncorrected

@@ -19,6 +19,7 @@ from learn_jax.fitted import Fitted
 from learn_jax.report import figures
 from learn_jax.report.numbers import digits_for, number, p_value
 from learn_jax.report.summary import describe, verdict
+from learn_jax.warnings import without_cells
 
 _ALPHA = 0.05
 _SUBGROUP_PANELS, _SUBGROUPS = 3, 8
@@ -72,10 +73,10 @@ def _effect(fitted: Fitted) -> dict[str, Any]:
     """What effect.html needs."""
     curves, population, ends = fitted.curves, fitted.population, fitted.compared_doses
     effect = fitted.effect(population, ends[None])
-    alone = population.weights @ curves.uncorrected().predict(population.x, ends[None])
+    alone = fitted.history_alone(ends)
     return {
         "roles": curves.encoder.roles,
-        "metrics": fitted.summary,
+        "metrics": without_cells(fitted.summary),
         "grounded": curves.grounded,
         "has_uncorrected": fitted.has_uncorrected,
         "binary": curves.encoder.binary and not curves.encoder.roles.study.event,
@@ -111,10 +112,9 @@ def _machinery(fitted: Fitted) -> dict[str, str]:
         )
 
     draw_overlap = partial(figures.draw_overlap, dose_counts=fitted.dose_counts)
-    images = {
-        "overlap": _image(draw_overlap, xlabel=fitted.curves.encoder.roles.dose),
-        "weights": _image(draw_weights, xlabel="Weight", ylabel="Rows"),
-    }
+    images = {"overlap": _image(draw_overlap, xlabel=fitted.curves.encoder.roles.dose)}
+    if fitted.weights.size:
+        images["weights"] = _image(draw_weights, xlabel="Weight", ylabel="Rows")
     if fitted.history.size:
         images["history"] = _image(partial(figures.draw_history, history=fitted.history))
     if attention := fitted.metrics.get("attention"):
@@ -200,7 +200,8 @@ def render(fitted: Fitted, aim: Aim, comparison: pd.DataFrame | None = None) -> 
         gain=gain,
         tailored=tailored,
         rule=rule if rule and rule.tree.condition else None,
-        cautions=fitted.warnings_about(tailoring.doses if tailored else np.array([best])),
+        has_rows=fitted.has_rows,
+        cautions=fitted.warnings_about(tailoring.doses if tailored else np.array([best])) * fitted.has_rows,
         images=images,
         subgroups=subgroups,
         table=np.column_stack([shown, *average]),

@@ -171,7 +171,7 @@ class Summary(dict[str, Any]):
     """The content of metrics.json."""
 
     def __repr__(self) -> str:
-        lines = [f"{name + ':':<27}{text}" for name, text in describe(self)]
+        lines = [f"{name + ':':<26} {text}" for name, text in describe(self)]
         return "\n".join(lines + [f"Warning: {message}" for message in self["warnings"]])
 
     def _repr_pretty_(self, printer: Any, _: bool) -> None:

@@ -1,12 +1,14 @@
 """The state of a training loop on disk, so that a killed run goes on to the same result."""
 
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from learn_jax.errors import InputError
 from learn_jax.hosts import from_each
 from learn_jax.storage import digest, read_arrays, write_arrays
 from learn_jax.training.devices import is_writer
@@ -50,7 +52,10 @@ class Checkpoint:
         """What was last saved, as a tree of the structure of `like`; `like` itself if nothing was."""
 
         def read() -> dict[str, np.ndarray]:
-            return read_arrays(self.path, "checkpoint")[1] if is_writer() and self.path.exists() else {}
+            # One that is absent or was cut short only costs its epochs, which give the same result again.
+            with suppress(InputError):
+                return read_arrays(self.path, "checkpoint")[1] if is_writer() else {}
+            return {}
 
         if not (arrays := max(from_each(read), key=len)):
             return like

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from learn_jax.data.encoder import Encoder
+from learn_jax.tuning import FEW_ROWS
 
 # docs/decisions.md defines these. A gap spans the first share of the supported doses, or more, and holds no more
 # than the second share of the rows.
@@ -100,9 +101,19 @@ class Support(NamedTuple):
         return ends if ends[0] < ends[1] else grid[[0, -1]]
 
 
+def _coarse(doses: np.ndarray, encoder: Encoder) -> np.ndarray:
+    """A dose that few rows share is rounded to three digits of the range, to keep it out of the summary."""
+    _, place, counts = np.unique(doses, return_inverse=True, return_counts=True)
+    rounded = np.round(doses, 3 - int(np.ceil(np.log10(np.ptp(encoder.dose_range)))))
+    return np.sort(np.where(counts[place] < FEW_ROWS, rounded, doses))
+
+
 def fit_support(encoder: Encoder, history: np.ndarray, experiment: np.ndarray) -> Support:
     """From each sample's encoded doses."""
-    samples, ranges = [np.sort(encoder.decode_dose(each)) for each in (history, experiment)], list[list[float]]()
+    samples, ranges = (
+        [_coarse(encoder.decode_dose(each), encoder) for each in (history, experiment)],
+        list[list[float]](),
+    )
     for tail in (0.0, TAIL, _BULK):
         starts, ends = np.transpose([np.quantile(each, [tail, 1 - tail], method="nearest") for each in samples])
         overlapping = starts.max() < ends.min() or not ranges
