@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from learn_jax.data.reading import read_table
     from learn_jax.decisions.planning import plan_experiment
     from learn_jax.estimator import LongTermDoseResponse, fit_many, load
+    from learn_jax.outcomes import fit_outcomes
 
 __version__ = "0.5.0"
 __all__ = [
@@ -23,11 +24,17 @@ __all__ = [
     "Settings",
     "compare_assumptions",
     "fit_many",
+    "fit_outcomes",
     "load",
     "plan_experiment",
     "read_table",
 ]
-_HOMES = {"compare_assumptions": "comparing", "plan_experiment": "decisions.planning", "read_table": "data.reading"}
+_HOMES = {
+    "compare_assumptions": "comparing",
+    "fit_outcomes": "outcomes",
+    "plan_experiment": "decisions.planning",
+    "read_table": "data.reading",
+}
 
 
 def __getattr__(name: str) -> Any:

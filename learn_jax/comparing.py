@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Collection
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,10 @@ import pandas as pd
 from learn_jax.bridge.assumptions import ASSUMPTIONS
 from learn_jax.diagnostics.warnings import own_backtest
 from learn_jax.errors import DataWarning, InputError
-from learn_jax.estimator import LongTermDoseResponse
-from learn_jax.settings import FINITE, OPEN_SHARE, Settings, one_of, require
+from learn_jax.estimator import LongTermDoseResponse, settings_among
+from learn_jax.questions import Asking
+from learn_jax.settings import OPEN_SHARE, one_of, require
 from learn_jax.warnings import warn
-
-_OF_THE_MODEL = {"method", "seed", "random_state", *(each.name for each in fields(Settings))} - {"assumption"}
 
 
 def _note(metrics: dict[str, Any]) -> str:
@@ -30,8 +28,8 @@ def compare_assumptions(
     history: Any,
     trial: Any = None,
     *,
-    T0: float,
-    T1: float,
+    T0: Any,
+    T1: Any,
     assumptions: Collection[str] = ASSUMPTIONS.keys(),
     alpha: float = 0.05,
     **columns: Any,
@@ -52,11 +50,10 @@ def compare_assumptions(
         table = compare_assumptions(history, trial, T0=0, T1=50, **COLUMNS)
     """
     names = [assumptions] if isinstance(assumptions, str) else list(assumptions)
-    for name, value, check in (("T0", T0, FINITE), ("T1", T1, FINITE), ("alpha", alpha, OPEN_SHARE)):
-        require(name, value, check)
+    require("alpha", alpha, OPEN_SHARE)
     for name in names or [""]:
         require("Each of assumptions", name, one_of(*ASSUMPTIONS))
-    settings = {name: columns.pop(name) for name in _OF_THE_MODEL & columns.keys()}
+    settings = settings_among(columns)
     rows, errors, general = list[list[Any]](), list[InputError](), list[str]()
     for name in names:
         model = LongTermDoseResponse(**settings, assumption=name)
@@ -70,7 +67,10 @@ def compare_assumptions(
             continue
         # What is wrong with the tables is said once.
         general = general or [each for each in metrics["warnings"] if each not in metrics["assumption_warnings"]]
-        effect = model.ate_inference(T0=T0, T1=T1)
+        effect, ends = (
+            model.ate_inference(T0=T0, T1=T1),
+            model.fitted.curves.encoder.shown(Asking(model.fitted).ends(T0, T1)),
+        )
         rows.append([name, effect.estimate, *effect.interval(alpha), _note(metrics)])
     if len(errors) == len(names):
         raise errors[0]
@@ -80,5 +80,5 @@ def compare_assumptions(
         ["all", np.nan, np.nanmin(lower), np.nanmax(upper), "It holds under each assumption that was not refused."]
     )
     result = pd.DataFrame(rows, columns=["assumption", "estimate", "lower", "upper", "note"])
-    result.attrs = {"T0": float(T0), "T1": float(T1), "alpha": float(alpha)}
+    result.attrs = {"T0": ends[0], "T1": ends[1], "alpha": float(alpha)}
     return result

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from learn_jax.curves import Average, Curves
 from learn_jax.errors import InputError
 from learn_jax.score import CLUSTER, EXPERIMENTAL, OBSERVATIONAL, Estimate
 from learn_jax.settings import OPEN_SHARE, require
@@ -21,6 +22,7 @@ class Asked(NamedTuple):
     ungrounded: bool
     relative: bool
     alike: str  #: tells one set of units from another, if their covariates are like the population's; or is empty
+    outcome: str = ""  #: tells the outcomes of one fit apart
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -105,7 +107,19 @@ class Effect:
                 "The covariates do not tell these two sets of units apart, so the model cannot say how their "
                 "effects differ. Make the column that parts them a covariate, and fit again."
             )
-        return Effect(self.estimate + other.estimate, self._grounded.plus(other._grounded), ours)
+        first, second = self._grounded, other._grounded
+        if ours.outcome != theirs.outcome or len(first.ends) != len(second.ends):
+            # The steps may show another share of each outcome's hidden cause, so every pair of ends is open.
+            ends = tuple(a.plus(b) for a in first.ends or [first] for b in second.ends or [second])
+            total = (
+                first._replace(ends=())
+                .plus(second._replace(ends=()))
+                ._replace(ends=ends[: len(ends) * (len(ends) > 1)])
+            )
+            return Effect(
+                self.estimate + other.estimate, total, ours._replace(outcome=ours.outcome + theirs.outcome)
+            )
+        return Effect(self.estimate + other.estimate, first.plus(second), ours)
 
     def __sub__(self, other: "Effect") -> "Effect":
         return self + -other if isinstance(other, Effect) else NotImplemented
@@ -116,7 +130,15 @@ class Effect:
         return pd.DataFrame([values], columns=names).to_string(index=False, float_format="{:z.4g}".format)
 
 
-def lift(levels: Estimate) -> Estimate:
+def lift_of(curves: Curves, average: Average) -> Estimate:
+    """The `average` at its second dose over that at its first, less 1."""
+    levels = average.modelled.at_each_end(
+        lambda own: own.scaled(curves.scale)._replace(value=curves.decode(own.value))
+    )
+    return levels.at_each_end(_lift)._replace(value=average.reported[1:] / average.reported[0] - 1)
+
+
+def _lift(levels: Estimate) -> Estimate:
     """The second of two `levels` over the first, less 1, with its error by the delta method."""
     base, half = levels.value[0], levels.half_width(0.05)[0]
     # Past this, a ratio's error is far from normal.

@@ -2,14 +2,14 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, Self
 
 from learn_jax.answers import Answers
 from learn_jax.bridge.assumptions import ASSUMPTIONS, WITHOUT_DOSE
 from learn_jax.data.covariates import FEW_LEVELS, MOST_LEVELS
-from learn_jax.data.encoding import prepare
+from learn_jax.data.encoding import Prepared, prepare
 from learn_jax.data.roles import read_arguments
 from learn_jax.designs import with_outcomes
 from learn_jax.errors import InputError
@@ -18,10 +18,13 @@ from learn_jax.hosts import together
 from learn_jax.learners import LEARNERS, NETWORKS
 from learn_jax.methods import settings_for
 from learn_jax.model_file import read_model, write_model
-from learn_jax.settings import FLAG, SEED, one_of, require
+from learn_jax.settings import FLAG, SEED, Settings, one_of, require
 from learn_jax.storage import PathLike
 from learn_jax.training.loop import Watch
 from learn_jax.warnings import warn
+
+# The fields of a `Layout` that fit_outcomes sets.
+_SHARED = {"outcomes", "net", "read"}
 
 
 class LongTermDoseResponse(Answers):
@@ -83,7 +86,7 @@ class LongTermDoseResponse(Answers):
 
     def __sklearn_clone__(self) -> Self:
         result = copy.copy(self)
-        result._fitted = None
+        result._fitted, result._beside = None, ()
         return result
 
     def __repr__(self) -> str:
@@ -94,7 +97,7 @@ class LongTermDoseResponse(Answers):
         observational: Any,
         experimental: Any = None,
         *,
-        dose: str,
+        dose: str | Sequence[str],
         outcome: str,
         short_term: Sequence[str] | Sequence[Sequence[str]],
         covariates: Sequence[str],
@@ -118,12 +121,14 @@ class LongTermDoseResponse(Answers):
         """Fit on two tables: pandas or Polars frames, or paths. Only the first needs the `outcome`.
 
         Args:
-            observational, experimental: the history and the experiment.
-            dose: the column with how much each unit got.
+            observational, experimental: the history and the experiment. Without a history, give None: the
+                experiment then needs some long-term outcomes.
+            dose: the column with how much each unit got, or with its arm's label. A list of columns makes an arm of
+                each combination.
             outcome: the long-term outcome.
             short_term: columns in time order, or one list of columns for each time step.
             covariates: columns that were measured before the dose.
-            categorical: covariates that are labels although they look like numbers.
+            categorical: covariates, or the dose, that are labels although they look like numbers.
             cluster: the column that names each row's family, school or other group, if rows are not independent.
             sample_weight: the column of sampling weights. This one and `cluster` may be in one table or in both.
             missing: codes for a missing value, such as [-99, 999] in every column, or {"income": [9999999]}.
@@ -169,31 +174,85 @@ class LongTermDoseResponse(Answers):
         write_model(path, self.fitted if rows else self.fitted.without_rows(), self._fitted_with)
 
 
-def _tasks(
-    models: Sequence[LongTermDoseResponse],
-    tables: Sequence[tuple[Any, Any]],
-    categorical: Sequence[str],
-    progress: bool | None,
-    columns: dict[str, Any],
-) -> list[Task]:
-    """Read each model's pair of tables, once for all models that encode it alike."""
-    (roles, layout), prepared, tasks = read_arguments(**columns), {}, []
-    for model, (first, second) in zip(models, tables, strict=True):
-        if second is None and layout.sample is None:
+def settings_among(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Take those `arguments` out that are the model's own, and not those of its `fit`."""
+    names = {"method", "seed", "random_state", *(each.name for each in fields(Settings))}
+    return {name: arguments.pop(name) for name in names & arguments.keys()}
+
+
+def _suited(model: LongTermDoseResponse, prepared: Prepared) -> Settings:
+    """The model's settings, without the parts that these tables have no use for."""
+    settings, arms = model.settings, prepared.encoder.arms
+    if prepared.alone:
+        settings = replace(settings, assumption="latent", drift=False)
+    if arms is None:
+        return settings
+    named = settings.learners != Settings().learners and len(arms.texts) > 2
+    networks = [name for name in settings.learner_names if name in NETWORKS and named]
+    if model.method != "learn-grounded" or not settings.grounding or networks:
+        raise InputError(
+            f"The dose {prepared.encoder.roles.dose!r} holds labels, which {[*networks, model.method][0]!r} cannot "
+            "take: its layers are splines of an amount. Leave method, grounding and learners at their defaults."
+        )
+    others = ",".join(name for name in settings.learner_names if name not in NETWORKS)
+    return replace(settings, learners=others) if len(arms.texts) > 2 else settings
+
+
+def _prepared(model: LongTermDoseResponse, first: Any, second: Any, columns: dict[str, Any]) -> Prepared:
+    settings, progress = model.settings, columns.pop("progress", None)
+    categorical, shared = (
+        columns.pop("categorical", ()),
+        {name: columns.pop(name) for name in _SHARED & columns.keys()},
+    )
+    roles, layout = read_arguments(**columns)
+    if second is None and (first is None or layout.sample is None):
+        raise InputError(
+            "Give the experimental table too, or name the column that tells the samples apart as sample. A history "
+            "alone shows how the steps foretell the outcome, but not what the dose does: hidden reasons chose its "
+            "doses. plan_experiment, or learn-jax plan, says from it how large an experiment you need."
+        )
+    if first is None:
+        if not settings.grounding or layout.sample or roles.study.experiment_outcomes is False:
             raise InputError(
-                "Give the experimental table too, or name the column that tells the samples apart as sample."
+                "An experiment alone needs grounding, its own outcomes, and no sample. Leave those out."
             )
-        # A network on its own can tell levels apart only by a column for each.
-        encoding = model.settings.dose_range, FEW_LEVELS if model.settings.grounding else MOST_LEVELS
-        own = layout._replace(draws_doses=model.settings.assumption in WITHOUT_DOSE)
-        own = own._replace(streams=model.settings.grounding, progress=progress)
-        key, own_roles = (id(first), id(second), encoding, own.draws_doses), roles
-        if not model.settings.grounding and roles.study.experiment_outcomes == "auto":
-            own_roles = replace(roles, study=replace(roles.study, experiment_outcomes=False))
-        if key not in prepared:
-            prepared[key] = with_outcomes(prepare(first, second, own_roles, categorical, *encoding, own))
-        tasks.append(Task(model.method, model.settings, model.seed, prepared[key]))
-    return tasks
+        roles = replace(roles, study=replace(roles.study, experiment_outcomes=True))
+    elif not settings.grounding and roles.study.experiment_outcomes == "auto":
+        roles = replace(roles, study=replace(roles.study, experiment_outcomes=False))
+    draws_doses = settings.assumption in WITHOUT_DOSE and first is not None
+    layout = layout._replace(
+        draws_doses=draws_doses, streams=settings.grounding, progress=progress, alone=first is None, **shared
+    )
+    # A network on its own can tell levels apart only by a column for each.
+    levels = FEW_LEVELS if settings.grounding else MOST_LEVELS
+    return with_outcomes(prepare(first, second, roles, categorical, settings.dose_range, levels, layout))
+
+
+def fit_each(
+    models: Sequence[LongTermDoseResponse], tables: Sequence[tuple[Any, Any]], arguments: Sequence[dict[str, Any]]
+) -> None:
+    """Fit each model on its tables, with its `arguments` of `fit`. Those that encode them alike do so once."""
+    prepared, tasks, checkpoints = dict[Any, Prepared](), [], arguments[0].get("checkpoints")
+    with together():
+        for model, (first, second), own in zip(models, tables, arguments, strict=True):
+            settings = model.settings
+            key = (
+                id(first),
+                id(second),
+                id(own),
+                settings.dose_range,
+                settings.grounding,
+                settings.assumption in WITHOUT_DOSE,
+            )
+            if key not in prepared:
+                prepared[key] = _prepared(
+                    model, first, second, {k: v for k, v in own.items() if k != "checkpoints"}
+                )
+            tasks.append(Task(model.method, _suited(model, prepared[key]), model.seed, prepared[key]))
+        results = fit_tasks(tasks, Watch(arguments[0].get("progress"), Path(checkpoints) if checkpoints else None))
+    for model, fitted in zip(models, results, strict=True):
+        model._fitted, model._fitted_with, model._beside = fitted, model.settings, ()
+    warn(dict.fromkeys(message for fitted in results for message in fitted.metrics["warnings"]))
 
 
 def fit_many(
@@ -220,12 +279,8 @@ def fit_many(
     """
     if len(tables) not in (1, len(models)):
         raise InputError(f"Give one pair of tables, or one for each of the {len(models)} models.")
-    with together():
-        tasks = _tasks(models, [*tables] * (len(models) // len(tables)), categorical, progress, columns)
-        results = fit_tasks(tasks, Watch(progress, Path(checkpoints) if checkpoints else None))
-    for model, fitted in zip(models, results, strict=True):
-        model._fitted, model._fitted_with = fitted, model.settings
-    warn(dict.fromkeys(message for fitted in results for message in fitted.metrics["warnings"]))
+    columns |= {"categorical": categorical, "progress": progress, "checkpoints": checkpoints}
+    fit_each(models, [*tables] * (len(models) // len(tables)), [columns] * len(models))
     return models
 
 

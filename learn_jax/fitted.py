@@ -2,23 +2,26 @@
 
 import json
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from learn_jax.bridge.assumptions import WITHOUT_DOSE
 from learn_jax.curves import Average, Band, Curves, HeldOut, Scorer, Units
 from learn_jax.curves.bands import fingerprint
 from learn_jax.decisions import bands, groups, targeting
 from learn_jax.decisions.doses import Tailoring, tailor
 from learn_jax.decisions.gains import JUDGED_UNITS, NO_GAIN, Aim
 from learn_jax.diagnostics.sensitivity import Sensitivity, benchmarks, bias_scale, strength
-from learn_jax.effect import Asked, Effect, lift
+from learn_jax.diagnostics.split import ThroughSteps
+from learn_jax.effect import Asked, Effect, lift_of
 from learn_jax.errors import InputError
+from learn_jax.headline import Comparisons
+from learn_jax.score import CLUSTER, EXPERIMENTAL, OBSERVATIONAL
 from learn_jax.storage import digest
 from learn_jax.sums import Sums
+from learn_jax.treatment import ArmSupport
 from learn_jax.treatment.support import Support, inside
 from learn_jax.warnings import ExtrapolationWarning, GainWarning, of_kind
 
@@ -38,7 +41,8 @@ class Fitted:
     dose_counts: np.ndarray  #: (3, bins + 1): edges in the user's units, then each sample's counts and a 0
     metrics: dict[str, Any]
     sums: Sums | None = None  #: they stand in for the `population`, in a model that was saved without its rows
-    _tailorings: dict[Aim, Tailoring] = field(default_factory=dict, repr=False, compare=False)
+    through_steps: ThroughSteps | None = None
+    _tailorings: dict[tuple[int, bytes], Tailoring] = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def has_rows(self) -> bool:
@@ -50,9 +54,13 @@ class Fitted:
         if not self.has_rows:
             return self
         curves, support = replace(self.curves, surface=self.curves.surface.without_rows()), self.support
+        rows = max(self.metrics.get("population_rows", 0), self.metrics["rows"]["observational"]["rows_used"])
+        rows += self.metrics["rows"]["experimental"]["rows_used"]
+        covariates = [each.without_rare_names(rows) for each in curves.encoder.covariates]
+        curves = replace(curves, encoder=replace(curves.encoder, covariates=covariates))
         sums = Sums.of(self.curves, self.population, np.r_[support.candidates(41), support.round_doses])
         drawn = self.history, self.weights[:0], self.dose_counts
-        return Fitted(curves, Units(self.population.x[:0]), None, *drawn, self.summary, sums)
+        return Fitted(curves, Units(self.population.x[:0]), None, *drawn, self.summary, sums, self.through_steps)
 
     def require_rows(self, what: str, or_sums: bool = False) -> None:
         """Refuse `what`, if the model lacks the rows that it needs."""
@@ -64,12 +72,38 @@ class Fitted:
 
     @cached_property
     def support(self) -> Support:
+        if arms := self.curves.encoder.arms:
+            return ArmSupport.of(arms.tried)
         return Support.from_summary(self.metrics, self.curves.encoder.whole_doses)
+
+    @property
+    def comparisons(self) -> Comparisons:
+        return Comparisons(self.curves, partial(self.average, self.population))
+
+    def headline(
+        self, first: float | None = None, second: float | None = None, sign: int = 1
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Two doses, and the summary's keys that compare them. By default: common doses, or the best arm.
+
+        Those who got no offer are at the lowest dose, and the offers show an effect only against that.
+        """
+        if arms := self.curves.encoder.arms:
+            first = arms.listed[arms.listed != second][0] if first is None else first
+        else:
+            low, high = self.support.compared(with_lowest="instrument" in self.metrics)
+            first, second = low if first is None else first, high if second is None else second
+        ends, effect = self.comparisons.headline(first, second, sign)
+        found = {"effect": effect} | (self.comparisons.of_arms(ends[0]) if arms else {})
+        if self.through_steps:
+            found["rests_on"] = self.through_steps.rests_on(
+                self.curves, self.average(self.population, ends[None], True), ends
+            )
+        return ends, found
 
     @cached_property
     def compared_doses(self) -> np.ndarray:
-        """Those who got no offer are at the lowest dose, and the offers show an effect only against that."""
-        return self.support.compared(with_lowest="instrument" in self.metrics)
+        """Those of the default `headline`."""
+        return self.headline()[0]
 
     @cached_property
     def typical_units(self) -> np.ndarray:
@@ -112,15 +146,18 @@ class Fitted:
         """Of the second of the `pairs` (n or 1, 2) of doses over the first."""
         average = self.average(units, pairs, contrast=not relative)
         alike = "" if average.singled_out else fingerprint(units.x)
-        asked = Asked(digest(json.dumps(self.metrics), {}), not self.curves.grounded, relative, alike)
-        found = average.modelled.scaled(self.curves.scale)
-        if not relative:
-            return Effect(float(average.reported[0]), found, asked, self.curves.encoder.effect_limits)
-        levels = average.modelled.at_each_end(
-            lambda own: own.scaled(self.curves.scale)._replace(value=self.curves.decode(own.value))
-        )
-        found = levels.at_each_end(lift)
-        return Effect(float(average.reported[1] / average.reported[0] - 1), found, asked)
+        together = None if self.sums else self.metrics.get("fitted_together")
+        roles, found = self.curves.encoder.roles, average.modelled.scaled(self.curves.scale)
+        fit, outcome = together or digest(json.dumps(self.metrics), {}), f"{roles.outcome} {roles.study.horizon}"
+        found = lift_of(self.curves, average) if relative else found
+        if together:
+            # Only the errors of rows are known to be the same in each outcome.
+            unshown = found.shares.keys() - {OBSERVATIONAL, EXPERIMENTAL, CLUSTER}
+            found = found.at_each_end(lambda own: own.set_apart(outcome, *unshown))
+        asked = Asked(fit, not self.curves.grounded, relative, alike, outcome)
+        if relative:
+            return Effect(float(found.value[0]), found, asked)
+        return Effect(float(average.reported[0]), found, asked, self.curves.encoder.effect_limits)
 
     def average_band(self, units: Units, doses: np.ndarray, alpha: float, simultaneous: bool = False) -> Band:
         """Arrays (m,), at `doses` (m,)."""
@@ -137,17 +174,20 @@ class Fitted:
             grid = self.support.candidates()
             best = grid[aim.worth(self.average(self.population, grid[None]).reported, grid).argmax()]
             return Tailoring(float(best), np.array([best]), NO_GAIN)
-        if aim not in self._tailorings:
-            self._tailorings[aim] = tailor(
+        if (key := (aim.sign, aim.rates.tobytes())) not in self._tailorings:
+            self._tailorings[key] = tailor(
                 self.curves, self.held_out, self.typical_units, self.support.candidates(), aim
             )
-        return self._tailorings[aim]
+        return self._tailorings[key]
+
+    def held_out_at(self, ends: np.ndarray) -> HeldOut:
+        """`held_out`, with these doses on its grid."""
+        held = self.require_held_out("targeting_curve")
+        return held if np.isin(ends, held.grid).all() else HeldOut(held.scorer, np.union1d(held.grid, ends))
 
     def targeting_curve(self, ends: np.ndarray, alpha: float) -> Band:
         """For the effect between the doses `ends` (2,)."""
-        held = self.require_held_out("targeting_curve")
-        if not np.isin(ends, held.grid).all():
-            held = HeldOut(held.scorer, np.union1d(held.grid, ends))
+        held = self.held_out_at(ends)
         everyone = self.curves.band(self.average(self.population, ends[None], contrast=True), alpha)
         return targeting.targeting_curve(held, self.typical_units, ends, everyone, alpha)
 
@@ -166,11 +206,13 @@ class Fitted:
         ]
         return of_kind(ExtrapolationWarning, messages)
 
-    def sensitivity(self, ends: np.ndarray, outcome_share: float, dose_share: float, alpha: float) -> Sensitivity:
-        """Of the population's average effect between the doses `ends` (2,)."""
-        scorer, effect = self.require_held_out("sensitivity").scorer, self.effect(self.population, ends[None])
+    def sensitivity(
+        self, units: Units, ends: np.ndarray, outcome_share: float, dose_share: float, alpha: float
+    ) -> Sensitivity:
+        """Of the `units`' average effect between the doses `ends` (2,)."""
+        scorer, effect = self.require_held_out("sensitivity").scorer, self.effect(units, ends[None])
         gains = {each["left_out"]: each["outcome_share"] for each in self.metrics.get("known_strengths", [])}
-        of_history, of_experiment = scorer.weights(self.population, ends)
+        of_history, of_experiment = scorer.weights_of(self.population, units, ends)
         known = pd.DataFrame(
             benchmarks(scorer, of_experiment, gains), columns=["left_out", "outcome_share", "dose_share"]
         )
@@ -181,16 +223,17 @@ class Fitted:
     @property
     def has_uncorrected(self) -> bool:
         """Whether the estimate is corrected, and the history has a curve of its own to show beside it."""
-        return self.curves.grounded and self.metrics.get("assumption") not in WITHOUT_DOSE
+        return self.curves.grounded and self.metrics["hidden_confounding_p_value"] is not None
 
     @cached_property
     def summary(self) -> dict[str, Any]:
-        """The metrics, and the tests that need the fits without each fold."""
+        """The metrics, the `headline`, and the tests that need the fits without each fold."""
+        found = self.metrics | (self.headline()[1] if self.has_rows else {})
         if (held := self.held_out) is None:
-            return self.metrics
-        return self.metrics | {
+            return found
+        return found | {
             "flat_curve_p_value": bands.flat_p_value(self.curves, self.population, held.grid),
             "heterogeneity_p_value": groups.heterogeneity_p_value(held),
-            "compared_doses": self.compared_doses.tolist(),
+            "compared_doses": self.curves.encoder.shown(self.compared_doses),
             "effect_by_quarter": groups.quarters(held, self.typical_units, self.compared_doses),
         }

@@ -21,12 +21,10 @@ def parser(name: str = _NAME) -> argparse.ArgumentParser:
     add = result.add_argument
     add("--observational", type=Path, required=True, metavar="FILE", help="the table with the long-term outcome")
     config.add_column_flags(add, required=True)
-    add("--T0", "--t0", type=float, required=True, metavar="DOSE", help="the dose to compare with")
-    add("--T1", "--t1", type=float, required=True, metavar="DOSE", help="the dose whose effect is wanted")
+    add("--T0", "--t0", required=True, metavar="DOSE", help="the dose to compare with")
+    add("--T1", "--t1", required=True, metavar="DOSE", help="the dose whose effect is wanted")
     add("--rows", type=int, nargs="+", default=[200, 500, 2000], metavar="N", help="sizes, all arms together")
-    add(
-        "--arms", type=float, nargs="+", metavar="DOSE", help="in equal shares; repeat one for more (default: both)"
-    )
+    add("--arms", nargs="+", metavar="DOSE", help="in equal shares; repeat one for more (default: both)")
     add("--alpha", type=float, default=0.05, help="0.05, the default, gives 95%% intervals")
     add(
         "--assumption",

@@ -24,7 +24,9 @@ def parser(name: str = _NAME) -> argparse.ArgumentParser:
     add = result.add_argument
     add("--model", type=Path, required=True, metavar="FILE", help="the model.safetensors of a run")
     add("--units", type=Path, required=True, metavar="FILE", help="a table with the covariates")
-    add("--doses", type=float, nargs="+", required=True, metavar="DOSE", help="in the units of the fit")
+    add(
+        "--doses", nargs="+", required=True, metavar="DOSE", help="in the units of the fit; or arms, levers as 10,6"
+    )
     add("--out", type=Path, required=True, metavar="FILE", help="the file to write: .csv, .parquet or .xlsx")
     add("--alpha", type=float, default=0.05, help="0.05, the default, gives 95%% intervals")
     add("--keep", nargs="+", default=[], metavar="COLUMN", help="columns to copy over, such as an identifier")

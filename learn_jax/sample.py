@@ -4,12 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+#: The type of a sample's doses, if they are the codes of three or more arms.
+ARM_CODE = np.int16
+
 
 class Sample(NamedTuple):
     """Standardized rows of one table, as NumPy or JAX arrays. A training batch has only the first five fields."""
 
     covariates: Any  #: (n, p)
-    dose: Any  #: (n,) in [0, 1]
+    dose: Any  #: (n,) in [0, 1], or arms' codes
     short_term: Any  #: (n, steps, measures); 0 where missing
     observed: Any  #: (n, steps, measures) bool: which short-term outcomes were measured
     outcome: Any  #: (n,); in the experiment, only that of the rows in `arrived` means anything

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from learn_jax.arrays import hats, root_of
+from learn_jax.arrays import hats
 from learn_jax.curves import Average, Curves, Units
 from learn_jax.curves.bands import asked
 from learn_jax.schema import stored
@@ -28,16 +28,12 @@ class Sums(NamedTuple):
     def of(cls, curves: Curves, population: Units, exact: np.ndarray) -> "Sums":
         """They are `exact` at these doses, which are in the user's units."""
         encoder = curves.encoder
-        doses = np.union1d(encoder.encode_dose(exact), np.r_[-_BEYOND, np.linspace(0, 1, _SPREAD), 1 + _BEYOND])
+        further = [] if encoder.arms else np.r_[-_BEYOND, np.linspace(0, 1, _SPREAD), 1 + _BEYOND]
+        doses = np.union1d(encoder.encode_dose(exact), further)
         given = encoder.dose_range[0] + doses[None] * np.ptp(encoder.dose_range)
         found = curves.average(population, given)
-        # Far beyond the data the errors are huge, and must not hide the others.
-        bridged, scale = found.modelled.bridged, found.modelled.bridged.stderr + 1e-150
-        root = root_of(bridged.covariance / scale / scale[:, None]).T * scale
         alone = population.weights @ curves.uncorrected().predict(population.x, given)
-        return cls(
-            doses, found.reported, bridged._replace(shares={"all rows": root}), found.uncorrected + 0 * doses, alone
-        )
+        return cls(doses, found.reported, found.modelled.bridged.pooled(), found.uncorrected + 0 * doses, alone)
 
     def average(self, curves: Curves, doses: np.ndarray, contrast: bool) -> Average:
         """As `Curves.average`, at `doses` (1, m)."""

@@ -32,7 +32,7 @@ def parser(name: str = _NAME) -> argparse.ArgumentParser:
     )
     add = result.add_argument_group("your own tables (CSV, TSV, Parquet, Excel, Stata, SPSS or SAS)").add_argument
     add("--observational", metavar="FILE", help="the large sample, which has the long-term outcome")
-    add("--experimental", metavar="FILE", help="the experiment, which has short-term outcomes only")
+    add("--experimental", metavar="FILE", help="the experiment. Alone, it needs some long-term outcomes")
     add_column_flags(add)
     add = result.add_argument_group("simulated data").add_argument
     add("--generator", metavar="NAME", help="trial (default), paper, diminishing, peak, arms, news, tcga, ...")
@@ -59,7 +59,10 @@ def parser(name: str = _NAME) -> argparse.ArgumentParser:
     add("--compare-assumptions", action="store_true", default=None, help="also fit under each of the others")
     add("--seed", type=int, metavar="N", help="the first seed (default 0)")
     add("--seeds", type=int, metavar="N", help="fit N seeds side by side, each into DIR/seed-K")
-    add("--cost", type=float, help="what a unit of dose costs, in outcome units, for the report's best doses")
+    add("--T0", "--t0", metavar="DOSE", help="the dose or arm that the report compares with; levers as 10,6")
+    add("--T1", "--t1", metavar="DOSE", help="the one whose effect it leads with (default with arms: the best)")
+    add("--cost", nargs="+", help="of a unit of dose, in outcome units: a number or a covariate; or ARM=COST ...")
+    add("--net", nargs="+", metavar="OUTCOME=WEIGHT", help="weigh several outcomes into one, for the advice")
     add("--minimize", dest="maximize", action="store_false", default=None, help="a lower outcome is better")
     add("--out", type=Path, metavar="DIR", help="default runs/N; a killed run resumes here")
     add("--rows", action="store_true", default=None, help="keep rows of the tables in the model, for decisions")

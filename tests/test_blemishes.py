@@ -120,6 +120,38 @@ def test_a_range_of_units_that_the_trial_lacks_widens_the_interval():
     assert holds(fit(own), own)
 
 
+def test_units_whose_dose_the_trial_capped_widen_the_interval():
+    own = case()
+    history, trial = (
+        t.assign(**{name: t[name] + 0.5 * t["dose"] * (t["x1"] > 0.5) for name in [*STEPS, "y"] if name in t})
+        for t in own[:2]
+    )
+    trial = trial[(trial["x1"] <= 0.5) | (trial["dose"] < 4)]
+    own = own._replace(history=history, trial=trial, truth=own.truth + 3 * (history["x1"] > 0.5).mean())
+    model = fit(own)
+    assert holds(model, own) and "absent units" in set(model.ate_inference(**own.ends).scores["sample"])
+
+
+@pytest.mark.parametrize("side", ["history", "trial"])
+def test_blanks_where_the_other_table_writes_0_are_named(side):
+    own = case((600, 400), floored=True)
+    table = getattr(own, side)
+    with pytest.raises(InputError, match=r"'s1' is empty in .* has 0 in .* fill that in"):
+        fit(own._replace(**{side: table.assign(**table[STEPS].mask(table[STEPS] == 0))}))
+
+
+def test_a_step_that_many_have_not_reached_is_not_taken_for_leaving():
+    own = case(leavers=True)
+    with pytest.raises(InputError, match=r"gap in 's3' tells of the outcome.*have not reached that step"):
+        fit(own._replace(trial=own.trial.assign(s3=own.trial["s3"].mask(own.trial.index % 2 == 0))))
+
+
+def test_an_outcome_that_is_often_blank_and_never_0_is_named():
+    own = case((600, 200), leavers=True)
+    with pytest.warns(ColumnWarning, match="'y' is empty in .* never 0"):
+        fit(own._replace(history=own.history.assign(y=own.history["y"].mask(own.history["y"] == 0))))
+
+
 def test_a_jump_is_covered():
     own = case((2000, 400), effect=0.0)
     history, trial = (
@@ -184,10 +216,25 @@ def test_periods_that_nothing_orders_are_refused(change):
     assert periods_of(["month 1", "month 2", "month 10"], change) == ["month 1", "month 2", "month 10"]
 
 
+@pytest.mark.parametrize("labels, step", [([10, 11, 12, 1], 1), (["Oct", "Nov", "Dec", "Jan"], -1)])
+def test_an_order_that_puts_the_historys_own_period_first_is_refused(labels, step):
+    with pytest.raises(InputError, match=f"only the history has '{labels[-1]}'"):
+        periods_of(labels, lambda table: table[::step])
+
+
 def test_an_event_column_that_is_reversed_is_named():
     history = timed(two_arms(500, 0, by_choice), 24.0, cut=False)
     with pytest.raises(InputError, match="'left' looks reversed"):
         fit_arms(history.assign(left=1 - history["left"]), two_arms(200, 1, by_lot), **TIMED)
+    staggered = timed(two_arms(2000, 0, by_choice), np.random.default_rng(0).uniform(12, 26, 2000), cut=False)
+    with pytest.raises(InputError, match="'left' looks reversed"):
+        fit_arms(staggered.assign(left=1 - staggered["left"]), two_arms(200, 1, by_lot), **TIMED)
+    with pytest.raises(InputError, match="'is_censored' looks reversed, by its name"):
+        fit_arms(
+            history.assign(is_censored=history["left"]),
+            two_arms(200, 1, by_lot),
+            **TIMED | {"event": "is_censored"},
+        )
 
 
 def test_rounding_the_times_does_not_raise_survival():

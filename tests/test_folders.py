@@ -18,6 +18,8 @@ def test_a_delta_table_is_read_by_its_log(tmp_path, monkeypatch):
     for pay in ([1, 2], [4, 8, 12]):
         deltalake.write_deltalake(tmp_path, pa.table({"pay": pay}), mode="overwrite")
     assert len([*tmp_path.glob("*.parquet")]) == 2 and read_table(tmp_path)["pay"].tolist() == [4, 8, 12]
+    with pytest.raises(InputError, match="part of a Delta table"):
+        read_table(next(tmp_path.glob("*.parquet")))
     monkeypatch.setitem(sys.modules, "deltalake", None)
     with pytest.raises(InputError, match=r"Delta table.*learn-jax\[delta\]"):
         read_table(tmp_path)

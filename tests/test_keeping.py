@@ -51,8 +51,16 @@ def test_a_default_file_and_a_report_hold_no_cell_of_either_table(tmp_path):
     assert not np.isin(
         cells.astype(np.float32), np.hstack([each.ravel() for each in arrays]).astype(np.float32)
     ).any()
-    shops = load(tmp_path / "model").fitted.curves.encoder.covariates[-1]
-    assert shops.doses[shops.levels.index("only 900")] == 0
+    loaded, alone = load(tmp_path / "model"), tables[0][5:6].assign(age=30)
+    shops = loaded.fitted.curves.encoder.covariates[-1]
+    assert "only 900" not in header + page and shops.doses[(place := shops.codes(alone["shop"])[0][0])] == 0
+    assert place >= 0 and (loaded.predict(alone, [20]) == model.predict(alone, [20])).all()
+
+
+def test_the_log_link_does_not_give_the_largest_outcome_away(tables):
+    history = tables[0].assign(income=tables[0]["income"].abs().mask(tables[0].index == 0, 987.6543))
+    model = LongTermDoseResponse(link="log", **NO_NETWORK).fit(history, tables[1], **COLUMNS)
+    assert model.average_curve([1e6])["upper"][0] == pytest.approx(990)
 
 
 def test_a_default_file_gives_the_populations_averages_and_the_report(model, tmp_path):

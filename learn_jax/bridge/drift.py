@@ -18,7 +18,7 @@ from learn_jax.bridge.history import History
 from learn_jax.bridge.steps import Steps
 from learn_jax.sample import Sample
 from learn_jax.score import OBSERVATIONAL, Estimate, Sampling, balancer
-from learn_jax.treatment import fit_dose_basis
+from learn_jax.treatment import are_arms, fit_dose_basis
 
 
 class Gap(NamedTuple):
@@ -45,6 +45,7 @@ def _with_doses(history: History, population: Sample) -> tuple[Sample, np.ndarra
     known = ~np.isnan(dose) & rows.observed.any(axis=(1, 2))
     if known.mean() < 0.5:
         return None
+    dose = np.nan_to_num(dose).astype(history.sample.dose.dtype)
     rows = rows._replace(dose=dose).take(slice(None) if known.all() else known)
     return rows, history.steps.values[known] if whole else history.steps_of(rows).values
 
@@ -53,11 +54,13 @@ def _residuals(samples: list[Sample], x: list[np.ndarray], values: list[np.ndarr
     """Each sample's `values` (n, d), less the history's regression on the dose, on `x`, and within levels."""
     some, history = samples[0].spaced(tuning.SUBSAMPLE), samples[0]
     doses = [(each.dose[:, None] - history.dose.mean()) / (history.dose.std() + 1e-9) for each in samples]
+    arms = fit_dose_basis(history.dose) if are_arms(history.dose) else None
     bounded = [each.clip(doses[0].min(), doses[0].max()) for each in doses]
 
     def columns(side: int, rows: slice) -> np.ndarray:
         own, dose = x[side][rows], bounded[side][rows]
-        return np.hstack([dose ** np.arange(4), own, own * dose, own**2 / 2]).astype(float)
+        of_dose = [arms(samples[side].dose[rows])] if arms else [dose ** np.arange(4), own * dose]
+        return np.hstack([*of_dose, own, own**2 / 2]).astype(float)
 
     table = columns(0, some)
     regression = balancer(table, Sampling.of(OBSERVATIONAL, history.take(some)), table.shape[1] ** -0.5)
@@ -65,7 +68,7 @@ def _residuals(samples: list[Sample], x: list[np.ndarray], values: list[np.ndarr
     left = [values[0] - in_blocks(lambda rows: columns(0, rows) @ slopes, len(x[0]))]
     left += [values[1] - in_blocks(lambda rows: columns(1, rows) @ slopes, len(x[1]))]
     for codes in zip(history.levels.T + 1, samples[1].levels.T + 1, strict=True):
-        for regressors in ([each**0 for each in doses], doses):
+        for regressors in ([each**0 for each in doses], doses)[: 1 if arms else 2]:
             # A level's line is shrunk as if it had one more row, at zero.
             count, own = codes[1].max() + 1, regressors[0]
             sums, sizes = (cluster_sums(each, codes[0], count, own[:, 0]) for each in (left[0], own))
@@ -77,7 +80,10 @@ def _usual_doses(dose: np.ndarray, expected: np.ndarray) -> np.ndarray:
     """(n,): the doses at which the dose residual is 0, for units whose covariates foretell the `expected` ones.
 
     They are the history's own doses, with their normal scores drawn in to the part that the covariates explain.
+    Arms have no middle, so they stay as they are.
     """
+    if are_arms(dose):
+        return dose
     values, counts = np.unique(dose, return_counts=True)
     edges = stats.norm.pdf(stats.norm.ppf(np.r_[0, counts.cumsum()] / len(dose)))
     normal = -np.diff(edges) / counts * len(dose)  # The mean of a normal variable, among those who got each dose.
@@ -90,11 +96,14 @@ def measure_gap(
 ) -> Gap | None:
     """The history's own regression takes out most of S. What it leaves in the experiment is read off at its doses.
 
-    There is none if the history's doses are unknown, or the experiment's were chosen.
+    There is none if the history's doses are unknown, or are arms that the experiment lacks, or if the
+    experiment's were chosen.
     """
     if not (sampling.randomization.dose_is_random and (found := _with_doses(history, population))):
         return None
     first, own = found[0], Sampling.of(OBSERVATIONAL, found[0])
+    if are_arms(first.dose) and np.mean(first.dose > experiment.dose.max()) > tuning.EDGE:
+        return None
     x = [each.covariates @ history.projection[:, : tuning.LEADING] for each in (first, experiment)]
     in_history, in_experiment = _residuals([first, experiment], x, [found[1], steps.values])
     some, centre = first.spaced(tuning.SUBSAMPLE), np.average(x[0], 0, own.masses)

@@ -11,6 +11,7 @@ from learn_jax.bridge.history import History, Premise
 from learn_jax.bridge.steps import Steps
 from learn_jax.sample import Sample
 from learn_jax.score import Rows, Sampling
+from learn_jax.treatment import dose_columns
 
 
 class Columns(NamedTuple):
@@ -107,20 +108,22 @@ class Reader(NamedTuple):
 
 def _straight_slopes(sample: Sample, x: np.ndarray, steps: np.ndarray, outcome: np.ndarray) -> np.ndarray:
     """On the `steps` and the covariates `x`, in a ridge regression that has the dose too."""
-    table = np.column_stack([steps, x, sample.dose / sample.dose.std()]).astype(float)
+    table = np.column_stack([steps, x, dose := dose_columns(sample.dose)]).astype(float)
     table -= table.mean(axis=0)
-    return solve(table.T @ table + table.shape[1] * np.eye(table.shape[1]), table.T @ outcome)[:-1]
+    return solve(table.T @ table + table.shape[1] * np.eye(table.shape[1]), table.T @ outcome)[: -dose.shape[1]]
 
 
 def _blanks(history: History, some: Sample) -> np.ndarray:
     """`Reader.blanks`: the product of a covariate's correlations with the dose and with the outcome."""
     result, start = np.zeros(some.covariates.shape[1]), 0
-    targets = stats.zscore(np.c_[some.dose, some.outcome].astype(float))
+    targets = np.c_[stats.zscore(some.outcome.astype(float)), dose_columns(some.dose)]
     for each in history.encoder.covariates:
         if each.missing_share > 0:
             own = some.covariates[:, start : start + each.width - 1]
             correlations = (own - own.mean(axis=0)).T @ targets / (some.size * own.std(axis=0)[:, None] + 1e-9)
-            result[start + each.width - 1] = np.abs(correlations.prod(axis=1)).sum()
+            result[start + each.width - 1] = np.abs(correlations[:, 0]) @ np.linalg.norm(
+                correlations[:, 1:], axis=1
+            )
         start += each.width
     return np.nan_to_num(result)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from learn_jax import tuning
 from learn_jax.sample import Sample
+from learn_jax.treatment import dose_columns
 
 # Passes over the columns with gaps. Where units only drop out, the first already has nearly all of the answer.
 _PASSES = 5
@@ -35,8 +36,7 @@ def fill_gaps(sample: Sample, projection: np.ndarray, used: np.ndarray) -> Steps
     if len(gappy) == 0:
         return Steps(values, measured, passed_on)
     x = sample.covariates @ projection[:, : tuning.LEADING]
-    dose = (sample.dose - sample.dose.mean()) / sample.dose.std()
-    table = np.column_stack([values, x, dose, dose**2, np.ones(sample.size)])
+    table = np.column_stack([values, x, dose_columns(sample.dose, 2), np.ones(sample.size)])
     # Every slope has a ridge of one row.
     products = table.T @ table + np.diag(np.r_[np.ones(table.shape[1] - 1), 1e-9])
     count, sizes = values.shape[1], np.sqrt(np.diag(products))

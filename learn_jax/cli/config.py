@@ -9,7 +9,7 @@ from typing import Any
 
 from learn_jax.cli.shell import READING
 from learn_jax.errors import InputError, unknown
-from learn_jax.settings import FINITE, FLAG, SEED, require, whole
+from learn_jax.settings import FLAG, SEED, require, whole
 
 FILES = ("observational", "experimental")
 COLUMNS = ("dose", "outcome", "short_term", "covariates")
@@ -27,23 +27,32 @@ class Config:
     method: str = "learn-grounded"
     seed: int = 0
     seeds: int = 1
-    cost: float = 0.0
+    cost: Any = None
     maximize: bool = True
     data: dict[str, Any] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     compare_assumptions: bool = False
     rows: bool = False
+    T0: Any = None
+    T1: Any = None
+    net: dict[str, float] | None = None
 
 
 def add_column_flags(add: Callable[..., Any], required: bool = False) -> None:
     """The flags that give the columns their roles. `add` is a parser's `add_argument`."""
     columns = {"action": "extend", "metavar": "COLUMN", "required": required}
-    add("--dose", nargs="+", **columns, help="how much each unit got (one column)")
-    add("--outcome", nargs="+", **columns, help="the long-term outcome (one column)")
+    add("--dose", nargs="+", **columns, help="how much each unit got, or its arm; several columns are levers")
+    add("--outcome", nargs="+", **columns, help="the long-term outcome, or several")
     add("--short-term", nargs="+", **columns, help="short-term outcomes, in time order")
     add("--measures", type=int, metavar="N", help="every N short-term columns are one time step (default 1)")
     add("--covariates", nargs="*", **columns, help="what was known before the dose")
-    add("--categorical", nargs="+", action="extend", metavar="COLUMN", help="covariates whose numbers are labels")
+    add(
+        "--categorical",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="covariates, or a dose, whose numbers are labels",
+    )
     add("--cluster", metavar="COLUMN", help="each row's family, school or other group, if rows are not independent")
     add("--sample-weight", metavar="COLUMN", help="sampling weights; like --cluster, in one table or in both")
     add("--missing", nargs="+", action="extend", metavar="CODE", help="codes for a gap: -99 999, or income=9999999")
@@ -105,6 +114,22 @@ def _assignments(texts: list[str]) -> dict[str, Any]:
     return result
 
 
+def _by_name(texts: list[str], flag: str) -> Any:
+    """NAME=VALUE pairs as a dict; or one cost. A value that is no number names a column."""
+
+    def value(text: str) -> float | str:
+        try:
+            return float(text)
+        except ValueError:
+            return text
+
+    if flag == "cost" and len(texts) == 1 and "=" not in texts[0]:
+        return value(texts[0])
+    if not all("=" in text for text in texts):
+        raise InputError(f"Write each part of --{flag} as NAME=VALUE.")
+    return {name: value(own) for name, _, own in (text.rpartition("=") for text in texts)}
+
+
 def _in_steps(columns: list[str], measures: int) -> list[list[str]]:
     if measures < 1 or not columns or len(columns) % measures:
         raise InputError(
@@ -123,9 +148,9 @@ def assemble(flags: argparse.Namespace) -> Config:
     for key, value in stored.items():
         if key not in Config.__dataclass_fields__:
             raise unknown("config key", key, Config.__dataclass_fields__, f" in {flags.config}")
-        if (key in ("data", "settings")) != isinstance(value, dict):
+        if key != "cost" and (key in ("data", "settings", "net")) != isinstance(value, dict):
             raise InputError(
-                f"In {flags.config}, data and settings are [tables], and other keys are values: see {key}."
+                f"In {flags.config}, data, settings and net are [tables], and other keys are values: see {key}."
             )
     given = {key: value for key, value in vars(flags).items() if value is not None}
 
@@ -143,11 +168,9 @@ def assemble(flags: argparse.Namespace) -> Config:
     if "generator" not in data:
         _check_tables(data)
 
-    top = {
-        key: given[key]
-        for key in ("method", "seed", "seeds", "cost", "maximize", "compare_assumptions", "rows")
-        if key in given
-    }
+    names = "method", "seed", "seeds", "maximize", "compare_assumptions", "rows", "T0", "T1"
+    top = {key: given[key] for key in names if key in given}
+    top |= {key: _by_name(given[key], key) for key in ("cost", "net") if key in given}
     settings = (
         stored.get("settings", {})
         | _assignments(flags.set)
@@ -159,7 +182,6 @@ def assemble(flags: argparse.Namespace) -> Config:
     for name, check in (
         ("seed", SEED),
         ("seeds", whole(1, 1000)),
-        ("cost", FINITE),
         ("maximize", FLAG),
         ("compare_assumptions", FLAG),
         ("rows", FLAG),
@@ -172,7 +194,6 @@ def _check_tables(data: dict[str, Any]) -> None:
     for key in data:
         if key not in _TABLE_KEYS:
             raise unknown("config key", key, (*_TABLE_KEYS, "generator"), " under [data]")
-    if missing := [
-        f"--{key.replace('_', '-')}" for key in (*FILES[: 2 - ("sample" in data)], *COLUMNS) if key not in data
-    ]:
+    needed = (*FILES * data.keys().isdisjoint(FILES), *COLUMNS)
+    if missing := [f"--{key.replace('_', '-')}" for key in needed if key not in data]:
         raise InputError(f"To train on your own tables, also give {', '.join(missing)}.")

@@ -17,6 +17,7 @@ RESULTS = (
     "model.safetensors",
     "curve.csv",
     "assumptions.csv",
+    "effects.csv",
     "report.html",
     "curves.png",
     "config.toml",
@@ -27,7 +28,7 @@ UNFINISHED = ".unfinished"
 
 
 def _results(folder: Path) -> list[Path]:
-    places = (*sorted(folder.glob("seed-*")), folder)
+    places = (*sorted(folder.glob("seed-*")), *sorted(folder.glob("outcome-*")), folder)
     return [(place / name).relative_to(folder) for place in places for name in RESULTS if (place / name).exists()]
 
 

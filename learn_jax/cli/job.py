@@ -19,10 +19,15 @@ from learn_jax.comparing import compare_assumptions
 from learn_jax.curves import Units
 from learn_jax.data.writing import write_csv
 from learn_jax.datasets import MISE_DOSES, Dataset, generate
+from learn_jax.errors import InputError
 from learn_jax.estimator import LongTermDoseResponse, fit_many
 from learn_jax.methods import settings_for
+from learn_jax.outcomes import Outcomes, fit_outcomes
+from learn_jax.questions import Asking, Question
 from learn_jax.report.figures import truth_picture
+from learn_jax.report.numbers import label
 from learn_jax.report.page import effect_in_words
+from learn_jax.report.summary import Summary
 from learn_jax.storage import write_atomically
 from learn_jax.training.devices import is_writer
 from learn_jax.warnings import without_cells
@@ -31,7 +36,7 @@ from learn_jax.warnings import without_cells
 def _as_toml(config: Config) -> str:
     """With every setting spelled out, so that later defaults cannot change the run."""
     settings = {k: v for k, v in asdict(settings_for(config.method, config.settings)).items() if v is not None}
-    return tomli_w.dumps(asdict(config) | {"settings": settings})
+    return tomli_w.dumps({k: v for k, v in asdict(config).items() if v is not None} | {"settings": settings})
 
 
 def carry_out(config: Config, out: Path | None, overwrite: bool) -> None:
@@ -53,9 +58,16 @@ def _run(config: Config, folder: Path, overwrite: bool) -> None:
         tables, columns, simulated = [(d.observational, d.experimental) for d in draws], draws[0].columns, [*draws]
     else:
         columns, tables = column_arguments(data), [(named_file(data, FILES[0]), named_file(data, FILES[1]))]
-    fit_many(models, tables, **columns, checkpoints=unfinished)
+    outcomes = None
+    if config.net or np.size(columns["outcome"]) > 1:
+        outcomes = _fit_several(config, tables[0], columns | settings | {"checkpoints": unfinished})
+        models = [outcomes.net(config.net) if config.net else next(iter(outcomes.values()))]
+    else:
+        fit_many(models, tables, **columns, checkpoints=unfinished)
     comparisons = [
-        _comparison(model, tables[index % len(tables)], columns, unfinished) if config.compare_assumptions else None
+        _comparison(model, config, tables[index % len(tables)], columns, unfinished)
+        if config.compare_assumptions
+        else None
         for index, model in enumerate(models)
     ]
     if not is_writer():
@@ -74,6 +86,8 @@ def _run(config: Config, folder: Path, overwrite: bool) -> None:
             results.append(
                 _write_seed(model, dataset, comparison, replace(config, seed=model.seed, seeds=1), place)
             )
+        if outcomes:
+            _write_outcomes(outcomes, results[0]["effect"]["doses"], config, new)
         names = [name for name in ("validation_score", "conditional_mise", "unit_mise") if name in results[0]]
         scores = {name: [each[name] for each in results] for name in names}
         if len(models) > 1:
@@ -81,25 +95,52 @@ def _run(config: Config, folder: Path, overwrite: bool) -> None:
             write_atomically(new / "metrics.json", json.dumps({"seeds": list(seeds), **scores}, indent=2))
 
     shutil.rmtree(unfinished, ignore_errors=True)
-    print("\n".join(line for line in str(models[0].summary()).splitlines() if not line.startswith("Warning")))
+    print("\n".join(line for line in str(Summary(results[0])).splitlines() if not line.startswith("Warning")))
     for name, values in scores.items():
         title = name.replace("_", " ").replace("mise", "MISE")
         if len(values) > 1:
             print(f"{title}: {np.mean(values):.4g} ± {np.std(values, ddof=1):.2g} over {len(values)} seeds")
         elif name != "validation_score":
             print(f"{title}: {values[0]:.4g}")
-    print(f"\n{textwrap.fill(effect_in_words(models[0].fitted), 100)}\n")
+    print(f"\n{textwrap.fill(effect_in_words(models[0].fitted, _question(models[0], config)), 100)}\n")
     if comparisons[0] is not None:
-        print("The effect of going from {T0:g} to {T1:g}:".format(**comparisons[0].attrs))
+        print("The effect of going from {} to {}:".format(*map(label, comparisons[0].attrs.values())))
         print(comparisons[0].drop(columns="note").to_string(index=False, na_rep="", float_format="{:.4g}".format))
     print(f"Results are in {folder}. Start with report.html" + (", and curves.png." if simulated[0] else "."))
 
 
+def _question(model: LongTermDoseResponse, config: Config) -> Question:
+    return Asking(model.fitted).question(config.T0, config.T1, config.cost, config.maximize)
+
+
+def _fit_several(config: Config, tables: tuple[Any, Any], arguments: dict[str, Any]) -> Outcomes:
+    if config.seeds > 1 or config.compare_assumptions:
+        raise InputError("--seeds and --compare-assumptions take one outcome. Run them for each.")
+    return fit_outcomes(
+        *tables, outcomes=arguments.pop("outcome"), method=config.method, seed=config.seed, **arguments
+    )
+
+
+def _write_outcomes(outcomes: Outcomes, ends: list[Any], config: Config, folder: Path) -> None:
+    write_csv(outcomes.effects(T0=ends[0], T1=ends[1]), folder / "effects.csv")
+    for place, model in enumerate(outcomes.values(), 1):
+        model.save(folder / f"outcome-{place}" / "model.safetensors", rows=config.rows)
+        write_csv(_curve(model), folder / f"outcome-{place}" / "curve.csv")
+
+
+def _curve(model: LongTermDoseResponse) -> pd.DataFrame:
+    curve = model.average_curve()
+    return curve.assign(dose=curve["dose"].map(label)) if model.fitted.curves.encoder.arms else curve
+
+
 def _comparison(
-    model: LongTermDoseResponse, tables: tuple[Any, Any], columns: dict[str, Any], checkpoints: Path
+    model: LongTermDoseResponse, config: Config, tables: tuple[Any, Any], columns: dict[str, Any], checkpoints: Path
 ) -> pd.DataFrame:
     """Between the doses that the report compares."""
-    arguments, (first, second) = model.get_params(), model.fitted.compared_doses
+    arguments, (first, second) = (
+        model.get_params(),
+        _question(model, config).headline(model.fitted)[1]["effect"]["doses"],
+    )
     del arguments["assumption"]
     arguments |= columns | {"grounding": True, "checkpoints": checkpoints}
     return compare_assumptions(tables[0], tables[1], T0=first, T1=second, **arguments)
@@ -112,10 +153,17 @@ def _write_seed(
     config: Config,
     folder: Path,
 ) -> dict[str, Any]:
-    metrics = without_cells(model.summary())
+    metrics = without_cells(model.summary()) | _question(model, config).headline(model.fitted)[1]
     model.save(folder / "model.safetensors", rows=config.rows)
-    write_csv(model.average_curve(), folder / "curve.csv")
-    model.report(folder / "report.html", cost=config.cost, maximize=config.maximize, comparison=comparison)
+    write_csv(_curve(model), folder / "curve.csv")
+    model.report(
+        folder / "report.html",
+        T0=config.T0,
+        T1=config.T1,
+        cost=config.cost,
+        maximize=config.maximize,
+        comparison=comparison,
+    )
     if comparison is not None:
         write_csv(comparison, folder / "assumptions.csv")
     if dataset:

@@ -26,7 +26,7 @@ class Prediction(NamedTuple):
     """What is asked."""
 
     model: LongTermDoseResponse
-    doses: Sequence[float]
+    doses: Sequence[str]
     alpha: float
     keep: Sequence[str]  #: columns to copy over
 
@@ -35,9 +35,13 @@ class Prediction(NamedTuple):
         bands = self.model.predict_band(units, self.doses, self.alpha)
         rows = np.repeat(np.arange(len(units)), len(self.doses))
         lines = {"row": before + rows + 1} | {name: column.take(rows) for name, column in kept.items()}
-        return (
-            lines | {"dose": np.tile(self.doses, len(units))} | {k: v.ravel() for k, v in bands._asdict().items()}
+        arms = self.model.fitted.curves.encoder.arms
+        doses = (
+            np.array(arms.names)[arms.asked(self.doses, "doses").astype(int)]
+            if arms
+            else np.array(self.doses, float)
         )
+        return lines | {"dose": np.tile(doses, len(units))} | {k: v.ravel() for k, v in bands._asdict().items()}
 
     def _whole(self, file: File, out: Path) -> int:
         units, kept = self.model.fitted.curves.encoder.units_frame(file, *self.keep), {}

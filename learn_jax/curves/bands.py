@@ -35,6 +35,11 @@ class Band(NamedTuple):
         """As in `Estimate.interval`."""
         return cls(found.value, *found.interval(alpha, jointly))
 
+    @property
+    def figures(self) -> dict[str, float]:
+        """Of one estimate, for the summary."""
+        return {name: float(np.ravel(value)[0]) for name, value in self._asdict().items()}
+
     def no_narrower_than(self, other: "Band") -> "Band":
         """Reaching at least as far from its estimate, on each side, as the `other` does from its own."""
         lower, upper = (self.estimate + end - other.estimate for end in other[1:])
@@ -166,9 +171,7 @@ class Curves:
         result = np.empty((len(x), doses.shape[1]))
         return _filled(result, lambda rows: self._reported(*self.encoded(x, doses, rows)), row_blocks(x, doses))
 
-    def _at(
-        self, x: np.ndarray, doses: np.ndarray, rows: slice
-    ) -> tuple[Parts, np.ndarray, np.ndarray, np.ndarray]:
+    def at(self, x: np.ndarray, doses: np.ndarray, rows: slice) -> tuple[Parts, np.ndarray, np.ndarray, np.ndarray]:
         """Some units' parts, and their `_means`. Without grounding, the estimate is the network's."""
         mean, uncorrected, estimate = self._means(
             parts := self.surface.columns(*(own := self.encoded(x, doses, rows)))
@@ -192,7 +195,7 @@ class Curves:
         """Arrays (n, m). With `contrast`, (n, 1): the outcome at the second dose less that at the first."""
 
         def band(rows: slice) -> np.ndarray:
-            parts, mean, uncorrected, reported = self._at(x, doses, rows)
+            parts, mean, uncorrected, reported = self.at(x, doses, rows)
             slope = self.link.slope(mean)[..., None]
             values = (
                 reported,
@@ -216,7 +219,7 @@ class Curves:
         # Only then is the answer the average curve itself, in which all that sets units apart cancels.
         centred = units.everyone and len(doses) == 1
         for rows in row_blocks(units.x, doses):
-            parts, *means = self._at(units.x, doses, rows)
+            parts, *means = self.at(units.x, doses, rows)
             of_block = self._errors_of_sum(units, rows, parts, means[0], centred).times(question)
             errors = [reduce(Estimate.plus, errors, of_block)]
             answers.append(np.stack(means) @ question)

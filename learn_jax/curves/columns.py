@@ -131,7 +131,8 @@ def fit_columns(
     # An index of 0 would only cost time.
     effects = stack.intercepts.members.any() or stack.slopes.members.any()
     used = itertools.compress(BALANCED, [imbalance.propensity.factor, imbalance.membership.factor, effects])
-    terms = (DOSE, *[(unit, "basis") for unit in used], *FURTHER, SHAPE, INTERACTION, *[JOINT] * bool(joint))
+    further = [term for term in FURTHER if term[0] != "expected" or stack.features.dose_model]
+    terms = (DOSE, *[(unit, "basis") for unit in used], *further, SHAPE, INTERACTION, *[JOINT] * bool(joint))
     anchored = initial(stack.features(some.covariates, some.levels, treatment.anchors[None]))
     curves = initial(on_grid := stack.features(some.covariates, some.levels, treatment.grid[None]))
     centres, shapes = np.average(anchored, 0, some.masses).mean(axis=0), np.average(curves, 0, some.masses)

@@ -35,7 +35,7 @@ def prior_of(
     """For terms at these `places`, and an outcome whose deviation is `scale`."""
     mean, variances = np.zeros((2, sum(map(len, places.values()))))
     mean[places[SHAPE]] = variances[places[SHAPE]] = tuning.SHAPE
-    of_basis = basis.unshrunk * np.where(np.arange(len(basis.unshrunk)) < 2, 1, tuning.BENDS**2)
+    of_basis = basis.unshrunk * basis.sizes(tuning.BENDS) ** 2
     for term in (term for term in places if term[0] in BALANCED):
         variances[places[term]] = np.resize(of_basis, len(places[term])) * (tuning.UNSEEN * scale) ** 2
     decided = {term: own for term, own in places.items() if len(own) and randomization.decides(term)}

@@ -36,19 +36,19 @@ class Imbalance(NamedTuple):
         }
 
 
-def _holes(population: np.ndarray, experiment: np.ndarray, units: int) -> np.ndarray:
+def _holes(population: np.ndarray, experiment: np.ndarray, ends: np.ndarray, units: float) -> np.ndarray:
     """`Imbalance.holes`: ranges between two of the experiment's values that hold too much of the population.
 
     An index is too smooth to see them. A range is no hole if those beside it are wide too: the experiment is then
-    only thin there. `units` is the number of independent ones in the smaller sample.
+    only thin there. Its `ends` (2, d) count among its values. `units` is the number of independent ones in the
+    smaller sample.
     """
-    found = [np.empty((0, 3))]
-    for place, (theirs, ours) in enumerate(zip(np.sort(population.T), map(np.unique, experiment.T), strict=True)):
+    found, near = [np.empty((0, 3))], np.r_[np.ones(tuning.FEW_ROWS), 0, np.ones(tuning.FEW_ROWS)]
+    for place, (theirs, ours) in enumerate(zip(np.sort(population.T), np.r_[experiment, ends].T, strict=True)):
+        ours = np.unique(ours)
         share = (np.searchsorted(theirs, ours[1:]) - np.searchsorted(theirs, ours[:-1], "right")) / len(theirs)
         unlikely = units * (1 - share) ** (units / 2) < 0.01 / population.shape[1]
-        beside = ndimage.convolve(
-            share, np.r_[np.ones(tuning.FEW_ROWS), 0, np.ones(tuning.FEW_ROWS)], mode="constant"
-        )
+        beside = ndimage.convolve(share, near, mode="constant")
         is_hole = unlikely & (share > np.maximum(tuning.EDGE, tuning.FEW_ROWS * beside))
         found.append(np.c_[np.full(len(share), place), ours[:-1], ours[1:]][is_hole])
     return np.vstack(found)
@@ -68,5 +68,11 @@ def fit_imbalance(population: Sample, experiment: Sample, featurize: Featurize, 
     propensity = propensity._replace(factor=propensity.factor * (1 - fixed) if draw.dose_is_random else 0.0)
     samples = population.take(population.spaced(tuning.SUBSAMPLE)), some
     values = [featurize(each.covariates)["linear"] for each in samples]
-    holes = _holes(values[0], values[1], min(each.independent_units for each in samples))
+    # A kind of unit that never got the low doses, or never the high ones, shows no effect either.
+    (low, high), ends = np.quantile(some.dose, [1 / 3, 2 / 3]), np.quantile(values[1], [0, 1], axis=0)
+    parts = [some.dose <= low, some.dose >= high] if draw.dose_is_random and not fixed > 0.5 else [slice(None)]
+    units = [min(samples[0].independent_units, some.take(rows).independent_units) for rows in parts]
+    holes = np.vstack(
+        [_holes(values[0], values[1][rows], ends, own) for rows, own in zip(parts, units, strict=True)]
+    )
     return Imbalance(propensity, membership, float(least), explained, fixed, overlap, holes)

@@ -39,19 +39,20 @@ def curve_problem(
     return Problem(sample, plain.features.with_dose_model(sample, log_variance), target, patience)
 
 
-@stored("initial fit", "stack selection coefficients inner ends")
+@stored("initial fit", "stack selection coefficients inner ends same_rows")
 class InitialFit(NamedTuple):
     stack: Stack  #: η_o
-    selection: Ridge | None  #: s. Without splines, nothing is taken off
+    selection: Ridge | None  #: s. Without splines, or with arms, nothing is taken off
     coefficients: np.ndarray  #: c₁ and c₂
     inner: np.ndarray  #: (2,) past these doses, it does not keep its own shape
     ends: np.ndarray  #: (2,) of all doses
+    same_rows: bool = False  #: whether the experiment is its own history
 
     @property
     def saw_experiment(self) -> bool:
-        """Whether a network among the learners was trained on the experiment's rows too."""
+        """Whether a learner was trained on the experiment's rows too."""
         network = self.stack.learners.get("network")
-        return isinstance(network, Network) and network.ensemble.method.sees_experiment
+        return self.same_rows or (isinstance(network, Network) and network.ensemble.method.sees_experiment)
 
     def __call__(self, inputs: Inputs) -> np.ndarray:
         """(n, m, K): each member's η. Past `inner`, it goes on as it came: mirrored through its last point."""
@@ -87,7 +88,7 @@ def fit_initial(
     ends, edge = grid[[0, -1]], tuning.EDGE
     first, last = np.quantile(experiment.dose, [edge, 1 - edge], method="nearest")
     inner = np.array([min(first, ends[0] + edge * np.ptp(ends)), max(last, ends[1] - edge * np.ptp(ends))])
-    if splines is None:
+    if splines is None or stack.features.dose_model is None:
         return InitialFit(stack, None, np.zeros(2), ends, ends)
     selection = splines.selection(stack.features(*experiment.at_own_doses(slice(1))))
 

@@ -66,9 +66,8 @@ class Parts(NamedTuple):
     def jackknife(self, coefficients: np.ndarray) -> np.ndarray:
         """(n, m, K): how the learners' noise moves offset + hᵀ `coefficients`, by the jackknife over the folds."""
         own = {term: coefficients[columns] for term, columns in self.places().items()}
-        members = (
-            1 + own.get(("level", "one"), 0) + own.get(("level", "slope"), 0) * self.dose["slope"]
-        ) * self.levels[:, None]
+        slopes = self.dose["slope"] * own.get(("level", "slope"), 0)
+        members = (1 + own.get(("level", "one"), 0) + slopes.sum(axis=2, keepdims=True)) * self.levels[:, None]
         members = members + sum(own.get(("one", name), 0) * each for name, each in self.members.items())
         if ("effects", "basis") in own:
             members = (

@@ -19,8 +19,8 @@ from learn_jax.curves.parts import Parts
 from learn_jax.learners import FOLDS, Index, membership_index, shrunk_index
 from learn_jax.sample import Sample
 from learn_jax.schema import stored
-from learn_jax.score import Estimate, Pair, Rows, Samples, Variances
-from learn_jax.treatment import DoseBasis
+from learn_jax.score import Estimate, Pair, Rows, Samples, Scored, Variances
+from learn_jax.treatment import ArmBasis, DoseBasis
 
 
 class Modifiers(NamedTuple):
@@ -55,7 +55,7 @@ class Scorer:
 
     def variances(self, residuals: np.ndarray, count: int) -> Variances:
         """Of `count` such columns, for the experiment's `residuals`."""
-        further = np.resize(self.basis.unshrunk, count - len(self.basis.unshrunk))
+        further = np.resize(self.basis.unshrunk * self.basis.sizes() ** 2, count - len(self.basis.unshrunk))
         scale = self.curves.surface.unseen * self.curves.link.factor
         return Variances.of_doses(self.basis, self.samples.experiment.sampling, residuals, further * scale**2)
 
@@ -76,22 +76,37 @@ class Scorer:
         parts = self.curves.surface.columns(*self.samples.experiment.at_own_doses(), self.samples.experiment.fold)
         return parts, self.curves.surface.mean(parts)
 
+    def balancing(self, modifiers: Pair, totals: np.ndarray) -> tuple[Scored, Pair]:
+        """The score's last two sums, where the `modifiers` of both samples have these `totals`; and its columns."""
+        samples, mean = self.samples, self._experiment[1][:, 0]
+        columns = self.balanced(samples.history, modifiers[0]), self.balanced(samples.experiment, modifiers[1])
+        variances = self.variances(samples.imputed.values - mean, columns[1].shape[1])
+        return samples.score(mean, columns, modifiers[1], variances, totals), columns
+
+    def totals(self, x: np.ndarray, weights: np.ndarray, doses: np.ndarray, modifiers: np.ndarray) -> np.ndarray:
+        """(k, m): of the columns that α_e balances, over the units `x` with `weights` (n,), at each dose."""
+        total = 0
+        for rows in row_blocks(x, doses):
+            some = self.curves.surface.columns.balanced(*self.curves.encoded(x, doses, rows))
+            total += some.with_modifiers(modifiers[rows]).total(weights[rows, None] * np.ones(doses.shape[1])).T
+        return np.asarray(total)
+
+    def weights_of(self, population: Units, units: Units, ends: np.ndarray) -> Pair:
+        """`weights`, for the effect among any `units`."""
+        modifiers = self.modifiers(population, units, ends[None])
+        if modifiers.asked.shape[1] == 0:
+            return self.weights(population, ends)
+        totals = np.diff(self.totals(units.x, units.weights, ends[None], modifiers.asked))
+        found, columns = self.balancing(modifiers[1:], totals)
+        return self.samples.history_weights(found.weights, columns), found.weights
+
     def _scored(
         self, own: Estimate, units: Units, doses: np.ndarray, contrast: bool, modifiers: Modifiers
     ) -> Estimate:
         """The score, of which the curves' `own` answer is the first sum."""
-        surface, samples, (parts, mean), totals = self.curves.surface, self.samples, self._experiment, 0
-        for rows in row_blocks(units.x, doses):
-            some = surface.columns.balanced(*self.curves.encoded(units.x, doses, rows)).with_modifiers(
-                modifiers.asked[rows]
-            )
-            totals += some.total(units.weights[rows, None] * np.ones(doses.shape[1])).T @ asked(doses, contrast)
-        columns = (
-            self.balanced(samples.history, modifiers.history),
-            self.balanced(samples.experiment, modifiers.experiment),
-        )
-        variances = self.variances(samples.imputed.values - mean[:, 0], columns[1].shape[1])
-        found = samples.score(mean[:, 0], columns, modifiers.experiment, variances, np.asarray(totals))
+        surface, (parts, mean) = self.curves.surface, self._experiment
+        totals = self.totals(units.x, units.weights, doses, modifiers.asked) @ asked(doses, contrast)
+        found = self.balancing(modifiers[1:], totals)[0]
         # As far as α_e stands for these units, the curves' errors cancel between the first two sums.
         cancelled = surface.errors_of_sum(parts, self.curves.link.slope(mean), -found.weights, False).shares
         added = found.estimate.set_apart(fingerprint(modifiers.experiment), "unbalanced")
@@ -122,6 +137,13 @@ class Scorer:
         inside = [((low <= split(x)[0]) & (split(x)[0] <= high)).all(axis=1) for x in tables]
         return [np.c_[own, rows & (own[:, 0] >= index[0].min())] for own, rows in zip(index, inside, strict=True)]
 
+    def _as_numbers(self, doses: np.ndarray) -> list[np.ndarray]:
+        """(n,) each: the columns of `doses` (n, m); or, of arms, who gets each of the commonest."""
+        if not isinstance(self.basis, ArmBasis):
+            return [*doses.T]
+        commonest = [np.argsort(-np.bincount(own.astype(int)))[: tuning.MANY_ARMS] for own in doses.T]
+        return [1.0 * (own == arm) for own, arms in zip(doses.T, commonest, strict=True) for arm in arms]
+
     def modifiers(self, population: Units, units: Units, doses: np.ndarray) -> Modifiers:
         """What singles out the `units`, unless they were sampled, and an index of what sets their `doses`.
 
@@ -146,7 +168,7 @@ class Scorer:
         if enough and units.sampling is None:
             index = membership_index(as_sample(population.x, population.weights), some, featurize)[0]
             found += [self.marks(population, tables, [values(index, x) for x in tables])] if index.factor else []
-        for own in doses[rows].T if enough and len(doses) > 1 else ():
+        for own in self._as_numbers(doses[rows]) if enough and len(doses) > 1 else ():
             if (
                 np.ptp(own) > 0
                 and (index := shrunk_index(some, featurize, (own - own.mean()) / own.std())[0]).factor

@@ -28,9 +28,10 @@ def unseen_errors(columns: Columns, parts: Parts, unseen: float) -> dict[str, np
     σ(a) for each unit of the dose residual: all sizes count alike, so the mean square is a third of the largest.
     """
     treatment, spread = columns.treatment, parts.dose["spread"]
+    slopes = unseen * treatment.basis.unshrunk * treatment.basis.sizes()
     return {
         "untried doses": treatment.untried(parts.inputs.doses, spread[..., 0], 4 * unseen),
-        "absent units": unseen * parts.unit["absent"][..., None] * parts.dose["basis"] * treatment.basis.unshrunk,
+        "absent units": parts.unit["absent"][..., None] * parts.dose["basis"] * slopes,
         "unseen selection": columns.imbalance.fixed * spread * parts.inputs.dose["u"] / np.sqrt(3),
     }
 

@@ -10,6 +10,7 @@ from learn_jax.data import cells
 from learn_jax.data.labels import Labels, as_number, labels_of, pooled
 from learn_jax.data.missing import suspects
 from learn_jax.data.numerals import GAPS
+from learn_jax.storage import digest
 from learn_jax.tuning import FEW_ROWS
 
 #: A category with up to this many levels gets a column for each: if it is grounded, and if it is not.
@@ -17,6 +18,11 @@ FEW_LEVELS, MOST_LEVELS = 32, 200
 # Standardized values are cut here, so that one wild cell cannot steer the fit.
 _FURTHEST = 10.0
 _AS_CATEGORY = ". If the values are labels, list the column under categorical"
+_RARE = "rare level "
+
+
+def _hidden(level: str) -> str:
+    return _RARE + digest(as_number(cells.key(level)) or cells.key(level), {})[:12]
 
 
 @dataclass(frozen=True)
@@ -48,9 +54,19 @@ class Covariate:
         """Each cell's place among the levels, or −1; which cells were missing; and the unseen levels."""
         own = labels_of(column)
         known = own.places_in(self.levels, self.numbers or [as_number(cells.key(level)) for level in self.levels])
+        if (known < 0).any() and any(level.startswith(_RARE) for level in self.levels):
+            known = np.maximum(known, pd.Index(self.levels).get_indexer([*map(_hidden, own.texts)]))
         gaps = np.array([key in GAPS for key in own.keys], bool) & (known < 0)
         unseen = [key for key, new in zip(own.keys, (known < 0) & ~gaps, strict=True) if new]
         return np.append(known, -1)[own.codes], np.append(gaps, True)[own.codes], unseen
+
+    def without_rare_names(self, rows: int) -> "Covariate":
+        """A level that very few of so many `rows` have is known by a digest, as its name may be a person's."""
+        rare = np.round(np.array(self.shares) * rows * (1 - self.missing_share)) < FEW_ROWS
+        levels = [_hidden(level) if own else level for level, own in zip(self.levels, rare, strict=True)]
+        return replace(
+            self, levels=levels, numbers=["" if own else n for n, own in zip(self.numbers, rare, strict=False)]
+        )
 
     def with_doses(self, column: pd.Series, dose: np.ndarray) -> "Covariate":
         """This covariate with the mean dose of each of its levels, from the observational rows.

@@ -1,12 +1,13 @@
 """The map between the user's columns and units, and the model's arrays."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from learn_jax.data.arms import Arms
 from learn_jax.data.cells import key
 from learn_jax.data.covariates import Covariate
 from learn_jax.data.formats.request import Request, request_for
@@ -32,6 +33,7 @@ class Encoder:
     binary: bool
     missing: dict[str, Codes] = field(default_factory=dict)  #: of the covariates
     mostly_zero: bool = False  #: whether the outcome is an amount, of which most rows have none
+    arms: Arms | None = None  #: if the dose is a label. Their codes are then the doses "in the user's units"
 
     def request(self, *kept: str) -> Request:
         """How a file of units is read, with further columns that are `kept` as they are."""
@@ -96,6 +98,20 @@ class Encoder:
         low, high = self.dose_range
         return np.round(low + encoded.astype(float) * (high - low), 6 - int(np.ceil(np.log10(high - low)))) + 0.0
 
+    def labelled(self, doses: Any) -> np.ndarray:
+        """The `doses` (m,) as users write them."""
+        if self.arms is None:
+            return np.asarray(doses, float)
+        return pd.Series(self.arms.values, dtype=object).to_numpy()[np.asarray(doses, int)]
+
+    def shown(self, doses: Any) -> list[Any]:
+        """The same, as JSON holds them."""
+        return [[*each] if isinstance(each, tuple) else each for each in self.labelled(doses).tolist()]
+
+    def name(self, dose: float) -> str:
+        """One dose, for a message."""
+        return f"{dose:z.6g}" if self.arms is None else self.arms.names[int(dose)]
+
     @property
     def outcome_limits(self) -> tuple[float, float]:
         """The least and the most that an outcome can be."""
@@ -113,13 +129,9 @@ class Encoder:
         """Outcomes in the user's units, within their limits."""
         return np.clip(standardized * self.outcome_scale + self.outcome_mean, *self.outcome_limits)
 
-    def to_dict(self) -> dict[str, Any]:
-        """A form that JSON can hold."""
-        return asdict(self)
-
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Encoder":
-        """The inverse of `to_dict`."""
+        """From the header of a file of version 4 or earlier."""
         covariates = [Covariate(**each) for each in stored["covariates"]]
         roles = Roles(**stored["roles"] | {"study": Study(**stored["roles"].get("study", {}))})
         return replace(cls(**stored), roles=roles, covariates=covariates)

@@ -16,7 +16,7 @@ from learn_jax.data.tables import Table, gather
 from learn_jax.data.wild import without_wild_cells
 from learn_jax.errors import InputError, unknown
 from learn_jax.hosts import from_each
-from learn_jax.sample import Sample
+from learn_jax.sample import ARM_CODE, Sample
 from learn_jax.shards import NO_SHARDS, Shards
 from learn_jax.warnings import ClusterWarning, ColumnWarning, of_kind
 
@@ -35,6 +35,7 @@ class Prepared(NamedTuple):
     population_rows: int
     rest: Shards[Sample]  #: of a large history, beyond `observational`. Their doses are never drawn
     enrolled: Sample | None = None  #: if some of the experiment's rows have no step, and are left out: all of them
+    alone: bool = False  #: as in `Layout`
 
     @property
     def samples(self) -> tuple[Sample, Sample]:
@@ -53,19 +54,21 @@ def prepare(
 ) -> Prepared:
     """Encode both tables, or refuse them with the reason. Without an experiment, the first stands for both."""
     labelled = {cells.key(name) for name in ([categorical] if isinstance(categorical, str) else categorical)}
-    for name in labelled - {cells.key(name) for name in roles.covariates}:
+    for name in labelled - {cells.key(name) for name in roles.covariates + roles.dose_columns}:
         raise unknown("covariate", name, roles.covariates, " under categorical")
-    tables, roles, missing, notes, rest = gather(
-        observational, experimental, roles, [*labelled], layout or Layout()
+    layout = layout or Layout()
+    tables, roles, missing, notes, rest, arms, draws_doses = gather(
+        observational, experimental, roles, [*labelled], layout
     )
     (first, second), true_dose = tables, None
-    if layout and layout.draws_doses:
+    if draws_doses:
         # The history then shows what the covariates do, and nothing of the dose.
         true_dose, rng = first.dose, np.random.default_rng(0)
-        drawn = rng.permutation(np.array(layout.planned_doses) if second is first else second.dose)
+        planned = np.arange(arms.tried) if arms else layout.planned_doses
+        drawn = rng.permutation(np.array(planned, float) if second is first else second.dose)
         with_doses = first._replace(dose=rng.permutation(np.resize(drawn, len(true_dose))))
         tables = first, second = with_doses, with_doses if second is first else second
-    if max(first.dose.min(), second.dose.min()) >= min(first.dose.max(), second.dose.max()):
+    if not arms and max(first.dose.min(), second.dose.min()) >= min(first.dose.max(), second.dose.max()):
         ranges = " and ".join(f"{t.dose.min():g} to {t.dose.max():g} in the {t.name}" for t in tables)
         raise InputError(f"The doses of the two samples do not overlap: {ranges}. Check that both use one unit.")
     if np.ptp(first.outcome) == 0:
@@ -83,7 +86,9 @@ def prepare(
     doses = np.concatenate([first.dose, second.dose])
     whole = bool((doses == np.round(doses)).all())
     low, high = dose_range or ((doses.min(), doses.max()) if whole else rounded_range(doses, 3))
-    if doses.min() < low or doses.max() > high:
+    if arms:
+        low, high = 0, 1
+    elif doses.min() < low or doses.max() > high:
         raise InputError(f"The doses run from {doses.min():g} to {doses.max():g}. Widen dose_range to hold them.")
     encoder = Encoder(
         roles,
@@ -95,6 +100,7 @@ def prepare(
         binary=bool(np.isin(first.outcome, (0, 1)).all()),
         mostly_zero=bool(first.outcome.min() == 0 == np.median(first.outcome)),
         missing={name: codes for name, codes in missing.items() if name in roles.covariates},
+        arms=arms,
     )
 
     centre, spread = np.nanmean(first.short_term, axis=0), np.nanstd(first.short_term, axis=0)
@@ -108,11 +114,12 @@ def prepare(
                 "Check that both measure it in one unit: the whole difference is taken for drift, or for "
                 "confounding."
             )
-    parts, samples = [first, second, *filter(None, [first.population])], []
+    # The population comes first, so that its clusters have the same codes whichever of its rows have the outcome.
+    parts, samples = [*filter(None, [first.population]), first, second], []
     encoded = {t.name: encode_covariates(covariates, t.covariates, len(t.kept), t.name) for t in tables}
     for table, cluster in zip(parts, sampling.cluster_codes([table.cluster for table in parts]), strict=True):
         samples.append(_sample(table, encoded[table.name][0], encoder, (centre, spread))._replace(cluster=cluster))
-    for table, sample in zip(tables, samples, strict=False):
+    for table, sample in zip(tables, samples[-2:], strict=True):
         _, gaps, found = encoded[table.name]
         table.counts["imputed_covariate_cells"] = int(gaps[table.kept].sum())
         if sample.cluster is not None:
@@ -122,8 +129,11 @@ def prepare(
         )
     counts = {"observational": first.counts, "experimental": second.counts}
     true_dose = None if true_dose is None else encoder.encode_dose(true_dose)
-    history, enrolled = sampling.with_shared_clusters(samples[0], samples[1])
-    population = samples[2] if first.population else history
+    if layout.alone and samples[0].cluster is None:
+        # A row is in both samples, and must have one fold, and one share of the error.
+        samples = [each._replace(cluster=each.row) for each in samples]
+    history, enrolled = sampling.with_shared_clusters(*samples[-2:])
+    population = samples[0] if first.population else history
     stayed = enrolled.observed.any(axis=(1, 2)) | (second is first)
     result = Prepared(
         encoder,
@@ -137,8 +147,9 @@ def prepare(
         population.size,
         NO_SHARDS,
         None if stayed.all() else enrolled,
+        layout.alone,
     )
-    return _with_rest(result, rest, centre, [table.cluster for table in tables]) if rest else result
+    return _with_rest(result, rest, centre, [table.cluster for table in parts]) if rest else result
 
 
 def _only(experiment: Sample, rows: np.ndarray) -> Sample:
@@ -153,6 +164,8 @@ def _sample(table: Table, x: np.ndarray, encoder: Encoder, scale: tuple[np.ndarr
     short_term = by_step((table.short_term - scale[0]) / scale[1], encoder.roles)
     outcome = (table.outcome - encoder.outcome_mean) / encoder.outcome_scale
     dose, observed = encoder.encode_dose(table.dose).astype(np.float32), ~np.isnan(short_term)
+    if encoder.arms and len(encoder.arms.texts) > 2 and not np.isnan(dose).any():
+        dose = dose.astype(ARM_CODE)
     values = np.nan_to_num(short_term, copy=False), observed, np.nan_to_num(outcome).astype(np.float32)
     return Sample(x, dose, *values, table.weight, None, levels, row=np.flatnonzero(table.kept), **table.further)
 

@@ -1,5 +1,6 @@
 """Times to an event: check them, tell the steps that an event cut off from gaps, and form the outcome."""
 
+import re
 from dataclasses import replace
 from decimal import ROUND_FLOOR, Context
 from typing import NamedTuple
@@ -70,11 +71,18 @@ def check_horizon(follow_up: np.ndarray, study: Study) -> None:
 
 def check_direction(follow_up: np.ndarray, study: Study) -> None:
     """Refuse an event column that seems to mark the censored rows: those pile up where the records end."""
-    time, event = follow_up.T
-    last = time == time.max()
-    if event[last].mean() > 0.9 and not event.all() and last.sum() >= max(FEWEST_AT_RISK, 0.02 * len(time)):
+    if re.fullmatch(r"(is|still)?[\W_]*(censored|alive|survived)", cells.key(study.event)):
         raise InputError(
-            f"Column {study.event!r} looks reversed: its events pile up at the last {study.time!r}, where "
+            f"Column {study.event!r} looks reversed, by its name. Write 1 where the event was seen, and 0 where it "
+            "was not, in a column that is named for the event."
+        )
+    time, event = follow_up.T
+    last = time >= np.quantile(time, 0.98)
+    # The times of events thin out, while those of censored rows stop short.
+    piled = last.sum() >= FEWEST_AT_RISK and np.ptp(time[last]) < 0.1 * time.max()
+    if piled and event[last].mean() > max(0.9, (1 + event.mean()) / 2):
+        raise InputError(
+            f"Column {study.event!r} looks reversed: its events pile up at the longest {study.time!r}, where "
             "censored rows should. Write 1 where the event was seen, and 0 where it was not. If those last events "
             "are real, take an earlier horizon, and mark them as censored."
         )

@@ -1,7 +1,7 @@
 """Which column plays which part, and finding it in a table."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from learn_jax.errors import InputError, brief, unknown
 
 MOST_SHORT_TERM = 2_000
 MOST_COVARIATES = 50_000
+MOST_LEVERS = 7
 
 
 def _names(value: Any) -> list[Any]:
@@ -33,6 +34,7 @@ class Roles:
     cluster: str | None = None
     sample_weight: str | None = None
     study: Study = field(default_factory=Study)
+    levers: list[str] = field(default_factory=list)  #: if the dose is several columns. `dose` is then their name
 
     @property
     def measures(self) -> list[str]:
@@ -40,9 +42,13 @@ class Roles:
         return [name for step in self.short_term for name in step]
 
     @property
+    def dose_columns(self) -> list[str]:
+        return self.levers or [self.dose]
+
+    @property
     def columns(self) -> list[str]:
         """The columns that the observational table must have."""
-        return [self.dose, self.outcome, *self.measures, *self.covariates]
+        return [*self.dose_columns, self.outcome, *self.measures, *self.covariates]
 
     @property
     def optional(self) -> list[str]:
@@ -60,9 +66,13 @@ class Layout(NamedTuple):
     period: str | None = None
     final: str | None = None  #: in a long table, the measure whose last value is the outcome
     draws_doses: bool = False  #: whether the history needs no dose, and is given some from the experiment
-    planned_doses: tuple[float, ...] = ()  #: those of an experiment that has not been run
+    planned_doses: tuple[Any, ...] = ()  #: those of an experiment that has not been run
     streams: bool = False  #: whether the fit can take a large history in shards
     progress: bool | None = None  #: as in `fit`
+    alone: bool = False  #: whether there is only an experiment, which is then its own history
+    outcomes: tuple[str, ...] = ()  #: if several are fitted: all of their columns
+    net: Mapping[str, float] | None = None  #: if the outcome is a weighted sum of those: the weights
+    read: dict[str, Any] | None = None  #: where their fits keep the columns, so that the tables are read once
 
     @property
     def columns(self) -> list[str]:
@@ -96,19 +106,20 @@ def assign_roles(
     **study: Any,
 ) -> Roles:
     """Check the column arguments of `fit`."""
-    for role, given in (("dose", dose), ("outcome", outcome)):
-        if len(names := _names(given)) != 1:
-            raise InputError(
-                f"Give exactly one {role} column, not {len(names):,}: {brief(given)}. Give its name. "
-                f"For several, fit one model for each {role}, or combine them into one number."
-            )
+    levers = [*map(label, _names(dose))]
+    if not 1 <= len(levers) <= MOST_LEVERS:
+        raise InputError(f"dose must name from 1 to {MOST_LEVERS} columns, not {len(levers):,}: {brief(dose)}.")
+    if len(names := _names(outcome)) != 1:
+        raise InputError(
+            f"Give exactly one outcome column, not {len(names):,}: {brief(outcome)}. Give its name. "
+            "For several, call fit_outcomes."
+        )
     steps = [[label(name) for name in _names(step)] for step in _names(short_term)]
     if not steps or not all(steps):
         raise InputError("Give at least one short-term column at every step: they link the two samples.")
     optional = _optional("cluster", cluster), _optional("sample_weight", sample_weight), _study(study)
-    roles = Roles(
-        label(_names(dose)[0]), label(_names(outcome)[0]), steps, [*map(label, _names(covariates))], *optional
-    )
+    named = " and ".join(levers), label(names[0]), steps, [*map(label, _names(covariates))]
+    roles = Roles(*named, *optional, levers * (len(levers) > 1))
     for what, count, most in (
         ("short-term columns", len(roles.measures), MOST_SHORT_TERM),
         ("covariates", len(roles.covariates), MOST_COVARIATES),
@@ -121,7 +132,7 @@ def assign_roles(
             f"The long-term outcome {roles.outcome!r} is among the covariates, so it would predict itself. "
             "Remove it: covariates must be measured before the dose."
         )
-    parts = ["the dose", "the long-term outcome"]
+    parts = ["the dose"] * len(levers) + ["the long-term outcome"]
     parts += ["a short-term outcome"] * len(roles.measures) + ["a covariate"] * len(roles.covariates)
     taken: dict[str, str] = {}
     for name, part in zip(roles.columns, parts, strict=True):

@@ -114,6 +114,12 @@ def widen(
     shared, outcome = np.all(measured, axis=0), roles.outcome
     if final is not None and measured[0][:, (place := roles.measures.index(final))].any():
         last = np.flatnonzero(measured[0][:, place])[-1]
+        if measured[-1][last, place] and (only := measured[0][:, place] & ~measured[-1][:, place]).any():
+            raise InputError(
+                f"By their order, the last {period!r} is {periods.texts[order[last]]!r}, which the experiment has "
+                f"too, while only the history has {periods.texts[order[only.argmax()]]!r}. If that is the "
+                "later one, give the periods as numbers that count from the dose. If not, leave it out."
+            )
         for side, columns in enumerate(wide):
             columns |= column(side, last, place)
         outcome, shared[last:] = next(iter(column(0, last, place))), False

@@ -34,13 +34,17 @@ def used_columns(
 ) -> tuple[list[shapes.Columns], Shards[shapes.Columns]]:
     """The columns that have a role, from each of the `given` tables, and from the history's further shards."""
     result, sheet, files, seen = [], None, [as_file(table) for table in given], dict[str, Any]()
-    study, labels = roles.study, [*labels, *layout.columns, *filter(None, [roles.cluster]), *roles.study.strata]
+    study, labels = (
+        roles.study,
+        [*labels, *roles.levers, *layout.columns, *filter(None, [roles.cluster]), *roles.study.strata],
+    )
     outcomes, rest = [roles.outcome] * (layout.final is None) + [*filter(None, [study.event])], NO_SHARDS
-    for table, name in zip(given, (OBSERVATIONAL, EXPERIMENTAL), strict=False):
+    outcomes = [*dict.fromkeys([*outcomes[bool(layout.net) :], *layout.outcomes])]
+    for table, name in zip(given, (OBSERVATIONAL, EXPERIMENTAL)[layout.alone :], strict=False):
         needed = outcomes if name == OBSERVATIONAL or study.experiment_outcomes is True else []
-        names = [roles.dose, *needed, *roles.measures, *roles.covariates, *layout.columns]
+        names = [*roles.dose_columns, *needed, *roles.measures, *roles.covariates, *layout.columns]
         names += study.of_experiment * (name == EXPERIMENTAL or bool(layout.sample))
-        optional = frozenset(map(cells.key, roles.optional + [roles.dose] * layout.draws_doses))
+        optional = frozenset(map(cells.key, roles.optional + roles.dose_columns * layout.draws_doses))
         request = request_for(names + roles.optional, labels, taken_sheet=sheet, optional=optional)
         request = request._replace(also=frozenset(map(cells.key, outcomes)))
         if name == OBSERVATIONAL and layout.streams and not layout.columns:
@@ -51,14 +55,16 @@ def used_columns(
             sheet = hand.frame.attrs.get("sheet")
         present = {cells.key(each): each for each in column_names(hand.frame)}
         names, seen = names + [each for each in roles.optional if cells.key(each) in present], seen | present
-        if name == OBSERVATIONAL and not layout.sample and cells.key(roles.dose) not in present:
-            if not layout.draws_doses:
-                raise InputError(f"{absent(hand.frame, roles.dose, name)} {NO_DOSE}")
-            names.remove(roles.dose)
+        for dose in roles.dose_columns if name == OBSERVATIONAL and not layout.sample else ():
+            if cells.key(dose) not in present:
+                if not layout.draws_doses:
+                    raise InputError(f"{absent(hand.frame, dose, name)} {NO_DOSE}")
+                names.remove(dose)
         check_size(len(hand.frame), len(names))
         result.append(_columns(hand, names, name))
-        with contextlib.suppress(InputError):
-            result[-1] |= _columns(hand, outcomes, name)
+        for outcome in outcomes:
+            with contextlib.suppress(InputError):
+                result[-1] |= _columns(hand, [outcome], name)
     for name in roles.optional:
         if not any(name in columns for columns in result):
             raise unknown("column", name, seen.values(), " in either table")

@@ -1,7 +1,7 @@
 """From what the user gives to two checked tables of numbers, with a row for each unit."""
 
 import filecmp
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,7 +9,10 @@ import numpy as np
 import pandas as pd
 
 from learn_jax.data import cells, sampling, shapes
+from learn_jax.data.arms import Arms
 from learn_jax.data.arrivals import arrivals, outcomes_so_far
+from learn_jax.data.blanks import blank_outcomes, check_blank_zeros
+from learn_jax.data.derived import with_arms, with_net
 from learn_jax.data.follow_up import check_direction, check_horizon, step_timing, with_follow_up
 from learn_jax.data.missing import Codes, codes_by_column, suspects, without_codes
 from learn_jax.data.reading import as_file
@@ -51,6 +54,8 @@ class Tables(NamedTuple):
     missing: dict[str, Codes]
     warnings: list[str]
     rest: Shards[Table]  #: of a large history, beyond the first of `both`
+    arms: Arms | None  #: if the dose is a label. The tables then hold their codes
+    draws_doses: bool  #: as in `Layout`. It also does if the history holds only one arm
 
 
 def _with_times(
@@ -74,29 +79,37 @@ def gather(observational: Any, experimental: Any, roles: Roles, labels: Sequence
     if layout.sample and experimental is not None and experimental is not observational:
         raise InputError("With sample, one table holds both samples. Give just that table, or leave sample out.")
     given = [observational] if experimental is None or layout.sample else [observational, experimental]
-    numbers = [*filter(None, [roles.sample_weight, roles.study.event, roles.study.instrument])]
+    given = [experimental] if layout.alone else given
+    numbers = [*filter(None, [roles.sample_weight, roles.study.event, roles.study.instrument]), *layout.outcomes]
     missing, notes = codes_by_column(layout.missing, roles.columns + numbers), list[str]()
 
     def with_gaps(columns: shapes.Columns) -> shapes.Columns:
-        return {name: without_codes(column, missing.get(name, [])) for name, column in columns.items()}
+        columns = {name: without_codes(column, missing.get(name, [])) for name, column in columns.items()}
+        return with_net(columns, roles.outcome, layout.outcomes, layout.net)
 
-    tables, rest = used_columns(given, roles, labels, layout)
-    tables, rest = [*map(with_gaps, tables)], rest.map(with_gaps)
+    read = {} if layout.read is None else layout.read
+    tables, rest = read["columns"] = read.get("columns") or used_columns(given, roles, labels, layout)
+    tables, rest = [*map(with_gaps, tables * (1 + layout.alone))], rest.map(with_gaps)
     if layout.sample:
         tables = shapes.split_samples(tables[0], layout.sample, layout.experiment, layout.final or roles.outcome)
     if layout.unit and layout.period:
         tables, roles, notes = shapes.widen(tables, roles, layout.unit, layout.period, layout.final)
+    tables, rest, arms, one_arm = with_arms(tables, rest, roles, labels, layout.planned_doses)
     if roles.study.event:
         tables, rest, roles, found = _with_times(tables, rest, roles)
         notes += of_kind(FollowUpWarning, found)
-    checked = [
-        _checked(own, roles, name, layout.draws_doses)
-        for own, name in zip(tables, (OBSERVATIONAL, EXPERIMENTAL), strict=False)
-    ]
+    check = partial(_checked, roles=roles, draws_doses=layout.draws_doses or one_arm, labelled=arms is not None)
+    checked = (
+        _as_both(tables, check)
+        if layout.alone
+        else [check(own, name=name) for own, name in zip(tables, (OBSERVATIONAL, EXPERIMENTAL), strict=False)]
+    )
     if roles.study.event:
         check_direction(checked[0].further["follow_up"], roles.study)
         check_horizon(checked[0].further["follow_up"], roles.study)
-    if len(checked) == 2 and checked[0].fingerprint == checked[1].fingerprint:
+    if len(checked) == 2 and not roles.study.event:
+        check_blank_zeros(roles.measures, {own.name: own.short_term for own in checked})
+    if len(checked) == 2 and not layout.alone and checked[0].fingerprint == checked[1].fingerprint:
         same = (
             "The observational and the experimental table are the same table, so neither can check the other. Give "
             "each its own file or sheet (--observational-sheet, --experimental-sheet), or name the column that "
@@ -112,13 +125,24 @@ def gather(observational: Any, experimental: Any, roles: Roles, labels: Sequence
         notes += of_kind(
             FileWarning, [same.replace("are the same table", "have the same doses and short-term outcomes")]
         )
-    further = rest.map(partial(_checked, roles=roles, name=OBSERVATIONAL, draws_doses=layout.draws_doses))
+    further = rest.map(partial(check, name=OBSERVATIONAL))
     notes += [note for own in checked for note in own.warnings]
-    return Tables((checked[0], checked[-1]), roles, missing, notes, further)
+    return Tables((checked[0], checked[-1]), roles, missing, notes, further, arms, layout.draws_doses or one_arm)
 
 
-def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool) -> Table:
-    """Without the rows that cannot be used."""
+def _as_both(tables: list[shapes.Columns], check: Callable[..., Table]) -> list[Table]:
+    """An experiment alone: its rows that have the outcome are its history."""
+    whole = check(tables[1], name=EXPERIMENTAL)
+    if (count := whole.further.get("arrived", np.zeros(0)).sum()) < FEWEST_ROWS[OBSERVATIONAL]:
+        raise InputError(
+            f"Without a history, the experiment needs {FEWEST_ROWS[OBSERVATIONAL]} rows whose long-term outcome "
+            f"has come, and it has {int(count) or 'next to none'}. Wait for more, or give a history too."
+        )
+    return [check(tables[0], name=OBSERVATIONAL)._replace(warnings=[]), whole]
+
+
+def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool, labelled: bool) -> Table:
+    """Without the rows that cannot be used. A dose that is `labelled` has been checked."""
     notes, numbers, needs_dose = list[str](), {}, name == EXPERIMENTAL or not draws_doses
     study = roles.study
     columns = {roles.dose: pd.Series(np.nan, columns[roles.measures[0]].index)} | columns
@@ -127,8 +151,8 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool
     if name == EXPERIMENTAL:
         outcomes, notes = outcomes_so_far(columns, roles)
         numbers |= outcomes
-    refuse_totals([*numbers.values()], f"the {name}")
-    for column, given in numbers.items():
+    refuse_totals([*numbers.values()][labelled:], f"the {name}")
+    for column, given in [*numbers.items()][labelled:]:
         where = f"Column {column!r} of the {name}"
         if column == roles.dose or (name == OBSERVATIONAL and column != roles.outcome):
             # The bridge is right whichever of the history's rows it learns from, if their steps chose them.
@@ -183,6 +207,8 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool
     fingerprint = len(dose), int(pd.util.hash_pandas_object(compared, index=False).to_numpy().sum())
     covariates = {each: columns[each] if units.all() else columns[each][units] for each in roles.covariates}
     further = {"follow_up": np.c_[columns[study.time], columns[str(study.event)]][kept]} if study.time else {}
+    if name == OBSERVATIONAL and not study.event:
+        notes += blank_outcomes(roles.outcome, outcome[units])
     if name == EXPERIMENTAL:
         arrived, found = arrivals(columns, roles, kept, dose, np.where(useless, np.nan, outcome))
         further = further | arrived | assignment(columns, study, kept, dose[kept])

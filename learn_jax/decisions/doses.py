@@ -1,11 +1,12 @@
 """Best doses, one unit at a time and under a shared budget."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from learn_jax.arrays import blocks
 from learn_jax.curves import Band, Curves, HeldOut
-from learn_jax.decisions.gains import JUDGED_UNITS, NO_GAIN, Aim, Gain, Policy, judge
+from learn_jax.decisions.gains import NO_GAIN, Aim, Gain, Policy, judge, judged
 from learn_jax.errors import InputError
 
 
@@ -14,14 +15,14 @@ class Allocation(NamedTuple):
 
     doses: np.ndarray  #: (n,)
     spent: float
-    uniform_dose: float
+    uniform_dose: Any
     gain: float  #: in the mean outcome for each unit, over `uniform_dose`
     gain_interval: tuple[float, float]
 
     @property
     def tailored(self) -> bool:
         """Whether any unit gets another dose than `uniform_dose`."""
-        return bool((self.doses != self.uniform_dose).any())
+        return any(dose != self.uniform_dose for dose in self.doses)
 
 
 class Tailoring(NamedTuple):
@@ -34,8 +35,8 @@ class Tailoring(NamedTuple):
 
 def best_doses(curves: Curves, x: np.ndarray, grid: np.ndarray, aim: Aim) -> np.ndarray:
     """The dose of most worth for each unit; of equals, the lowest."""
-    blocks = np.array_split(x, 1 + len(x) // 65_536)
-    return np.concatenate([grid[aim.worth(curves.predict(b, grid[None]), grid).argmax(axis=1)] for b in blocks])
+    worth = (aim.take(rows).worth(curves.predict(x[rows], grid[None]), grid) for rows in blocks(len(x), 65_536))
+    return np.concatenate([grid[:0], *(grid[each.argmax(axis=1)] for each in worth)])
 
 
 def tailor(curves: Curves, held: HeldOut | None, x: np.ndarray, grid: np.ndarray, aim: Aim) -> Tailoring:
@@ -49,73 +50,89 @@ def tailor(curves: Curves, held: HeldOut | None, x: np.ndarray, grid: np.ndarray
     return Tailoring(uniform, doses, judge(held, x, doses, uniform, choose, aim, 0.05) if held else NO_GAIN)
 
 
-def _prices(values: np.ndarray, grid: np.ndarray, budget: float) -> tuple[float, float]:
-    """Two prices on the dose, just below and just above that at which demand fits the budget."""
+def _demand(values: np.ndarray, costs: np.ndarray, price: float) -> tuple[np.ndarray, np.ndarray]:
+    """(n,) each: the place of each unit's best dose if money has this `price`, and what that costs."""
+    places = (values - price * costs).argmax(axis=1)
+    return places, np.take_along_axis(costs, places[:, None], axis=1)[:, 0]
 
-    def fits(price: float) -> bool:
-        return grid[(values - price * grid).argmax(axis=1)].sum() <= budget
 
-    if fits(0.0):
+def _prices(values: np.ndarray, costs: np.ndarray, budget: float) -> tuple[float, float]:
+    """Two prices of money, just below and just above that at which demand fits the budget."""
+    steps = np.diff(np.sort(costs))
+    if _demand(values, costs, 0.0)[1].sum() <= budget or not steps.any():
         return 0.0, 0.0
-    cheap, dear = 0.0, 2 * np.abs(np.diff(values) / np.diff(grid)).max()
-    for _ in range(45):
+    cheap, dear = 0.0, 2 * np.ptp(values) / steps[steps > 0].min()
+    for _ in range(60):
         price = (cheap + dear) / 2
-        cheap, dear = (cheap, price) if fits(price) else (price, dear)
+        cheap, dear = (cheap, price) if _demand(values, costs, price)[1].sum() <= budget else (price, dear)
     return cheap, dear
 
 
-def spend(values: np.ndarray, grid: np.ndarray, budget: float) -> np.ndarray:
-    """For each row of `values` (n, grid), the index of a dose, such that the doses sum to at most `budget`.
+def spend(values: np.ndarray, costs: np.ndarray, budget: float) -> np.ndarray:
+    """For each row of `values` (n, m), the place of a dose, such that their `costs` (n or 1, m) fit the `budget`.
 
-    A price on the dose is raised until demand fits. Units that are indifferent at that price take what is
+    A price on money is raised until demand fits. Units that are indifferent at that price take what is
     left, so the total value is within one unit's gain of the best possible.
     """
-    higher, lower = ((values - price * grid).argmax(axis=1) for price in _prices(values, grid, budget))
-    affordable = np.cumsum(grid[higher] - grid[lower]) <= budget - grid[lower].sum()
-    return np.where(affordable, higher, lower)
+    costs = np.atleast_2d(costs)
+    (higher, more), (lower, less) = (_demand(values, costs, price) for price in _prices(values, costs, budget))
+    return np.where(np.cumsum((more - less).clip(0)) <= budget - less.sum(), higher, lower)
 
 
 def allocate(
-    curves: Curves, held: HeldOut | None, x: np.ndarray, grid: np.ndarray, budget: float, sign: int, alpha: float
+    curves: Curves, held: HeldOut | None, x: np.ndarray, grid: np.ndarray, budget: float, aim: Aim, alpha: float
 ) -> tuple[Allocation, list[str]]:
-    """The doses that make the most of a total `budget`, and warnings. Without `held` rows, the model judges."""
-    each = budget / len(x)
-    if each < grid[0]:
+    """The doses that make the most of a total `budget`, and warnings. Without `held` rows, the model judges.
+
+    The `aim`'s costs are paid from the budget, and are not taken off the gain.
+    """
+    costs, values = aim.costs(grid), aim.sign * curves.predict(x, grid[None])
+    if (least := costs.min(axis=1).mean() * len(x)) > budget + 1e-12 * abs(budget):
         raise InputError(
-            f"A budget of {budget:g} cannot give {len(x)} units the lowest dose that the data support, "
-            f"{grid[0]:g}. Raise it to {grid[0] * len(x):g}, or pass fewer units."
+            f"A budget of {budget:g} cannot give {len(x)} units the lowest dose that the data support, or their "
+            f"cheapest arm. Raise it to {least:g}, or pass fewer units."
         )
-    values = sign * curves.predict(x, grid[None])
-    best, chosen = values[:, grid <= each].mean(axis=0).argmax(), spend(values, grid, budget)
-    uniform = float(grid[best])
-    same = np.full(len(x), uniform)
-    doses = same if values[np.arange(len(x)), chosen].sum() <= values[:, best].sum() else grid[chosen]
+    totals, chosen = costs.mean(axis=0) * len(x), spend(values, costs, budget)
+    affordable = totals <= max(budget + 1e-12 * abs(budget), totals.min())
+    best = np.where(affordable, values.sum(axis=0), -np.inf).argmax()
+    if (
+        totals[best] <= budget + 1e-12 * abs(budget)
+        and values[np.arange(len(x)), chosen].sum() <= values[:, best].sum()
+    ):
+        chosen = np.full(len(x), best)
+    uniform, doses = float(grid[best]), grid[chosen]
 
     def result(gain: Band) -> Allocation:
-        low, high = sorted(map(float, gain[1:]))
-        return Allocation(doses, float(doses.sum()), uniform, float(gain.estimate), (low, high))
+        (low, high), labelled = sorted(map(float, gain[1:])), curves.encoder.labelled
+        spent = float(aim.costs(doses[:, None]).sum())
+        return Allocation(labelled(doses), spent, labelled([uniform]).item(), float(gain.estimate), (low, high))
 
     if held is None:
-        pairs = np.column_stack([same, doses])
-        return result(Band(*sign * np.array(curves.own_effect(x, pairs, alpha)))), []
+        pairs = np.column_stack([np.full(len(x), uniform), doses])
+        return result(Band(*aim.sign * np.array(curves.own_effect(x, pairs, alpha)))), []
+    some = judged(len(x))
+    of_some, share = aim.take(some), budget / len(x) * len(some)
 
     def choose(own: np.ndarray) -> tuple[np.ndarray, Policy]:
-        price = _prices(own, held.grid, each * len(own))[1]
-        return spend(own, held.grid, each * len(own)), lambda _, others: (others - price * held.grid).argmax(axis=1)
+        price = _prices(own, of_some.costs(held.grid), share)[1]
 
-    some = np.sort(np.random.default_rng(0).permutation(len(x))[:JUDGED_UNITS])
-    gain = judge(held, x[some], doses[some], uniform, choose, Aim(sign), alpha)
+        def policy(units: np.ndarray, others: np.ndarray) -> np.ndarray:
+            return _demand(others, of_some.carried(x[some], units).costs(held.grid), price)[0]
+
+        return spend(own, of_some.costs(held.grid), share), policy
+
+    gain = judge(held, x[some], doses[some], uniform, choose, Aim(aim.sign), alpha)
     if not gain.shown:
-        return result(gain.total), not_shown(gain, uniform)
+        return result(gain.total), not_shown(gain, curves.encoder.name(uniform))
     by_lot = "The data show that these doses pay, but not who should get which: a lottery may do as well."
     return result(gain.total), [by_lot] * bool(np.ptp(doses) > 0 and gain.targeting.lower <= 0)
 
 
-def not_shown(gain: Gain, uniform: float) -> list[str]:
+def not_shown(gain: Gain, uniform: str) -> list[str]:
     """What to say of advice that departs from one dose for all, if held-out rows do not show its `gain`."""
     estimate, lower, upper = gain.total
     message = (
-        f"A gain over giving everyone {uniform:g} is not yet shown: on held-out rows it is {estimate:z.3g} on "
+        f"A gain over giving everyone {uniform} is not yet shown: on held-out rows it is {estimate:z.3g} on "
         f"average ({lower:z.3g} to {upper:z.3g}). These doses follow the fitted curves, and are the best guess."
     )
     return [message] * bool(lower <= 0 and upper > lower)

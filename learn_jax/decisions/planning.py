@@ -9,6 +9,7 @@ Both depend on how much of the short-term outcomes' rise with the dose is select
 so all shares count alike. Under `partial`, that selection also sets the range which the interval must span.
 """
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -21,7 +22,9 @@ from threadpoolctl import threadpool_limits
 from learn_jax import tuning
 from learn_jax.arrays import cluster_sums
 from learn_jax.bridge import QUICK, Bridge, History, quick_bridge
-from learn_jax.bridge.assumptions import ASSUMPTIONS, WITHOUT_DOSE
+from learn_jax.bridge.assumptions import ASSUMPTIONS, WITHOUT_DOSE, premise_of
+from learn_jax.data.arms import Arms
+from learn_jax.data.derived import as_amount
 from learn_jax.data.encoding import Prepared, prepare
 from learn_jax.data.roles import read_arguments
 from learn_jax.decisions.gains import JUDGED_UNITS
@@ -30,9 +33,9 @@ from learn_jax.errors import InputError
 from learn_jax.learners import IDENTITY, Problem, Target, fit_candidates, fit_feature_map, mix, variance_curve
 from learn_jax.sample import Sample
 from learn_jax.score import EXPERIMENTAL, Estimate, Sampling, Shown, balancer
-from learn_jax.settings import FINITE, OPEN_SHARE, Settings, is_number, one_of, require, whole
+from learn_jax.settings import OPEN_SHARE, Settings, is_number, one_of, require, whole
 from learn_jax.shards import NO_SHARDS
-from learn_jax.treatment import fit_dose_basis, fit_dose_features
+from learn_jax.treatment import ArmBasis, fit_dose_basis, fit_dose_features
 from learn_jax.warnings import ExtrapolationWarning, warn
 
 _MOST_STEPS = 6  # The plan has a column for so many numbers of steps.
@@ -47,15 +50,30 @@ class _Arms(NamedTuple):
     weights: np.ndarray  # α_e of a row, times the number of rows
 
 
-def _arms(arms: Any, ends: np.ndarray) -> _Arms:
+def _planned(arms: Any, ends: list[Any]) -> list[tuple[Any, float]]:
+    """Each arm with its share."""
+
     try:
-        given = arms if isinstance(arms, Mapping) else pd.Series(ends if arms is None else arms).value_counts()
-        pairs = sorted(given.items())
-    except (TypeError, ValueError):
+        pairs = [*(arms if isinstance(arms, Mapping) else Counter(ends if arms is None else arms)).items()]
+    except TypeError:
         pairs = []
-    if len(pairs) < 2 or not all(is_number(dose) and is_number(share) and share > 0 for dose, share in pairs):
+    if len(pairs) < 2 or not all(is_number(share) and share > 0 for _, share in pairs):
         raise InputError("arms must be two or more doses, or a dict from each dose to its share, above 0.")
-    doses, shares = np.array(pairs, float).T
+    return pairs
+
+
+def _labelled(pairs: list[tuple[Any, float]], arms: Arms, ends: list[Any]) -> _Arms:
+    codes, shares = (
+        np.hstack([arms.asked(arm, "arms") for arm, _ in pairs]),
+        np.array([share for _, share in pairs], float),
+    )
+    contrast = 1.0 * (codes == arms.asked(ends[1], "T1")) - (codes == arms.asked(ends[0], "T0"))
+    return _Arms(codes, shares / shares.sum(), contrast * shares.sum() / shares)
+
+
+def _arms(pairs: list[tuple[Any, float]], given: list[Any]) -> _Arms:
+    ends = np.array([as_amount(each, name) for each, name in zip(given, ("T0", "T1"), strict=True)])
+    doses, shares = np.array(sorted((as_amount(dose, "Each of arms"), share) for dose, share in pairs)).T
     if ends.min() < doses[0] or ends.max() > doses[-1] or (len(doses) <= 6 and not np.isin(ends, doses).all()):
         raise InputError("T0 and T1 must be among the arms, or within their range if there are more than six.")
     shares /= shares.sum()
@@ -117,7 +135,7 @@ class _Foreseen(NamedTuple):
 
 def _foresee(history: History, arms: _Arms, whole_history: int) -> _Foreseen:
     """From some of a history that has `whole_history` rows."""
-    sample, premise = history.sample, ASSUMPTIONS[history.settings.assumption](history)
+    sample, premise = history.sample, premise_of(history)
     bridge, _, learned, _ = quick_bridge(history, premise, history.links(premise))
     imputed = learned + bridge.reader.known_part(sample, history.steps)
     dose = (
@@ -126,8 +144,11 @@ def _foresee(history: History, arms: _Arms, whole_history: int) -> _Foreseen:
         else np.where(np.isnan(history.true_dose), sample.dose, history.true_dose)
     )
     own, at_arms = (np.vander((each - dose.mean()) / (dose.std() + 1e-9), 3) for each in (dose, arms.doses))
+    if history.encoder.arms:
+        basis = ArmBasis.fit(dose.astype(int))
+        own, at_arms = basis(dose), basis(arms.doses)
     x = sample.covariates @ history.projection[:, : tuning.LEADING]
-    slopes = np.linalg.lstsq(np.c_[own, x], np.c_[history.steps.values, imputed])[0][:3]
+    slopes = np.linalg.lstsq(np.c_[own, x], np.c_[history.steps.values, imputed])[0][: own.shape[1]]
     # Selection hides this much of the bridge's spread within a dose, and the experiment sets it free.
     rise = own @ slopes[:, -1]
     hidden = np.var(rise - x @ np.linalg.lstsq(x, rise)[0])
@@ -138,6 +159,7 @@ def _foresee(history: History, arms: _Arms, whole_history: int) -> _Foreseen:
         _floor(history, bridge, arms, (1 - share) * (at_arms[:, None] - own) @ slopes[:, :-1]) for share in _SHARES
     ]
     contrast = arms.shares * arms.weights
+    along = contrast if history.encoder.arms else arms.doses
     effects, left = contrast @ at_arms @ slopes, np.var(sample.outcome - imputed)
     return _Foreseen(
         each=arms.shares @ (arms.weights**2 * spread.clip(0)),
@@ -145,7 +167,7 @@ def _foresee(history: History, arms: _Arms, whole_history: int) -> _Foreseen:
         uncorrected=effects[-1],
         through_steps=effects[:-1] @ bridge.reader.slopes,
         explained=float(np.clip(errors.var() / (errors.var() + left), tuning.LEAST_SHARE, 1)),
-        deviations=contrast @ arms.doses / np.sqrt(np.cov(arms.doses, aweights=arms.shares, ddof=0)),
+        deviations=contrast @ along / np.sqrt(np.cov(along, aweights=arms.shares, ddof=0)),
         shown=premise.shown,
     )
 
@@ -183,10 +205,10 @@ def _plan(prepared: Prepared, settings: Settings, arms: _Arms, rows: np.ndarray,
 def plan_experiment(
     history: Any,
     *,
-    T0: float,
-    T1: float,
+    T0: Any,
+    T1: Any,
     rows: Sequence[int] = (200, 500, 2000),
-    arms: Sequence[float] | Mapping[float, float] | None = None,
+    arms: Sequence[Any] | Mapping[Any, float] | None = None,
     alpha: float = 0.05,
     assumption: str = "partial",
     same_scale: str | None = None,
@@ -212,22 +234,25 @@ def plan_experiment(
         plan = plan_experiment(history, T0=0, T1=50, rows=[300, 1000], **COLUMNS)
     """
     sizes = list(rows) if np.iterable(rows) else [rows]
-    for name, value, check in (("T0", T0, FINITE), ("T1", T1, FINITE), ("alpha", alpha, OPEN_SHARE)):
-        require(name, value, check)
+    require("alpha", alpha, OPEN_SHARE)
     for size in sizes or [0]:
         require("Each of rows", size, whole(20, 10**12))
     if T0 == T1:
         raise InputError("T0 and T1 are the same dose. Give the two doses to compare.")
-    design = _arms(arms, np.array([T0, T1], float))
+    pairs = _planned(arms, [T0, T1])
     require("assumption", assumption, one_of(*ASSUMPTIONS))
     settings = Settings().updated({"assumption": assumption, "same_scale": same_scale})
     roles, layout = read_arguments(**columns)
     for name in roles.study.corrections:
         raise InputError(f"plan_experiment plans a plain lottery that has no long-term outcomes. Leave {name} out.")
-    layout = layout._replace(draws_doses=assumption in WITHOUT_DOSE, planned_doses=tuple(design.doses))
+    layout = layout._replace(draws_doses=assumption in WITHOUT_DOSE, planned_doses=tuple(dose for dose, _ in pairs))
     prepared = with_outcomes(prepare(history, None, roles, categorical, layout=layout))
     (low, high), notes = prepared.encoder.dose_range, prepared.warnings
-    if design.doses[0] < low - 0.02 * (high - low) or design.doses[-1] > high + 0.02 * (high - low):
+    labels = prepared.encoder.arms
+    design = _labelled(pairs, labels, [T0, T1]) if labels else _arms(pairs, [T0, T1])
+    if not labels and (
+        design.doses[0] < low - 0.02 * (high - low) or design.doses[-1] > high + 0.02 * (high - low)
+    ):
         notes = [*notes, f"The history has doses from {low:g} to {high:g} only. Beyond them, the plan is a guess."]
     warn(notes, ExtrapolationWarning)
     with threadpool_limits(1, "blas"):

@@ -119,7 +119,7 @@ class DoseRule:
     tree: Node
     doses: np.ndarray  #: that the tree's places stand for
     encoder: Encoder  #: of the covariates that the tree asks about
-    uniform_dose: float  #: the best single dose
+    uniform_dose: Any  #: the best single dose
     gain: float  #: over that, for each unit, net of the cost, on held-out rows
     gain_interval: tuple[float, float]
     verdict: str
@@ -128,11 +128,12 @@ class DoseRule:
         """Each unit's dose. The table needs only the columns that the rule names."""
         x, notes = self.encoder.encode_units(units)
         warn(notes, ColumnWarning)
-        return self.doses[self.tree(self.encoder.decode_units(x), len(x))]
+        return self.encoder.labelled(self.doses[self.tree(self.encoder.decode_units(x), len(x))])
 
     def _lines(self, node: Node) -> Iterator[str]:
         if node.condition is None:
-            yield f"{self.encoder.roles.dose} = {self.doses[node.place]:z.15g}"
+            dose, encoder = self.doses[node.place], self.encoder
+            yield f"{encoder.roles.dose} = {encoder.name(dose) if encoder.arms else format(dose, 'z.15g')}"
         for head, child in zip((f"if {node.condition}:", "otherwise:"), node.children, strict=False):
             lines = list(self._lines(child))
             yield from [head, *(f"    {line}" for line in lines)] if child.condition else [f"{head} {lines[0]}"]
@@ -157,10 +158,21 @@ def dose_rule(held: HeldOut, x: np.ndarray, depth: int, aim: Aim, alpha: float) 
     gain = judge(held, x, grid[tree(values, len(x))], uniform, choose, aim, alpha)
     estimate, lower, upper = map(float, gain.total)
     verdict = (
-        f"Compared with giving everyone {uniform:g}, this gains {estimate:.3g} on average "
+        f"Compared with giving everyone {encoder.name(uniform)}, this gains {estimate:.3g} on average "
         f"({100 * (1 - alpha):g}% interval {lower:.3g} to {upper:.3g})."
     )
     if not gain.shown:
-        verdict = " ".join(not_shown(gain, uniform)) or "No rule of this depth does better on the fitted curves."
+        verdict = (
+            " ".join(not_shown(gain, encoder.name(uniform)))
+            or "No rule of this depth does better on the fitted curves."
+        )
     used = [*{each.covariate.name: each.covariate for each in tree.conditions()}.values()]
-    return DoseRule(tree, grid, replace(encoder, covariates=used), uniform, estimate, (lower, upper), verdict)
+    return DoseRule(
+        tree,
+        grid,
+        replace(encoder, covariates=used),
+        encoder.labelled([uniform]).item(),
+        estimate,
+        (lower, upper),
+        verdict,
+    )

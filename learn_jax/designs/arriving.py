@@ -78,12 +78,13 @@ def _tested(prepared: Prepared, sampling: Sampling, imputed: Imputed) -> Finding
     known = experiment.arrived & ~censored_rows(experiment, study) if study.event else experiment.arrived
     message = (
         f"The experiment's own outcomes speak against the assumption: by the steps alone, the effect of going from "
-        f"{doses[0]:.3g} to {doses[1]:.3g} would be too {'high' if error > 0 else 'low'} by {abs(error):.3g}. This "
-        "fit does not rest on it. Do not trust a fit on these tables without experiment_outcomes."
+        f"{encoder.name(doses[0])} to {encoder.name(doses[1])} would be too {'high' if error > 0 else 'low'} by "
+        f"{abs(error):.3g}. This fit does not rest on it. Do not trust a fit on these tables without "
+        "experiment_outcomes."
     )
-    figures = {"rows": int(known.sum()), "share": float(known.mean()), "doses": doses}
+    figures = {"rows": int(known.sum()), "share": float(known.mean()), "doses": encoder.shown(doses)}
     figures |= {"forecast_error": error, "p_value": p_value}
-    warns = p_value < _LEVEL and study.experiment_outcomes is True
+    warns = p_value < _LEVEL and study.experiment_outcomes is True and not prepared.alone
     return {"experiment_outcomes": figures}, of_kind(AssumptionWarning, [message] * warns)
 
 

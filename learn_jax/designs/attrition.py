@@ -67,7 +67,7 @@ class Attrition(Design):
         message = (
             f"The experiment lost {figures['rows']:,} rows, which have no short-term outcome, and the dose "
             f"predicts which: from {lost.min():.0%} at some doses to {lost.max():.0%} at others. The history "
-            "cannot show who they are, so the intervals allow that they did best, or worst. If an empty step "
-            "means 0, fill that in."
+            "cannot show who they are, so the intervals allow that they did as well as the best who stayed, or as "
+            "badly as the worst. If an empty step means 0, fill that in."
         )
         return imputed.with_errors(bound[:, None], error), ({"lost": figures}, of_kind(FollowUpWarning, [message]))

@@ -137,7 +137,7 @@ class Censored(Design):
             watched = np.ones(sample.size)
             if used is not None and censored_rows(own := sample.take(used), study).any():
                 seen = reader(sample, history.steps_of(sample)).take(used)
-                own = own if dose is None else own._replace(dose=np.nan_to_num(dose))
+                own = own if dose is None else own._replace(dose=np.nan_to_num(dose).astype(own.dose.dtype))
                 outcome[used], watched[used] = _uncensored(own, predictors(own, seen), study)
             return sample._replace(outcome=outcome, watched=watched)
 

@@ -13,6 +13,7 @@ from learn_jax.learners.links import Link
 from learn_jax.learners.ridge import Ridge, Target, fit_ridge
 from learn_jax.learners.terms import Both, Features, columns_of
 from learn_jax.sample import Sample
+from learn_jax.treatment import dose_columns
 
 LOGIT = Link("logit")
 
@@ -27,8 +28,7 @@ def assigned(sample: Sample) -> np.ndarray:
 
 def predictors(sample: Sample, seen: Sample) -> np.ndarray:
     """(n, ·): the dose, what the bridge has `seen` of the rows, and what they were `assigned`."""
-    dose = (sample.dose - sample.dose.mean()) / (sample.dose.std() + 1e-9)
-    return np.c_[dose, seen.covariates, assigned(sample)].astype(np.float32)
+    return np.c_[dose_columns(sample.dose), seen.covariates, assigned(sample)].astype(np.float32)
 
 
 class Chances(NamedTuple):

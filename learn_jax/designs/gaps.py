@@ -14,13 +14,16 @@ from learn_jax.bridge import fill_gaps
 from learn_jax.data.encoding import Prepared, by_step
 from learn_jax.data.study import Study
 from learn_jax.designs.protocol import Design, register
+from learn_jax.errors import InputError
 from learn_jax.learners import screen
 from learn_jax.sample import Sample
-from learn_jax.score import OBSERVATIONAL, Imputed, Sampling, Variances, score
+from learn_jax.score import EXPERIMENTAL, OBSERVATIONAL, Imputed, Sampling, Variances, balancer, score
 from learn_jax.treatment import fit_dose_basis
 
 # To take a mere gap for information would leave confounding in the rows that have it, so the test is strict.
 _LEVEL = 0.001
+# The experiment may have so many times the history's gaps, since drift and confounding move their share too.
+_MORE = 1.2
 
 
 def _tell_of_the_outcome(history: Sample, used: np.ndarray, shared: np.ndarray) -> bool:
@@ -38,6 +41,24 @@ def _tell_of_the_outcome(history: Sample, used: np.ndarray, shared: np.ndarray) 
     ).estimate
     statistic = found.value @ np.linalg.pinv(found.covariance, 1e-6) @ found.value
     return bool(stats.chi2.sf(statistic, np.linalg.matrix_rank(found.covariance, rtol=1e-6)) < _LEVEL)
+
+
+def _check_as_common(prepared: Prepared, used: np.ndarray, marked: np.ndarray) -> None:
+    """Refuse `marked` columns in which the experiment has far more gaps than the history has, at the same doses."""
+    history, experiment = prepared.observational, prepared.enrolled or prepared.experimental
+    basis, sampling = fit_dose_basis(experiment.dose), Sampling.of(EXPERIMENTAL, experiment)
+    regression = balancer(basis(experiment.dose), sampling, basis.variances(experiment.size))
+    weights = regression.weights(basis(history.dose).mean(axis=0)[:, None])
+    for place in np.flatnonzero(marked):
+        gaps, usual = 1.0 - experiment.observed[:, used][:, place], 1 - history.observed[:, used][:, place].mean()
+        found = sampling.total(weights, gaps, regression.residuals(gaps))
+        if found.interval(_LEVEL)[0][0] > _MORE * usual + tuning.EDGE:
+            raise InputError(
+                f"In the history, a gap in {prepared.encoder.roles.measures[place]!r} tells of the outcome, as "
+                f"when a unit has left. The experiment has far more, {found.value[0]:.0%} to {usual:.0%}, so its "
+                "gaps may mean something else. If some units have not reached that step, leave out those rows, or "
+                "the step. If they did leave, write what a step is then, such as 0, in both tables."
+            )
 
 
 def _with_gaps_as_steps(prepared: Prepared, used: np.ndarray, marked: np.ndarray) -> Prepared:
@@ -79,8 +100,10 @@ class Gaps(Design):
         history, experiment = prepared.observational, prepared.enrolled or prepared.experimental
         used = history.observed.any(axis=0)
         in_history, in_experiment = ((~each.observed[:, used]).mean(axis=0) for each in (history, experiment))
-        # Gaps of one kind are about as common in both samples.
         shared = (in_history * history.size >= tuning.ROWS_A_CONTROL) & (3 * in_experiment > in_history)
-        shared &= 3 * in_history > in_experiment
-        informative = shared.any() and _tell_of_the_outcome(history, used, shared)
-        return _with_gaps_as_steps(prepared, used, shared) if informative else prepared
+        if not (shared.any() and _tell_of_the_outcome(history, used, shared)):
+            return prepared
+        # A history without doses may have had none, and then fewer gaps for that reason.
+        if prepared.history_dose is None and not prepared.alone:
+            _check_as_common(prepared, used, shared)
+        return _with_gaps_as_steps(prepared, used, shared)

@@ -17,6 +17,7 @@ from learn_jax.sample import Sample
 from learn_jax.schema import stored
 from learn_jax.score import Randomization, Sampling
 from learn_jax.settings import Settings
+from learn_jax.treatment import dose_columns
 
 
 @stored("strata", "code evenness units")
@@ -56,7 +57,7 @@ class Strata(Design):
             return inner
         units = np.bincount(code if cluster is None else np.unique(np.c_[code, cluster], axis=0)[:, 0])[code]
         even = WithinStrata(code, np.ones(len(code)), units)
-        drawn = experiment.dose[:, None] if experiment.offer is None else experiment.offer
+        drawn = dose_columns(experiment.dose) if experiment.offer is None else experiment.offer
         squares = (even.centred(drawn.astype(float), masses) ** 2).sum(axis=1)
         pooled = np.average(squares, weights=masses)
         own = np.bincount(code, masses * squares) / np.bincount(code, masses)

@@ -16,7 +16,7 @@ from learn_jax.learners.ridge import Target
 from learn_jax.sample import Sample
 from learn_jax.score import Estimate, Imputed, Sampling, Variances, balancer, score
 from learn_jax.shards import NO_SHARDS
-from learn_jax.treatment import fit_dose_basis
+from learn_jax.treatment import dose_columns, fit_dose_basis
 
 # A miss of less than this share of the measured effect is let pass, however large the tables.
 _MATTERS = 0.1
@@ -43,7 +43,7 @@ def _controls(earlier: History, outcome: np.ndarray, experiment: Sample) -> list
     """
     history, dose = earlier.sample, earlier.sample.dose - earlier.sample.dose.mean()
     x = [each.covariates @ earlier.projection[:, : tuning.LEADING] for each in (history, experiment)]
-    regression = balancer(np.c_[np.vander(dose, 3), x[0]], earlier.sampling, FLAT)
+    regression = balancer(np.c_[np.ones(history.size), dose_columns(history.dose, 2), x[0]], earlier.sampling, FLAT)
     for values in (outcome, history.outcome):
         target = Target(IDENTITY, regression.residuals(values), history.masses, earlier.fold)
         for line in fit_lines(history.levels, 0 * dose, target, dose):
@@ -122,7 +122,7 @@ def backtest(
     found = {
         "assumption": "latent" if sees_dose else "surrogate",
         "column": encoder.roles.measures[place],
-        "doses": doses.tolist(),
+        "doses": encoder.shown(doses),
         "estimated": float((truth.value[0] + miss.value[0]) * history.step_scales[place]),
         "measured": float(truth.value[0] * history.step_scales[place]),
         "p_value": float(miss.p_value[0]),

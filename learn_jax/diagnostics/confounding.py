@@ -6,27 +6,37 @@ import numpy as np
 from scipy import stats
 
 from learn_jax import tuning
-from learn_jax.curves import Columns, Correction, Curves, Scorer
+from learn_jax.curves import Correction, Curves, Scorer
 from learn_jax.data.encoding import Prepared
 from learn_jax.score import Estimate, Imputed, Rows, Sampling, Variances, score
+from learn_jax.treatment import are_arms
 
 
-def _selection(columns: Columns, rows: Rows, eta: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Its plainest shapes (n, 3): a constant, the dose residual, and a bend; m less the curve `eta`; and σ(a)."""
+def _selection(scorer: Scorer, rows: Rows, eta: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Its plainest shapes (n, ·); m less the curve `eta`; and σ(a).
+
+    The shapes are a constant, the dose residual and a bend; or the largest of the arms that both samples have.
+    """
+    columns, (history, _, experiment, *_) = scorer.curves.surface.columns, scorer.samples
     inputs, spread = columns.stack.features(*rows.at_own_doses()), columns.treatment.features(rows.dose)["spread"]
     eta, dose = columns.stack(inputs)[:, 0].mean(axis=1) if eta is None else eta, inputs.flat[1]
-    shapes = np.hstack([dose["one"], dose["residual"] / spread, dose["bend"]])
+    if are_arms(rows.dose):
+        shapes = 1.0 * (rows.dose[:, None] == np.intersect1d(history.dose, experiment.dose)[: tuning.MANY_ARMS])
+    else:
+        shapes = np.hstack([dose["one"], dose["residual"] / spread, dose["bend"]])
     return shapes, rows.bridge - columns.stack.link.mean(eta), spread[:, 0]
 
 
-def p_value(scorer: Scorer, history_curve: np.ndarray) -> float:
+def p_value(scorer: Scorer, history_curve: np.ndarray) -> float | None:
     """A Wald test that the bridge less the history's curve has the same regression in both samples.
 
     `history_curve` is η_o at the history's kept rows, held out.
     """
-    columns, history, experiment = scorer.curves.surface.columns, scorer.samples.history, scorer.samples.experiment
-    shapes, gaps, spread = _selection(columns, experiment, None)
-    totals, variances = shapes.T @ shapes / len(shapes), Variances(np.ones(3), np.ones(3), np.var(gaps / spread))
+    history, experiment = scorer.samples.history, scorer.samples.experiment
+    shapes, gaps, spread = _selection(scorer, experiment, None)
+    if (prior := np.ones(shapes.shape[1])).size == 0:
+        return None
+    totals, variances = shapes.T @ shapes / len(shapes), Variances(prior, prior, np.var(gaps / spread))
 
     def regression(sampling: Sampling, shapes: np.ndarray, gaps: np.ndarray, spread: np.ndarray) -> Estimate:
         return score(sampling, Imputed.measured(gaps / spread), shapes, variances, totals).estimate
@@ -34,7 +44,7 @@ def p_value(scorer: Scorer, history_curve: np.ndarray) -> float:
     # The gaps are over σ(a) already, so the experiment's rows need no weights for their precision.
     masses = experiment.sampling.masses * (spread**2 if experiment.sampling.randomization.dose_is_random else 1)
     in_experiment = regression(experiment.sampling._replace(masses=masses / masses.mean()), shapes, gaps, spread)
-    in_history = regression(history.sampling, *_selection(columns, history, history_curve))
+    in_history = regression(history.sampling, *_selection(scorer, history, history_curve))
     difference = in_experiment.plus(in_history.scaled(-1))
     sizes, directions = np.linalg.eigh(difference.covariance)
     shown = sizes > 1e-8 * sizes[-1] + 1e-18

@@ -12,6 +12,7 @@ from learn_jax.sample import Sample
 from learn_jax.score import Samples
 from learn_jax.training.replication import Job, Networks
 from learn_jax.training.step import Record
+from learn_jax.treatment import are_arms
 
 _BATCH = 512  # A network's own weights are found batch by batch, as in training.
 
@@ -19,10 +20,10 @@ _BATCH = 512  # A network's own weights are found batch by batch, as in training
 def dose_counts(prepared: Prepared) -> np.ndarray:
     """(3, bins + 1): edges in the user's units, then each sample's counts and a 0."""
     encoder = prepared.encoder
-    low, high = encoder.dose_range
+    low, high = (0, len(encoder.arms.texts) - 1) if encoder.arms else encoder.dose_range
     edges = np.linspace(low, high, 21)
     if encoder.whole_doses:
-        width = np.ceil((high - low + 1) / 30)
+        width = 1 if encoder.arms else np.ceil((high - low + 1) / 30)
         edges = np.arange(low - 0.5, high + width, width)
     counts = [
         np.histogram(s.dose, encoder.encode_dose(edges))[0] for s in (prepared.observational, prepared.experimental)
@@ -33,7 +34,8 @@ def dose_counts(prepared: Prepared) -> np.ndarray:
 def overlap(prepared: Prepared, covariates: float, explained: float) -> dict[str, float]:
     """1 is full overlap and 0 is none; and how much of the experiment's dose its covariates explain."""
     observational, experimental = prepared.observational, prepared.experimental
-    shares = [np.histogram(s.dose, bins=5, range=(0, 1))[0] / s.size for s in (observational, experimental)]
+    bins = np.arange(len(arms.texts) + 1) if (arms := prepared.encoder.arms) else np.linspace(0, 1, 6)
+    shares = [np.histogram(s.dose, bins)[0] / s.size for s in (observational, experimental)]
     inside = (observational.dose >= experimental.dose.min()) & (observational.dose <= experimental.dose.max())
     return {
         "doses": float(np.minimum(*shares).sum()),
@@ -76,22 +78,26 @@ def weights_and_balance(
     )
     trained = _trained_weights(job, networks, rows)
     weights = samples.history_weights(job.experimental.masses[:, None])[:, 0] if trained is None else trained
-    weights = weights / weights.mean()
+    weights, count = weights / weights.mean(), int(max(seen.dose.max(), target.dose.max())) + 1
+
+    def of_dose(sample: Sample) -> np.ndarray:
+        return np.eye(arms)[sample.dose] if (arms := count * are_arms(sample.dose)) else sample.dose[:, None]
 
     def basis(sample: Sample) -> np.ndarray:
-        x, centred = sample.covariates[:, : tuning.LEADING].astype(float), sample.dose[:, None] - 0.5
-        return np.column_stack([x, x * centred, centred ** np.arange(3)])
+        x, centred = sample.covariates[:, : tuning.LEADING].astype(float), of_dose(sample) - 0.5
+        return np.column_stack([x, x * centred[:, :1], centred, centred[:, :1] ** [0, 2]])
 
     known = basis(seen)
     slopes = np.linalg.solve(known.T @ known + np.eye(known.shape[1]), known.T @ seen.short_term)
 
     def compared(sample: Sample) -> dict[str, np.ndarray]:
-        short_term, dose = sample.short_term, sample.dose[:, None]
+        short_term, dose = sample.short_term, of_dose(sample)
         return {
             "covariates": sample.covariates,
             "dose": dose,
             "short_term": short_term,
-            "short_term_residual_by_dose": (short_term - basis(sample) @ slopes) * (dose - seen.dose.mean()),
+            "short_term_residual_by_dose": (short_term - basis(sample) @ slopes)
+            * (dose - of_dose(seen).mean(axis=0))[:, :1],
         }
 
     balance = {}

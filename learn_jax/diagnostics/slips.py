@@ -11,7 +11,7 @@ from learn_jax.data.covariates import Covariate
 from learn_jax.data.encoding import Prepared
 from learn_jax.sample import Sample
 from learn_jax.score import Sampling
-from learn_jax.warnings import CovariateWarning, OverlapWarning, SmallSampleWarning, of_kind
+from learn_jax.warnings import CovariateWarning, OverlapWarning, SmallSampleWarning, of_kind, quoting
 
 _MOST_NAMED = 5
 # A warning comes by chance in this share of tables, over all of their covariates.
@@ -82,11 +82,14 @@ def _absent_kinds(
     if shares[absent].sum() > _MATTERS and (unlikely or too_many):
         listed = [names[kind] for kind in np.argsort(-shares, kind="stable") if absent[kind]]
         more = f", and {len(listed) - _MOST_NAMED:,} more" * (len(listed) > _MOST_NAMED)
-        yield (
-            f"The experiment has no units whose {covariate.name!r} is {', '.join(listed[:_MOST_NAMED])}{more}. "
+        rest = (
             f"They are {shares[absent].sum():.0%} of the population, and the experiment cannot check the answers "
             "for them. For a firmer answer, ask about the other units, with group_effects or with units."
         )
+        kinds = ", ".join(listed[:_MOST_NAMED]) + more
+        spoken = f"The experiment has no units whose {covariate.name!r} is {kinds}. {rest}"
+        rare = np.sort(shares[absent])[-_MOST_NAMED:].min() * samples[0].size < tuning.FEW_ROWS
+        yield quoting(spoken, f"The experiment lacks some values of {covariate.name!r}. {rest}" if rare else spoken)
 
 
 def _predicted_by_dose(
@@ -108,7 +111,7 @@ def _predicted_by_dose(
         yield (
             f"In the experiment, the dose predicts {explained.max():.0%} of covariate {covariate.name!r}. If that "
             "was recorded after the dose, it hides part of the effect: leave it out of covariates, or list it "
-            "under short_term. If it set the odds of the dose, all is well."
+            "under short_term. If it set the odds of the dose, keep it."
         )
 
 
@@ -122,7 +125,8 @@ def _uneven_weights(prepared: Prepared, balancing: tuple[np.ndarray, np.ndarray]
                 f"{name} table's {sample.size:,}, so its few heaviest rows decide, and intervals are rough. Check "
                 "the largest weights, or trim them."
             )
-        elif kept * sample.size < few / 2:
+        # Two of many arms have only their own rows.
+        elif kept * sample.size * (arms.tried / 2 if (arms := prepared.encoder.arms) else 1) < few / 2:
             yield (
                 f"The weights that match the samples leave {kept * sample.size:,.0f} effective rows of the {name} "
                 f"table's {sample.size:,}, so intervals are rough. Ask about doses and units that both "

@@ -52,13 +52,13 @@ def drift_findings(gap: Gap | None, taken_off: Estimate | None, slopes: np.ndarr
 def own_backtest(metrics: dict[str, Any]) -> dict[str, Any] | None:
     """The summary's `backtest`, if it tried the bridge that the fit itself has."""
     test, own = metrics["backtest"], metrics["assumption"]
-    return test if test and test["assumption"] == {"partial": "latent"}.get(own, own) else None
+    return test if test and own in ("partial", "latent", test["assumption"]) else None
 
 
 def warnings_for(metrics: dict[str, Any], network_failure: str, leverage: float) -> list[str]:
     """From the summary's figures, what went wrong in training, and the largest leverage in the experiment."""
     shared, rows = metrics["overlap"], metrics["rows"]["experimental"]["rows_used"]
-    low, high = metrics["supported_doses"]
+    low, high = metrics.get("supported_doses", (0, 0))  # Arms have none.
     checks = [
         (
             SmallSampleWarning,
@@ -79,7 +79,7 @@ def warnings_for(metrics: dict[str, Any], network_failure: str, leverage: float)
         ),
         (
             OverlapWarning,
-            shared["doses"] < 0.35 or shared["observational_doses_in_experimental_range"] < 0.6,
+            low < high and (shared["doses"] < 0.35 or shared["observational_doses_in_experimental_range"] < 0.6),
             f"The doses of the two samples overlap poorly. Trust the curve only from {low:.4g} to {high:.4g}, "
             "and only near doses that both samples hold.",
         ),

@@ -25,6 +25,21 @@ def at_one_dose(bridge: Bridge, rows: Sample, steps: Steps, dose: float) -> Impu
     return bridge.impute(rows._replace(dose=np.full(rows.size, dose)), steps)
 
 
+def with_new_arms(bridge: Bridge, rows: Sample, steps: Steps, imputed: Imputed, known: np.ndarray) -> Imputed:
+    """An arm that is not among the `known` may act directly as much as those do, or by `DIRECT`.
+
+    That is for one deviation of the dose, of which two arms are two apart.
+    """
+    some, new = rows.spaced(512), np.setdiff1d(rows.dose, known)
+    if len(new) == 0:
+        return imputed
+    held = [at_one_dose(bridge, rows.take(some), steps.take(some), arm).values.mean() for arm in np.unique(known)]
+    # A new arm differs from their mean by its own deviation, and by the error of that mean.
+    spread = np.var(held, ddof=1) * (1 + 1 / len(held)) if len(held) > 1 else 0.0
+    errors = Estimate(np.zeros(len(new)), {"doses that the history lacks": np.eye(len(new))})
+    return imputed.with_errors((rows.dose[:, None] == new) * np.sqrt(spread + (2 * tuning.DIRECT) ** 2), errors)
+
+
 def with_untried_doses(bridge: Bridge, rows: Sample, steps: Steps, imputed: Imputed, known: np.ndarray) -> Imputed:
     """`known` are the doses that the bridge learned from.
 

@@ -6,12 +6,14 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from learn_jax import tuning
+from learn_jax.arrays import held_out
 from learn_jax.bridge import Bridge, Learned, fit_bridge, heads_of
+from learn_jax.bridge.assumptions import WITHOUT_DOSE
 from learn_jax.curves import Curves, Fit, Scorer, Units, fit_columns, fit_initial, fit_surface
 from learn_jax.curves.spread import fit_spread, weighted_by_precision
 from learn_jax.designs import Findings, designs_of
 from learn_jax.errors import DivergedError
-from learn_jax.fitting.doubts import at_one_dose, with_drift_error, with_untried_doses
+from learn_jax.fitting.doubts import at_one_dose, with_drift_error, with_new_arms, with_untried_doses
 from learn_jax.fitting.groundwork import Groundwork
 from learn_jax.fitting.reliance import Reliance, fit_reliance
 from learn_jax.learners import Network, Splines, mix
@@ -19,7 +21,7 @@ from learn_jax.sample import Sample
 from learn_jax.score import OBSERVATIONAL, Imputed, Samples, Sampling
 from learn_jax.training.replication import Networks
 from learn_jax.training.restarts import Settled
-from learn_jax.treatment import Treatment
+from learn_jax.treatment import are_arms, fit_treatment
 
 
 class Grounded(NamedTuple):
@@ -45,7 +47,9 @@ def _some(sample: Sample, most: int, seed: int) -> np.ndarray:
 def _direct(work: Groundwork, bridge: Bridge, imputed: Imputed) -> Imputed:
     """What the dose adds to the `imputed` outcomes, given the steps, on the link's modelled scale."""
     experiment, factor = work.task.prepared.experimental, work.curve.problem.target.link.factor
-    held = at_one_dose(bridge, experiment, work.steps, np.median(experiment.dose))
+    held = at_one_dose(
+        bridge, experiment, work.steps, 0 if are_arms(experiment.dose) else np.median(experiment.dose)
+    )
     values, loadings = imputed.values - held.values, imputed.loadings - held.loadings
     return imputed._replace(values=factor * values, loadings=loadings, errors=imputed.errors.scaled(factor))
 
@@ -56,17 +60,24 @@ def _samples(
     """The history's `kept` rows, and the experiment's, whose outcomes each design has had its say in."""
     _, settings, seed, prepared = work.task
     experiment, link, findings = prepared.experimental, work.curve.problem.target.link, [*work.findings]
-    seen = work.reader(experiment, work.steps)
+    seen, fold = work.reader(experiment, work.steps), experiment.folds(settings.folds, seed)
     balanced = imputed.loadings[:, : len(learned.bridge.correction)]
     if work.drift:
         imputed = with_drift_error(learned.bridge, experiment, work.steps, imputed, work.drift)
-    if work.premise.sees_dose:
-        known = learned.seen.dose[work.reader.whole(work.history.sample, work.history.steps)]
+    known = learned.seen.dose[work.reader.whole(work.history.sample, work.history.steps)]
+    if prepared.encoder.arms and settings.assumption not in WITHOUT_DOSE:
+        known = known if prepared.history_dose is None else prepared.history_dose[~np.isnan(prepared.history_dose)]
+        imputed = with_new_arms(learned.bridge, experiment, work.steps, imputed, known)
+    elif work.premise.sees_dose:
         imputed = with_untried_doses(learned.bridge, experiment, work.steps, imputed, known)
+    if prepared.alone:
+        # The bridge learned from these very rows, so each takes the member that never saw it.
+        own = held_out(imputed.members, fold)
+        imputed = imputed._replace(values=own[:, 0], members=own + 0 * imputed.members)
     for design in designs_of(prepared):
         imputed, found = design.imputed(prepared, seen, work.sampling, imputed)
         findings.append(found)
-    imputed, fold = imputed.modelled(link), experiment.folds(settings.folds, seed)
+    imputed = imputed.modelled(link)
     rows = work.reader.rows(experiment, seen, fold, balanced, imputed.values, work.sampling)
     history, residuals = learned.rows(work.history, kept, link)
     # Outcomes that do not rest on the bridge need no correction from the history.
@@ -92,12 +103,13 @@ def ground(work: Groundwork, networks: Networks | None, joint: Settled | None) -
     network = networks.ensemble if networks and not networks.failure else None
     own = {"network": Network(link, network)} if network and settings.grounding else {}
     stack, eta = mix(*work.curve.beside(heads.curve).beside(own))
-    treatment = fit_spread(Treatment.fit(history.dose, experiment.dose), stack, samples.history, eta[kept])
+    treatment = fit_spread(fit_treatment(history.dose, experiment.dose), stack, samples.history, eta[kept])
     samples = samples._replace(experiment=weighted_by_precision(samples.experiment, treatment, tuning.UNSEEN))
 
     # The experiment corrects it.
     splines = cast(Splines, problem.fitted("splines")) if {"splines", "trees"} & {*names} else None
     initial = fit_initial(stack, splines, samples.experiment, work.imbalance.fixed, treatment.grid)
+    initial = initial._replace(same_rows=prepared.alone)
     causal = heads.curve["joint"]._replace(causal=True) if heads.curve else None
     columns = fit_columns(initial, causal, treatment, work.imbalance, prepared.population)
     population = prepared.population.take(_some(prepared.population, tuning.SUBSAMPLE // 2, seed))
@@ -111,7 +123,9 @@ def ground(work: Groundwork, networks: Networks | None, joint: Settled | None) -
     if samples.imputed.by_bridge:
         reliance = fit_reliance(samples, link.mean(eta[kept]), _direct(work, learned.bridge, imputed), fit)
         if work.premise.shown:
-            shown = work.premise.shown(reliance.slopes(experiment), reliance.of_history.explained)
+            shown = work.premise.shown(
+                reliance.slopes(experiment.dose, history.dose), reliance.of_history.explained
+            )
             curves = replace(curves, shown=shown, of_history=reliance.of_history)
 
     # What the model keeps for further questions.

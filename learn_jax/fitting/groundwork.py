@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from learn_jax.bridge.assumptions import ASSUMPTIONS
+from learn_jax.bridge.assumptions import premise_of
 from learn_jax.bridge.drift import Gap, measure_gap
 from learn_jax.bridge.fit import bridge_problem
 from learn_jax.bridge.history import History, Premise
@@ -119,7 +119,7 @@ def lay_groundwork(task: Task) -> Groundwork:
             "drift needs the history's doses: without them, a gap between the samples may be the dose's effect. "
             "If nobody in the history got any, add the dose column with 0 in it. Or leave drift at its default."
         )
-    premise = ASSUMPTIONS[settings.assumption](history)
+    premise = premise_of(history)
     reader, links = fit_reader(history, premise), history.links(premise)
 
     def of_bridge() -> Started:

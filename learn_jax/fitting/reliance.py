@@ -1,16 +1,16 @@
 """What the average curve rests on: the steps, which the experiment measured, and the rest, which it did not."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from learn_jax import tuning
 from learn_jax.arrays import FLAT, hats
-from learn_jax.curves import Band, Curves, Fit, Uncorrected, Units
+from learn_jax.curves import Fit, Uncorrected
 from learn_jax.learners import Featurize, Index, shrunk_index
 from learn_jax.sample import Sample
 from learn_jax.score import Estimate, Imputed, Rows, Samples, balancer
-from learn_jax.treatment import fit_dose_basis
+from learn_jax.treatment import are_arms, dose_columns, fit_dose_basis
 
 
 class Reliance(NamedTuple):
@@ -23,11 +23,20 @@ class Reliance(NamedTuple):
     grid: np.ndarray
     factor: float  #: the outcome's deviation
 
-    def slopes(self, experiment: Sample) -> Estimate:
-        """Of θ, θ_o and M over the `experiment`'s doses, in deviations of the outcome for one of the dose."""
-        dose = (experiment.dose - experiment.dose.mean()) / experiment.dose.std()
-        contrast = hats(experiment.dose, self.grid).T @ dose[:, None] / (experiment.size * self.factor)
-        first, second, third = (each.times(contrast) for each in self[:3])
+    def slopes(self, dose: np.ndarray, history_dose: np.ndarray) -> Estimate:
+        """Of θ, θ_o and M over the experiment's `dose`, in deviations of the outcome for one of the dose.
+
+        Among arms, the dose is the bias θ_o − θ that each shows, if the history has it. That direction is the best
+        of many, which counts as so much more noise.
+        """
+        directions = 1
+        if are_arms(dose):
+            dose = dose[shared] if len(np.unique(dose[shared := np.isin(dose, history_dose)])) > 1 else dose
+            along, directions = (self.uncorrected.value - self.bridged.value)[dose], len(np.unique(dose)) - 1
+        else:
+            along = dose
+        contrast = hats(dose, self.grid).T @ dose_columns(along) / (len(dose) * self.factor)
+        first, second, third = (each.times(contrast).noisier(directions**0.5) for each in self[:3])
         return first.beside(second).beside(third)
 
 
@@ -69,25 +78,3 @@ def fit_reliance(samples: Samples, curve: np.ndarray, direct: Imputed, fit: Fit)
     by_dose = direct.errors.times(direct.loadings.T @ alpha)._replace(value=direct.values @ alpha)
     curves = shift._replace(value=np.sum(means, axis=0)), fit.surface.average.plus(by_dose.scaled(-1))
     return Reliance(fit.surface.average, *curves, of_history, grid, columns.stack.link.factor)
-
-
-def rests_on(reliance: Reliance, curves: Curves, population: Units, doses: np.ndarray) -> dict[str, Any]:
-    """The summary's key of this name, for the effect between two `doses`."""
-    average, shown = curves.average(population, doses[None], contrast=True), curves.shown
-    contrast = np.diff(hats(curves.encoder.encode_dose(doses), reliance.grid), axis=0).T
-    through = reliance.through_steps.times(curves.scale * contrast)
-    found = average.modelled.scaled(curves.scale)
-    by_share = zip((1.0, shown.least), found.ends, strict=False)
-    return {
-        "doses": doses.tolist(),
-        "effect": _figures(curves.band(average, 0.05)),
-        "through_steps": _figures(Band.of(through, 0.05)),
-        "history_only": float(average.reported[0] - through.value[0]),
-        "steps_explain": reliance.of_history.explained,
-        "likely_share": shown.likely,
-        "by_share": [{"share": share} | _figures(Band.of(each, 0.05)) for share, each in by_share],
-    }
-
-
-def _figures(band: Band) -> dict[str, float]:
-    return {name: float(value[0]) for name, value in band._asdict().items()}

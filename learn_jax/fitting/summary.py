@@ -6,11 +6,11 @@ import numpy as np
 
 from learn_jax.diagnostics import confounding, overlap, sensitivity, slips
 from learn_jax.diagnostics.backtest import backtest
+from learn_jax.diagnostics.split import ThroughSteps
 from learn_jax.diagnostics.warnings import drift_findings, warnings_for
 from learn_jax.fitted import Fitted
 from learn_jax.fitting.grounding import Grounded
 from learn_jax.fitting.groundwork import Groundwork
-from learn_jax.fitting.reliance import rests_on
 from learn_jax.learners import LEARNERS, NETWORKS
 from learn_jax.score import entropy
 from learn_jax.training.replication import Networks
@@ -64,11 +64,13 @@ def diagnosed(work: Groundwork, networks: Networks | None, joint: Settled | None
     alphas = scorer.weights(grounded.population, ends)
     gains = sensitivity.outcome_gains(scorer, grounded.bridge.seen.outcome[rows])
     findings = [*grounded.findings, drift_findings(work.gap, work.drift, work.reader.slopes, prepared.encoder)]
-    hidden = confounding.p_value(scorer, grounded.history_curve) if prepared.history_dose is None else None
+    is_compared = prepared.history_dose is None and not prepared.alone
+    hidden = confounding.p_value(scorer, grounded.history_curve) if is_compared else None
     metrics = {
         "method": method,
         "seed": seed,
         "rows": prepared.counts,
+        **({"experiment_alone": True} if prepared.alone else {}),
         "population_rows": prepared.population_rows,
         **support.figures,
         **_of_learners(work, joint, grounded),
@@ -83,7 +85,9 @@ def diagnosed(work: Groundwork, networks: Networks | None, joint: Settled | None
         "assumption_warnings": [*work.premise.warnings],
         **work.premise.figures,
         **{key: value for figures, _ in findings for key, value in figures.items()},
-        "backtest": backtest(
+        "backtest": None
+        if prepared.alone
+        else backtest(
             work.history, prepared.experimental, work.steps, work.sampling, work.premise.sees_dose, ends, effect
         ),
         "known_strengths": sensitivity.benchmarks(scorer, alphas[1], gains),
@@ -91,9 +95,11 @@ def diagnosed(work: Groundwork, networks: Networks | None, joint: Settled | None
     if (test := metrics["backtest"]) and not grounded.reliance:
         # The experiment's own outcomes allow for any miss.
         test |= {"allowed_for": test["missed"], "missed": False, "failed": False}
+    through_steps = None
     if grounded.reliance and settings.grounding:
-        compared = support.compared(with_lowest="instrument" in metrics)
-        metrics["rests_on"] = rests_on(grounded.reliance, curves, grounded.population, compared)
+        through_steps = ThroughSteps(
+            grounded.reliance.through_steps.pooled(), grounded.reliance.of_history.explained
+        )
     metrics["warnings"] = [
         *prepared.warnings,
         *warnings_for(metrics, networks.failure if networks else "", grounded.fit.average.leverage),
@@ -106,4 +112,6 @@ def diagnosed(work: Groundwork, networks: Networks | None, joint: Settled | None
         weights,
         overlap.dose_counts(prepared),
     )
-    return Fitted(curves, grounded.population, scorer if settings.grounding else None, *drawn, metrics)
+    return Fitted(
+        curves, grounded.population, scorer if settings.grounding else None, *drawn, metrics, None, through_steps
+    )

@@ -12,7 +12,7 @@ from learn_jax.learners.indices import Index, fit_index
 from learn_jax.learners.terms import Both, Features
 from learn_jax.sample import Sample
 from learn_jax.schema import stored
-from learn_jax.treatment import DoseFeatures, fit_dose_features
+from learn_jax.treatment import ArmFeatures, DoseFeatures, fit_dose_features
 
 
 class Inputs(NamedTuple):
@@ -59,7 +59,7 @@ class FeatureMap(NamedTuple):
 
     projection: np.ndarray  #: (p, d)
     units: UnitFeatures
-    doses: DoseFeatures
+    doses: DoseFeatures | ArmFeatures
     dose_model: DoseModel | None = None
 
     def unit(self, x: np.ndarray) -> Features:
@@ -68,7 +68,7 @@ class FeatureMap(NamedTuple):
 
     def __call__(self, x: np.ndarray, levels: np.ndarray, doses: np.ndarray) -> Inputs:
         unit, dose = self.units(z := x @ self.projection), self.doses(doses)
-        if self.dose_model:
+        if self.dose_model and isinstance(self.doses, DoseFeatures):
             unit["expected"] = self.dose_model.expected(unit, levels)
             dose |= self.dose_model(unit["expected"], self.doses, doses)
         return Inputs(x, z, levels, doses, unit, dose)
@@ -78,7 +78,9 @@ class FeatureMap(NamedTuple):
         return self(rows.covariates, rows.levels, rows.dose[:, None].astype(float))._replace(rows=rows)
 
     def with_dose_model(self, sample: Sample, log_variance: np.ndarray) -> "FeatureMap":
-        """With the features of the dose residual, for outcomes of this `log_variance`."""
+        """With the features of the dose residual, for outcomes of this `log_variance`. Arms have none."""
+        if isinstance(self.doses, ArmFeatures):
+            return self
         normal_scores, furthest = self.doses.normal_score(sample.dose), tuning.FURTHEST
         expected, held_out = fit_index(sample, self.unit, normal_scores)
         # The floor keeps u finite where the covariates fix the dose.

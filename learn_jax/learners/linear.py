@@ -11,7 +11,7 @@ from learn_jax.learners.ridge import Ridge, fit_ridge
 from learn_jax.learners.terms import Term
 from learn_jax.schema import stored
 
-TERMS: list[Term] = [("one", "one"), ("one", "slope"), ("one", "bend"), ("linear", "one")]
+TERMS: list[Term] = [("one", "one"), ("one", "slope"), ("one", "bend"), ("one", "arms"), ("linear", "one")]
 
 
 @stored("linear", "ridge")

@@ -16,7 +16,7 @@ class Link(NamedTuple):
     name: str
     offset: float = 0.0  #: the modelled outcome is offset + factor · the standardized one
     factor: float = 1.0
-    top: float = 1.0  #: on the log link, no mean exceeds the largest outcome
+    top: float = 1.0  #: on the log link, no mean exceeds the largest outcome, rounded up so that it is no cell
     edge: float = 1e-4  #: means stay this far inside their range, where the logit and the log are finite
 
     def modelled(self, standardized: np.ndarray) -> np.ndarray:
@@ -75,7 +75,8 @@ def allowed_links(
     rounding = 1e-6 * (np.abs(values - mean) + abs(mean))  # What float32 may have put on.
     links = [IDENTITY]
     if (values >= -rounding).all():
-        links += [Link("log", 1.0, scale / mean, values.max() / mean)]
+        unit = 10 ** (np.floor(np.log10(values.max())) - 1)
+        links += [Link("log", 1.0, scale / mean, np.ceil(values.max() / unit - 1e-3) * unit / mean)]
         links += [Link("logit", mean, scale)] if (values <= 1 + rounding).all() else []
     if setting == "auto":
         # Only the logit keeps the chance of an event within 0 and 1. The linear learner is still in the stack.

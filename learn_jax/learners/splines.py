@@ -12,7 +12,7 @@ from learn_jax.learners.terms import Term, places
 from learn_jax.schema import stored
 
 TERMS: list[Term] = [
-    *[("one", dose) for dose in ("one", "slope", "bend", "score", "coarse", "fine")],
+    *[("one", dose) for dose in ("one", "slope", "bend", "score", "coarse", "fine", "arms")],
     ("linear", "one"),
     *[("leading", dose) for dose in ("slope", "bend", "coarse")],
     *[("square", dose) for dose in ("one", "slope", "bend")],

@@ -20,19 +20,20 @@ from learn_jax.settings import Settings
 from learn_jax.storage import PathLike, read_arrays, write_arrays
 from learn_jax.warnings import without_cells
 
-stored("encoder", "roles covariates dose_range whole_doses outcome_mean outcome_scale binary missing mostly_zero")(
-    Encoder
-)
-stored("roles", "dose outcome short_term covariates cluster sample_weight study")(Roles)
+stored(
+    "encoder", "roles covariates dose_range whole_doses outcome_mean outcome_scale binary missing mostly_zero arms"
+)(Encoder)
+stored("roles", "dose outcome short_term covariates cluster sample_weight study levers")(Roles)
 stored("study", "event horizon restricted_mean instrument strata experiment_outcomes time")(Study)
 stored("covariate", "name kind missing_share mean scale low high levels shares doses numbers")(Covariate)
-_KEYS = ("curves", "population", "scorer", "history", "weights", "dose_counts")
+_KEYS = ("curves", "population", "scorer", "history", "weights", "dose_counts", "sums", "through_steps")
 
 
 def write_model(path: PathLike, fitted: Fitted, settings: Settings) -> None:
     """Store a fit with all of its settings, so that later defaults cannot change it."""
-    parts = fitted.curves, fitted.population, fitted.scorer, fitted.history, fitted.weights, fitted.dose_counts
-    tree, arrays = packed(dict(zip(_KEYS, parts, strict=True)) | {"sums": fitted.sums}, {"method": Method})
+    drawn = fitted.history, fitted.weights, fitted.dose_counts
+    parts = fitted.curves, fitted.population, fitted.scorer, *drawn, fitted.sums, fitted.through_steps
+    tree, arrays = packed(dict(zip(_KEYS, parts, strict=True)), {"method": Method})
     if not isinstance(regressor := settings.bridge_learner, str | None):
         regressor = name_of(regressor) + NOT_STORED
     header = {
@@ -57,4 +58,5 @@ def read_model(path: PathLike) -> tuple[Fitted, Settings]:
     if "model" not in header:
         return migrated(header, unflatten_dict(arrays, sep="/"), method, settings.grounding), settings
     parts = unpacked(header["model"], arrays, {"method": method})
-    return Fitted(*(parts[key] for key in _KEYS), header["metrics"], parts["sums"]), settings  # type: ignore[call-arg]
+    *own, sums, through_steps = (parts[key] for key in _KEYS)
+    return Fitted(*own, header["metrics"], sums, through_steps), settings  # type: ignore[call-arg]

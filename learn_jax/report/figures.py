@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
 from learn_jax.curves import Band
+from learn_jax.data.arms import Arms
 from learn_jax.decisions.targeting import SHARES
 from learn_jax.fitted import Fitted
 from learn_jax.training.step import Record
@@ -65,9 +66,19 @@ def new_axes() -> Axes:
     return axes
 
 
+def name_arms(axes: Axes, arms: Arms) -> None:
+    """Put the arms along the x-axis, as they are listed. Of very many, only some are named."""
+    places = np.arange(0, arms.tried, 1 + arms.tried // 25)
+    names = [short(arms.names[int(code)], 18) for code in arms.listed[places]]
+    slanted: Any = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    axes.set_xticks(places, names, parse_math=False, **slanted if len(names) * max(map(len, names)) > 40 else {})
+    axes.set_xlim(-0.6, arms.tried - 0.4)
+
+
 def draw_average(axes: Axes, fitted: Fitted, alpha: float, simultaneous: bool) -> None:
     """The average curve, drawn only where doses were tried, beside that of the observational sample alone."""
-    curves, population, doses = fitted.curves, fitted.population, fitted.support.candidates(41)
+    curves, population, arms = fitted.curves, fitted.population, fitted.curves.encoder.arms
+    doses = arms.listed if arms else fitted.support.candidates(41)
     gaps, roles = fitted.support.dose_gaps, curves.encoder.roles
     band = fitted.average_band(population, doses, alpha, simultaneous)
     alone = fitted.history_alone(doses)
@@ -77,12 +88,18 @@ def draw_average(axes: Axes, fitted: Fitted, alpha: float, simultaneous: bool) -
         else "Estimate" + ", not corrected" * (not curves.grounded)
     )
     name += f", with {100 * (1 - alpha):g}% band" + " for the whole curve" * simultaneous
-    labels = {}
-    for piece in np.split(np.arange(len(doses)), 1 + np.flatnonzero(inside((doses[1:] + doses[:-1]) / 2, gaps))):
+    labels, cuts = {}, 1 + np.flatnonzero(inside((doses[1:] + doses[:-1]) / 2, gaps))
+    if arms:
+        name_arms(axes, arms)
+        new = [each in fitted.metrics["new_arms"] for each in curves.encoder.shown(doses)]
+        doses, cuts, alone = np.arange(len(doses)), np.arange(1, len(doses)), np.where(new, np.nan, alone)
+    for piece in np.split(np.arange(len(doses)), cuts):
         own, lone = Band(*(each[piece] for each in band)), len(piece) == 1
         labels[name] = draw_band(axes, doses[piece], own, BLUE)
         if lone:
-            axes.vlines(doses[piece], own.lower, own.upper, color=BLUE, alpha=0.3, linewidth=7)
+            axes.vlines(
+                doses[piece], own.lower, own.upper, color=BLUE, alpha=0.3, linewidth=min(7, 200 / len(doses))
+            )
             labels[name].set_marker("o")
         if fitted.has_uncorrected:
             line = axes.plot(doses[piece], alone[piece], "x" if lone else "--", color=ORANGE)[0]
@@ -110,9 +127,13 @@ def draw_effects(axes: Axes, effects: Mapping[str, Sequence[float]]) -> None:
     axes.set_ylim(len(effects) - 0.5, -0.5)
 
 
-def draw_shares(axes: Axes, doses: np.ndarray, edges: Any) -> None:
+def draw_shares(axes: Axes, doses: np.ndarray, edges: Any, arms: Arms | None) -> None:
     """A histogram of advised doses."""
-    axes.hist(doses, edges, weights=np.full(len(doses), 1 / len(doses)), color=BLUE)
+    if arms:
+        axes.bar(range(arms.tried), (doses[:, None] == arms.listed).mean(axis=0), color=BLUE)
+        name_arms(axes, arms)
+    else:
+        axes.hist(doses, edges, weights=np.full(len(doses), 1 / len(doses)), color=BLUE)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set_ylabel("Share of units")
 
@@ -151,11 +172,14 @@ def draw_attention(axes: Axes, attention: Mapping[str, float]) -> None:
     axes.set(xlabel="Short-term step", ylabel="Share of attention")
 
 
-def draw_overlap(axes: Axes, dose_counts: np.ndarray) -> None:
+def draw_overlap(axes: Axes, dose_counts: np.ndarray, arms: Arms | None) -> None:
     """The share of each sample at each dose."""
     edges, *samples = dose_counts
     for counts, name, colour in zip(samples, ("Observational", "Experiment"), (ORANGE, BLUE), strict=True):
-        axes.stairs(counts[:-1] / counts.sum(), edges, color=colour, alpha=0.45, fill=True, label=name)
+        shares = counts[arms.listed.astype(int) if arms else slice(-1)] / counts.sum()
+        axes.stairs(shares, edges[: len(shares) + 1], color=colour, alpha=0.45, fill=True, label=name)
+    if arms:
+        name_arms(axes, arms)
     axes.set_ylabel("Share of rows")
     axes.legend()
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 
 def digits_for(width: float) -> Callable[[float], str]:
@@ -21,6 +22,17 @@ def number(value: float) -> str:
     ('1,234,567', '12.5', '0')
     """
     return f"{value:,.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:z,.6g}"
+
+
+def label(dose: Any) -> str:
+    """A dose as the summary holds it: a number, an arm's text, or a list of those.
+
+    >>> label(1500.0), label("B"), label([10, "long"])
+    ('1,500', 'B', '10, long')
+    """
+    if isinstance(dose, list | tuple):
+        return ", ".join(map(label, dose))
+    return number(dose) if isinstance(dose, float) else str(dose)
 
 
 def p_value(p: float) -> str:

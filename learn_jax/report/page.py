@@ -1,7 +1,7 @@
 """The report: one HTML file with no script, and nothing to fetch."""
 
 import base64
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,14 +10,17 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from learn_jax.curves import Band, Scorer
+from learn_jax import __version__
+from learn_jax.curves import Band, HeldOut, Scorer, Units
+from learn_jax.data.encoder import Encoder
 from learn_jax.decisions import bands, groups
 from learn_jax.decisions.gains import Aim
 from learn_jax.decisions.rules import dose_rule
 from learn_jax.errors import InputError
 from learn_jax.fitted import Fitted
+from learn_jax.questions import Question
 from learn_jax.report import figures
-from learn_jax.report.numbers import digits_for, number, p_value
+from learn_jax.report.numbers import digits_for, label, number, p_value
 from learn_jax.report.summary import describe, verdict
 from learn_jax.warnings import without_cells
 
@@ -35,23 +38,25 @@ def _image(draw: Callable[[Axes], Any], size: tuple[float, float] = (4.6, 3.3), 
     return "data:image/svg+xml;base64," + base64.b64encode(figures.picture(named, size=size)).decode()
 
 
-def _fill(template: str, **values: Any) -> str:
+def _fill(template: str, encoder: Encoder, **values: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("learn_jax.report", ""), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters |= {
         "percent": "{:.1%}".format,
         "number": number,
+        "label": label,
+        "dose": lambda dose: label(encoder.shown([dose])[0]),
         "p_value": p_value,
         "verdict": verdict,
         "digits_for": digits_for,
     }
-    return environment.get_template(template).render(**values)
+    return environment.get_template(template).render(roles=encoder.roles, arms=encoder.arms, **values)
 
 
-def _subgroups(fitted: Fitted, scorer: Scorer) -> dict[str, dict[str, Any]]:
+def _subgroups(fitted: Fitted, scorer: Scorer, ends: np.ndarray) -> dict[str, dict[str, Any]]:
     """Effects in the groups of those covariates across which the effect differs most."""
-    x, ends, candidates = fitted.typical_units, fitted.compared_doses, []
+    x, candidates = fitted.typical_units, []
     effects = np.diff(fitted.curves.predict(x, ends[None]))[:, 0]
     for covariate, values in zip(
         scorer.curves.encoder.covariates, scorer.curves.encoder.decode_units(x).values(), strict=True
@@ -64,42 +69,46 @@ def _subgroups(fitted: Fitted, scorer: Scorer) -> dict[str, dict[str, Any]]:
     for _, covariate in sorted(candidates, key=lambda each: -each[0])[:_SUBGROUP_PANELS]:
         found = groups.covariate_groups(scorer, covariate, fitted.population.x)
         frame = groups.group_effects(scorer, fitted.population, fitted.population, found, ends, _ALPHA)[0]
-        largest = frame.nlargest(_SUBGROUPS, "units").sort_index()
+        largest = frame[frame["units"] >= groups.FEWEST_ROWS].nlargest(_SUBGROUPS, "units").sort_index()
         result[covariate.name] = {str(group): band for group, _, *band in largest.itertuples(index=False)}
     return result
 
 
-def _effect(fitted: Fitted) -> dict[str, Any]:
+def _effect(fitted: Fitted, question: Question) -> dict[str, Any]:
     """What effect.html needs."""
-    curves, population, ends = fitted.curves, fitted.population, fitted.compared_doses
-    effect = fitted.effect(population, ends[None])
-    alone = fitted.history_alone(ends)
+    encoder, (ends, headline) = fitted.curves.encoder, question.headline(fitted)
+    effect, is_new = headline["effect"], fitted.metrics.get("new_arms", []).__contains__
     return {
-        "roles": curves.encoder.roles,
-        "metrics": without_cells(fitted.summary),
-        "grounded": curves.grounded,
+        "encoder": encoder,
+        "metrics": without_cells(fitted.summary) | headline,
+        "grounded": fitted.curves.grounded,
         "has_uncorrected": fitted.has_uncorrected,
-        "binary": curves.encoder.binary and not curves.encoder.roles.study.event,
+        "binary": encoder.binary and not encoder.roles.study.event,
         "ends": ends,
-        "effect": Band._make([effect.estimate, *effect.interval(_ALPHA)]),
-        "uncorrected_effect": alone[1] - alone[0],
+        "new_arms": [*filter(is_new, effect["doses"])],
+        "effect": effect,
+        "digits": digits_for(effect["upper"] - effect["lower"]),
+        "uncorrected_effect": np.diff(fitted.history_alone(ends))[0],
     }
 
 
-def _answer(fitted: Fitted) -> dict[str, Any]:
+def _answer(fitted: Fitted, question: Question) -> dict[str, Any]:
     """What the page and the notebook's view share."""
-    draw = partial(figures.draw_average, fitted=fitted, alpha=_ALPHA, simultaneous=False)
-    return _effect(fitted) | {"average": _image(draw, (4.8, 3.6)), "diagnostics": describe(fitted.summary)}
+    draw, found = (
+        partial(figures.draw_average, fitted=fitted, alpha=_ALPHA, simultaneous=False),
+        _effect(fitted, question),
+    )
+    return found | {"average": _image(draw, (4.8, 3.6)), "diagnostics": describe(found["metrics"])}
 
 
-def effect_in_words(fitted: Fitted) -> str:
+def effect_in_words(fitted: Fitted, question: Question) -> str:
     """The report's paragraph on the average effect, as plain text."""
-    return jinja2.filters.do_striptags(_fill("effect.html", **_effect(fitted)))
+    return jinja2.filters.do_striptags(_fill("effect.html", **_effect(fitted, question)))
 
 
 def notebook_view(fitted: Fitted) -> str:
     """A fragment of HTML: the average effect, the curve and the warnings."""
-    return _fill("notebook.html", **_answer(fitted))
+    return _fill("notebook.html", **_answer(fitted, Question()))
 
 
 def _machinery(fitted: Fitted) -> dict[str, str]:
@@ -111,13 +120,14 @@ def _machinery(fitted: Fitted) -> dict[str, str]:
             color=figures.BLUE,
         )
 
-    draw_overlap = partial(figures.draw_overlap, dose_counts=fitted.dose_counts)
+    draw_overlap = partial(figures.draw_overlap, dose_counts=fitted.dose_counts, arms=fitted.curves.encoder.arms)
     images = {"overlap": _image(draw_overlap, xlabel=fitted.curves.encoder.roles.dose)}
     if fitted.weights.size:
         images["weights"] = _image(draw_weights, xlabel="Weight", ylabel="Rows")
-    if fitted.history.size:
+    shares = fitted.metrics.get("learners", {})
+    if fitted.history.size and (not fitted.curves.grounded or not shares or shares["curve"].get("network")):
         images["history"] = _image(partial(figures.draw_history, history=fitted.history))
-    if attention := fitted.metrics.get("attention"):
+    if (attention := fitted.metrics.get("attention")) and shares["bridge"]["sequence"]:
         images["attention"] = _image(partial(figures.draw_attention, attention=attention))
     return images
 
@@ -147,63 +157,99 @@ def _compared(comparison: pd.DataFrame, own: str) -> dict[str, Any]:
     }
 
 
-def render(fitted: Fitted, aim: Aim, comparison: pd.DataFrame | None = None) -> str:
-    """The page."""
-    curves, held, summary = fitted.curves, fitted.held_out, fitted.summary
-    roles, tailoring, grid = curves.encoder.roles, fitted.tailoring(aim), fitted.support.round_doses
-    best, gain = fitted.support.rounded(np.array([tailoring.uniform_dose]))[0], tailoring.gain
-    shown = grid[np.unique(np.linspace(0, len(grid) - 1, 9).round().astype(int))]
-    average = fitted.average_band(fitted.population, shown, _ALPHA)
+def _rivals(fitted: Fitted, aim: Aim, best: float, grid: np.ndarray) -> np.ndarray:
+    """The doses that may do as well as the `best`. It was picked from all, so the band holds for all at once."""
+    behind = np.stack(bands.behind(fitted.curves, fitted.population, best, grid, _ALPHA)[1:])
+    dearer = (aim.costs(grid) - aim.costs(np.array([best]))).mean(axis=0)
+    return grid[(aim.sign * behind >= dearer).any(axis=0)]
 
-    # The best dose was picked from all, so what it beats is judged by a band that holds for all at once.
-    rivals = grid[:0]
-    if held:
-        behind = bands.behind(curves, fitted.population, best, grid, _ALPHA)
-        rivals = grid[(aim.worth(np.stack(behind[1:]), grid - best) >= 0).any(axis=0)]
-    images, subgroups, rule = _machinery(fitted), {}, None
+
+def _differences(fitted: Fitted, held: HeldOut, ends: np.ndarray) -> dict[str, str]:
+    """Pictures of the effect in groups, if effects differ."""
+    if fitted.summary["heterogeneity_p_value"] >= _ALPHA:
+        return {}
+    names, images = ("Lowest quarter", "Second", "Third", "Highest quarter"), {}
+    found = zip(names, groups.quarters(held, fitted.typical_units, ends), strict=False)
+    quarters = {name: [quarter[key] for key in Band._fields] for name, quarter in found}
+    for name, effects in [("predicted effect", quarters), *_subgroups(fitted, held.scorer, ends).items()]:
+        if effects:
+            draw, size = partial(figures.draw_effects, effects=effects), (4.2, 1.2 + 0.33 * len(effects))
+            images[name] = _image(
+                draw, size, title=f"By {name}", xlabel=f"Change in {fitted.curves.encoder.roles.outcome}"
+            )
+    return images
+
+
+def _on_each(
+    fitted: Fitted, outcomes: Sequence[Fitted], ends: np.ndarray, advice: np.ndarray
+) -> dict[str, list[Band]]:
+    """What going between the `ends`, and from the first to the `advice` (n or 1,), do to each of the `outcomes`."""
+    result, encoder = {}, fitted.curves.encoder
+    for each in outcomes:
+        own = each.curves.encoder
+        ends_there, given = (own.arms.asked(encoder.labelled(v), "T0") if own.arms else v for v in (ends, advice))
+        units = Units(fitted.typical_units) if len(advice) > 1 else each.population
+        asked = (each.population, ends_there[None]), (units, np.column_stack([0 * given + ends_there[0], given]))
+        effects = (each.effect(*question) for question in asked)
+        result[own.roles.outcome] = [Band._make([effect.estimate, *effect.interval(_ALPHA)]) for effect in effects]
+    return result
+
+
+def render(fitted: Fitted, question: Question, comparison: pd.DataFrame | None, outcomes: Sequence[Fitted]) -> str:
+    """The page. `outcomes` are the fits of all outcomes of the study, if there are several."""
+    answer, aim, held, encoder = _answer(fitted, question), question.aim, fitted.held_out, fitted.curves.encoder
+    summary, ends, change = answer["metrics"], answer["ends"], f"Change in {encoder.roles.outcome}"
+    tailoring, grid = fitted.tailoring(aim), fitted.support.round_doses
+    best = fitted.support.rounded(np.array([tailoring.uniform_dose]))[0]
+    shown = (
+        encoder.arms.listed
+        if encoder.arms
+        else grid[np.unique(np.linspace(0, len(grid) - 1, 9).round().astype(int))]
+    )
+    average, rivals = (
+        fitted.average_band(fitted.population, shown, _ALPHA),
+        _rivals(fitted, aim, best, grid) if held else grid[:0],
+    )
+    images, rule, sensitivity = _machinery(fitted), None, None
     tailored = float(np.mean(tailoring.doses != tailoring.uniform_dose)) if held else 0.0
+    advice = tailoring.doses if tailored else np.array([best])
     if held and tailored:
-        edges = fitted.dose_counts[0]
-        images["best"] = _image(partial(figures.draw_shares, doses=tailoring.doses, edges=edges), xlabel=roles.dose)
+        draw = partial(figures.draw_shares, doses=advice, edges=fitted.dose_counts[0], arms=encoder.arms)
+        images["best"] = _image(draw, xlabel=encoder.roles.dose)
         rule = dose_rule(held, fitted.typical_units, 2, aim, _ALPHA)
-    if held and summary["heterogeneity_p_value"] < _ALPHA:
-        names = ("Lowest quarter", "Second", "Third", "Highest quarter")
-        quarters = {
-            n: [q[k] for k in Band._fields] for n, q in zip(names, summary["effect_by_quarter"], strict=False)
-        }
-        for name, effects in [("predicted effect", quarters), *_subgroups(fitted, held.scorer).items()]:
-            if effects:
-                draw, size = partial(figures.draw_effects, effects=effects), (4.2, 1.2 + 0.33 * len(effects))
-                subgroups[name] = _image(draw, size, title=f"By {name}", xlabel=f"Change in {roles.outcome}")
-    assumption, sensitivity = summary.get("assumption", "latent"), None
     if held:
-        draw = partial(figures.draw_targeting, band=fitted.targeting_curve(fitted.compared_doses, _ALPHA))
-        images["targeting"] = _image(draw, ylabel=f"Change in {roles.outcome}")
+        images["targeting"] = _image(
+            partial(figures.draw_targeting, band=fitted.targeting_curve(ends, _ALPHA)), ylabel=change
+        )
     if summary.get("rests_on", {}).get("by_share"):
-        draw = partial(figures.draw_by_share, rests_on=summary["rests_on"])
-        images["by_share"] = _image(draw, ylabel=f"Change in {roles.outcome}")
+        images["by_share"] = _image(partial(figures.draw_by_share, rests_on=summary["rests_on"]), ylabel=change)
     if held and "experiment_outcomes" not in summary:
-        sensitivity = fitted.sensitivity(fitted.compared_doses, 0.0, 0.0, _ALPHA)
+        sensitivity = fitted.sensitivity(fitted.population, ends, 0.0, 0.0, _ALPHA)
         images["sensitivity"] = _image(sensitivity.plot, (4.8, 3.9))
+    assumption = summary.get("assumption", "latent")
     return _fill(
         "page.html",
+        **answer,
+        version=__version__,
+        alone="experiment_alone" in summary,
         assumption=assumption,
         sensitivity=sensitivity,
         compared=None if comparison is None else _compared(comparison, assumption),
-        **_answer(fitted),
         aim=aim,
+        advises=question.advises,
         judged=held is not None,
         best=best,
-        best_on_edge=len(grid) > 2 and not grid[0] < best < grid[-1],
-        rivals=np.union1d(rivals, best),
+        best_on_edge=not encoder.arms and len(grid) > 2 and not grid[0] < best < grid[-1],
+        rivals=np.union1d(rivals, best).tolist(),
         any_dose=len(rivals) == len(grid),
-        gain=gain,
+        gain=tailoring.gain,
         tailored=tailored,
         rule=rule if rule and rule.tree.condition else None,
         has_rows=fitted.has_rows,
-        cautions=fitted.warnings_about(tailoring.doses if tailored else np.array([best])) * fitted.has_rows,
+        cautions=fitted.warnings_about(advice) * fitted.has_rows,
         images=images,
-        subgroups=subgroups,
+        subgroups=_differences(fitted, fitted.held_out_at(ends), ends) if held else {},
+        outcomes=_on_each(fitted, outcomes, ends, advice) if len(outcomes) > 1 else {},
         table=np.column_stack([shown, *average]),
         table_digits=digits_for(np.median(average.upper - average.lower)),
     )

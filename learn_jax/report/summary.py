@@ -3,8 +3,7 @@
 from html import escape
 from typing import Any
 
-from learn_jax.bridge.assumptions import WITHOUT_DOSE
-from learn_jax.report.numbers import digits_for, p_value
+from learn_jax.report.numbers import digits_for, label, p_value
 
 
 def verdict(test: dict[str, Any]) -> str:
@@ -18,17 +17,35 @@ def verdict(test: dict[str, Any]) -> str:
     return "misses, but not clearly by enough to matter" if test["p_value"] < 0.05 else "shows no clear miss"
 
 
+def _with_interval(band: dict[str, float]) -> str:
+    text = digits_for(band["upper"] - band["lower"])
+    return f"{text(band['estimate'])} [{text(band['lower'])}, {text(band['upper'])}]"
+
+
+def _between(doses: list[Any]) -> str:
+    return " to ".join(f"({label(each)})" if isinstance(each, list) else label(each) for each in doses)
+
+
+def _of_effects(metrics: dict[str, Any]) -> list[tuple[str, str]]:
+    if not (effect := metrics.get("effect")):
+        return []
+    picked = f"; the best of {effect['best_of']}, less its luck" * (effect["best_of"] > 1)
+    lines = [("Average effect", f"{_with_interval(effect)} (dose {_between(effect['doses'])}{picked})")]
+    if lift := effect["lift"]:
+        lines.append(("Lift", "{estimate:z.1%} [{lower:z.1%}, {upper:z.1%}]".format(**lift)))
+    arms = metrics.get("arms", []) if effect["best_of"] > 1 else []
+    lines += [(f"Arm {label(each['arm'])}", _with_interval(each)) for each in arms]
+    lines += [("Lever", f"{each['effect']}: {_with_interval(each)}") for each in metrics.get("levers", [])]
+    new = "; ".join(map(label, metrics.get("new_arms", [])))
+    return lines + [("Not in the history", new)] * bool(new)
+
+
 def _of_reliance(found: dict[str, Any]) -> list[tuple[str, str]]:
     """From the summary's `rests_on`."""
     width = found["effect"]["upper"] - found["effect"]["lower"]
     text = digits_for(width)
-
-    def with_interval(band: dict[str, float]) -> str:
-        return f"{text(band['estimate'])} [{text(band['lower'])}, {text(band['upper'])}]"
-
     lines = [
-        ("Average effect", "{} (dose {:g} to {:g})".format(with_interval(found["effect"]), *found["doses"])),
-        ("Through the steps", f"{with_interval(found['through_steps'])}, as the experiment measured"),
+        ("Through the steps", f"{_with_interval(found['through_steps'])}, as the experiment measured"),
         ("From the history alone", f"{text(found['history_only'])}, which the experiment cannot check"),
         ("The steps explain", f"{found['steps_explain']:.0%} of what dose and covariates leave of the outcome"),
     ]
@@ -47,7 +64,9 @@ def _found(p: float | None) -> str:
 
 
 def _of_the_assumption(metrics: dict[str, Any]) -> list[tuple[str, str]]:
-    lines = [("Assumption", metrics.get("assumption", "latent"))]
+    lines = [("Assumption", metrics.get("assumption", "latent"))] * (
+        "experiment_alone" not in metrics
+    ) + _of_effects(metrics)
     lines += _of_reliance(metrics["rests_on"]) if "rests_on" in metrics else []
     if "same_scale" in metrics:
         lines.append(("Biased as the outcome is", metrics["same_scale"]))
@@ -94,7 +113,7 @@ def _of_the_study(metrics: dict[str, Any]) -> list[tuple[str, str]]:
         lines.append(("Strata", f"{strata['count']:,}, by {', '.join(strata['columns'])}"))
     if known := metrics.get("experiment_outcomes"):
         used = f"{known['rows']:,} ({known['share']:.0%}); they stand in for the assumption"
-        test = "its effect from {:.3g} to {:.3g} is off by".format(*known["doses"])
+        test = f"its effect from {_between(known['doses'])} is off by"
         lines.append(("Experiment's own outcomes", used))
         lines.append(
             ("Test of the steps' forecast", f"{test} {known['forecast_error']:z.3g}, {p_value(known['p_value'])}")
@@ -119,10 +138,11 @@ def describe(metrics: dict[str, Any]) -> list[tuple[str, str]]:
     if "link" in metrics:
         lines.append(("Link", metrics["link"]))
         for name, shares in metrics["learners"].items():
-            label = "Learners that correct" if name == "correction" else f"Learners of the {name}"
-            lines.append((label, ", ".join(f"{k} {v:.0%}" for k, v in shares.items() if v)))
+            title = "Learners that correct" if name == "correction" else f"Learners of the {name}"
+            lines.append((title, ", ".join(f"{k} {v:.0%}" for k, v in shares.items() if v)))
+    if "supported_doses" in metrics:
+        lines.append(("Supported doses", "{:.4g} to {:.4g}".format(*metrics["supported_doses"])))
     lines += [
-        ("Supported doses", "{:.4g} to {:.4g}".format(*metrics["supported_doses"])),
         ("Overlap (1 is full)", f"doses {shared['doses']:.2f}; covariates {shared['covariates']:.2f}"),
         ("Experimental dose", f"{shared['experimental_dose_explained']:.0%} explained by the covariates"),
         (
@@ -148,8 +168,12 @@ def describe(metrics: dict[str, Any]) -> list[tuple[str, str]]:
         lines.append(("Most attention", ", ".join(f"{k} {attention[k]:.0%}" for k in most) + " (no causal claim)"))
     if fast := metrics["training"]["fast_path_share"]:
         lines.append(("Transport", f"fast path in {fast:.0%} of the weighted steps"))
-    if metrics.get("assumption") in WITHOUT_DOSE:
+    if metrics["hidden_confounding_p_value"] is None:
         lines = [line for line in lines if line[0] != "Correction"]
+    if "experiment_alone" in metrics:
+        lines = [
+            line for line in lines if not line[0].startswith(("Observ", "Overlap", "Weights", "Balance", "Hidden"))
+        ]
     lines += _of_the_study(metrics) + _of_the_assumption(metrics)
     for key, name in (("dose_gaps", "Gaps in the doses"), ("history_only_doses", "Not in the experiment")):
         if metrics.get(key):
@@ -163,7 +187,7 @@ def describe(metrics: dict[str, Any]) -> list[tuple[str, str]]:
     if quarters := metrics.get("effect_by_quarter"):
         text = digits_for(min(each["upper"] - each["lower"] for each in quarters))
         listed = "; ".join(f"{text(q['estimate'])} [{text(q['lower'])}, {text(q['upper'])}]" for q in quarters)
-        lines.append(("Effect by quarter", "{} (dose {:g} to {:g})".format(listed, *metrics["compared_doses"])))
+        lines.append(("Effect by quarter", f"{listed} (dose {_between(metrics['compared_doses'])})"))
     return lines
 
 

@@ -118,6 +118,11 @@ class Estimate(NamedTuple):
         """With further errors."""
         return self.at_each_end(lambda own: own._replace(shares=added(own.shares, shares)))
 
+    def pooled(self) -> "Estimate":
+        """With the same covariance, and nothing of any one row. Huge errors do not hide the small ones."""
+        scale = self.stderr + 1e-150
+        return self._replace(shares={"all rows": root_of(self.covariance / scale / scale[:, None]).T * scale})
+
     def set_apart(self, label: str, *sources: str) -> "Estimate":
         """With the errors of these `sources` taken as independent of those of other estimates."""
         shares = {f"{name}, {label}" if name in sources else name: own for name, own in self.shares.items()}

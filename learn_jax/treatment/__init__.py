@@ -1,72 +1,51 @@
-"""All that the estimator knows of the dose. Doses are encoded, from 0 to 1, but for those of the `Support`."""
+"""All that the estimator knows of the dose: amount.py and arms.py have the two kinds.
 
-from typing import NamedTuple
+A sample's doses are floats from 0 to 1 if they are amounts, and of the type `ARM_CODE` if they are arms. The
+functions here choose by that, and what they give takes plain floats. Two arms are the amounts 0 and 1.
+"""
 
 import numpy as np
-from scipy import stats
 
 from learn_jax import tuning
-from learn_jax.arrays import Radials, hats, interpolate
-from learn_jax.schema import stored
-from learn_jax.treatment.basis import DoseBasis, fit_dose_basis
-from learn_jax.treatment.features import DoseFeatures, fit_dose_features
-from learn_jax.treatment.support import TAIL, Support, fit_support
+from learn_jax.data.encoder import Encoder
+from learn_jax.sample import ARM_CODE
+from learn_jax.treatment import basis, features, support
+from learn_jax.treatment.amount import Treatment
+from learn_jax.treatment.arms import ArmBasis, ArmFeatures, ArmSupport, ArmTreatment
+from learn_jax.treatment.basis import DoseBasis
+from learn_jax.treatment.features import DoseFeatures
+from learn_jax.treatment.support import Support
 
 
-@stored("amount", "basis on_tried grid on_grid anchors covered")
-class Treatment(NamedTuple):
-    """A dose that is an amount, as the two samples hold it."""
+def are_arms(doses: np.ndarray) -> bool:
+    """Whether a sample's `doses` have no order."""
+    return doses.dtype == ARM_CODE
 
-    basis: DoseBasis  #: b(a), which the experiment decides
-    on_tried: dict[str, np.ndarray]  #: tables (tried, ·): the standardized dose, and finer functions of it
-    grid: np.ndarray  #: over both samples' doses
-    on_grid: dict[str, np.ndarray]  #: tables (grid, ·) of further features, which a fit adds
-    anchors: np.ndarray  #: a few of the experiment's doses, whose mean stands for that over all
-    covered: np.ndarray  #: (2,) the range of the experiment's doses, and of the history's supported ones
 
-    @classmethod
-    def fit(cls, history: np.ndarray, experiment: np.ndarray) -> "Treatment":
-        """From each sample's doses (n,)."""
-        basis = fit_dose_basis(experiment)
-        tried, doses = basis.tried, np.clip(experiment.astype(float), *basis.tried[[0, -1]])
-        position = (stats.percentileofscore(doses, tried, "mean") / 100 + (tried - tried[0]) / np.ptp(tried)) / 2
-        slope, fine = (tried[:, None] - doses.mean()) / doses.std(), Radials(0, 1, tuning.FINE)(position)
-        # Arms are on the grid, so that a table is exact where the experiment has its rows.
-        quantiles = np.quantile(doses, np.linspace(0, 1, tuning.KNOTS), method="nearest")
-        grid = np.r_[tried if len(tried) < 2 * tuning.KNOTS else quantiles, fit_dose_features(history).knots]
-        grid = np.union1d(grid, np.linspace(grid.min(), grid.max(), tuning.KNOTS))
-        grid = grid[np.r_[True, np.diff(grid) > 1e-6]]
-        anchors = np.quantile(doses, (np.arange(tuning.ANCHORS) + 0.5) / tuning.ANCHORS, method="nearest")
-        ends = np.r_[np.quantile(history, [TAIL, 1 - TAIL]), tried]
-        return cls(basis, {"slope": slope, "fine": fine}, grid, {}, anchors, np.array([ends.min(), ends.max()]))
+def fit_treatment(history: np.ndarray, experiment: np.ndarray) -> Treatment:
+    """From each sample's doses (n,)."""
+    return (ArmTreatment if are_arms(experiment) else Treatment).fit(history, experiment)
 
-    def features(self, doses: np.ndarray) -> dict[str, np.ndarray]:
-        """(..., ·) each."""
-        found = {name: interpolate(doses, self.basis.tried, table) for name, table in self.on_tried.items()}
-        found |= {name: self.read(table, doses) for name, table in self.on_grid.items()}
-        return found | {"one": np.ones((*doses.shape, 1)), "basis": self.basis(doses)}
 
-    def read(self, table: np.ndarray, doses: np.ndarray) -> np.ndarray:
-        """(..., k): a `table` (grid, k) at these doses."""
-        return interpolate(doses, self.grid, table)
+def fit_dose_basis(doses: np.ndarray) -> DoseBasis:
+    """b(a), for a sample with these `doses` (n,)."""
+    return ArmBasis.fit(doses) if are_arms(doses) else basis.of_amounts(doses)
 
-    def read_as_tried(self, table: np.ndarray, doses: np.ndarray) -> np.ndarray:
-        """The same, as far as the experiment can check it: straight between its doses, and level beyond."""
-        return interpolate(doses, self.basis.tried, self.read(table, self.basis.tried))
 
-    def beyond(self, doses: np.ndarray) -> np.ndarray:
-        """How far each dose lies past the experiment's, in standard deviations of those."""
-        tried = self.basis.tried
-        return np.abs(doses - np.clip(doses, tried[0], tried[-1])) * np.ptp(self.on_tried["slope"]) / np.ptp(tried)
+def fit_dose_features(doses: np.ndarray) -> DoseFeatures | ArmFeatures:
+    """What the learners read of doses like the history's (n,)."""
+    if are_arms(doses):
+        return ArmFeatures(ArmBasis.fit(doses), tuning.MANY_ARMS, 2 * tuning.LEADING)
+    return features.of_amounts(doses)
 
-    def untried(self, doses: np.ndarray, within: np.ndarray, outside: float) -> np.ndarray:
-        """(..., ·): errors that grow with the distance from the experiment's doses. Doses far apart err apart.
 
-        Over the whole range, they grow by `within` (...) among the `covered` doses, and by `outside` past them.
-        """
-        tried, inside = self.basis.tried, np.clip(doses, *self.covered)
-        place = np.searchsorted(tried, inside).clip(1, len(tried) - 1)
-        gap = np.minimum(np.abs(inside - tried[place - 1]), np.abs(inside - tried[place]))
-        size = (within * gap + outside * np.abs(doses - inside)) / np.ptp(self.grid)
-        where = hats(doses, np.linspace(self.grid[0], self.grid[-1], len(self.anchors) + 1))
-        return size[..., None] * where / np.linalg.norm(where, axis=-1, keepdims=True)
+def fit_support(encoder: Encoder, history: np.ndarray, experiment: np.ndarray) -> Support:
+    """From each sample's encoded doses."""
+    return ArmSupport.of(encoder.arms.tried) if encoder.arms else support.of_amounts(encoder, history, experiment)
+
+
+def dose_columns(doses: np.ndarray, degree: int = 1) -> np.ndarray:
+    """(n, ·): to adjust a regression for a sample's `doses`: powers of the standardized amount, or contrasts."""
+    if are_arms(doses):
+        return ArmBasis.fit(doses)(doses)[:, 1:]
+    return ((doses - doses.mean()) / (doses.std() + 1e-9))[:, None] ** np.arange(1, degree + 1)

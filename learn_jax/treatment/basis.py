@@ -26,6 +26,10 @@ class DoseBasis(NamedTuple):
         """(J,): the prior variances, over the noise's, that leave those shares on so many `rows`."""
         return self.unshrunk / (rows * (1 - self.unshrunk) + 1 / FLAT)
 
+    def sizes(self, bends: float = 1.0) -> np.ndarray:
+        """(J,): the prior deviation of each coefficient, over that of the slope, if `bends` are so much smaller."""
+        return np.where(np.arange(len(self.unshrunk)) < 2, 1, bends)
+
 
 def fade(value: np.ndarray | float, middle: float) -> np.ndarray:
     """The smooth form of `value < middle`, for values of 0 or more: 1 at 0, and a half at `middle`."""
@@ -45,7 +49,7 @@ def _knots(doses: np.ndarray, values: np.ndarray, common: np.ndarray) -> np.ndar
     return np.union1d(values[places], np.quantile(doses, np.linspace(0, 1, 3 * tuning.KNOTS), method="nearest"))
 
 
-def fit_dose_basis(doses: np.ndarray) -> DoseBasis:
+def of_amounts(doses: np.ndarray) -> DoseBasis:
     """For a sample with these `doses` (n,). No row decides alone which columns count."""
     doses = _without_strays(doses.astype(float))
     values, counts = np.unique(doses, return_counts=True)

@@ -42,10 +42,11 @@ class DoseFeatures(NamedTuple):
             "score": self.normal_score(doses)[..., None] - np.sqrt(3) * centred,
             "coarse": self.coarse(position),
             "fine": self.fine(position),
+            "arms": centred[..., :0],
         }
 
 
-def fit_dose_features(doses: np.ndarray) -> DoseFeatures:
+def of_amounts(doses: np.ndarray) -> DoseFeatures:
     """Knots at quantiles of the rows and of the distinct doses, so that a mass at zero has one on each side."""
     ordered, furthest = np.sort(doses.astype(float)), tuning.FURTHEST
     distinct, shares = np.unique(ordered), np.r_[0, ndtr(np.linspace(-furthest, furthest, tuning.KNOTS)), 1]

@@ -108,7 +108,7 @@ def _coarse(doses: np.ndarray, encoder: Encoder) -> np.ndarray:
     return np.sort(np.where(counts[place] < FEW_ROWS, rounded, doses))
 
 
-def fit_support(encoder: Encoder, history: np.ndarray, experiment: np.ndarray) -> Support:
+def of_amounts(encoder: Encoder, history: np.ndarray, experiment: np.ndarray) -> Support:
     """From each sample's encoded doses."""
     samples, ranges = (
         [_coarse(encoder.decode_dose(each), encoder) for each in (history, experiment)],

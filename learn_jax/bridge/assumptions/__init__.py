@@ -27,6 +27,12 @@ def register(name: str, needs_dose: bool = True) -> Callable[[Assumption], Assum
     return add
 
 
+def premise_of(history: History) -> Premise:
+    """Under the assumption in its settings. A history that held only one arm cannot show a direct effect."""
+    premise = ASSUMPTIONS[history.settings.assumption](history)
+    return premise._replace(sees_dose=premise.sees_dose and history.true_dose is None)
+
+
 # They are listed and compared in this order.
 for _name in (
     "partial",

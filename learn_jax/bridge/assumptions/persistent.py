@@ -15,6 +15,7 @@ from learn_jax.bridge.fit import unexplained
 from learn_jax.bridge.history import History, Premise
 from learn_jax.data.tables import FEWEST_ROWS, OBSERVATIONAL
 from learn_jax.errors import InputError
+from learn_jax.treatment import dose_columns
 
 # Below this F, a plain interval is too short (Lee et al. 2022), and the user is told.
 _STRONG = 104.7
@@ -25,7 +26,10 @@ def _strongest_pair(history: History, thirds: list[np.ndarray], whole: np.ndarra
     (early, middle, late), rows = thirds, np.flatnonzero(whole)[:: 1 + whole.sum() // tuning.SUBSAMPLE]
     some, values = history.sample.take(rows), history.steps.values[rows].astype(float)
     given = np.c_[
-        np.vander(some.dose, 3), some.covariates @ history.projection[:, : tuning.LEADING], values[:, middle]
+        np.ones(some.size),
+        dose_columns(some.dose, 2),
+        some.covariates @ history.projection[:, : tuning.LEADING],
+        values[:, middle],
     ]
     first, second = (own - given @ np.linalg.lstsq(given, own)[0] for own in (values[:, early], values[:, late]))
     roots = [inverse_root(own.T @ own / len(rows) + 1e-6 * np.eye(own.shape[1])) for own in (first, second)]

@@ -6,10 +6,12 @@ m(x, s) = E_o[Y | x, s]
 import numpy as np
 from scipy import stats
 
+from learn_jax import tuning
 from learn_jax.bridge.assumptions import register
 from learn_jax.bridge.fit import unexplained
 from learn_jax.bridge.history import History, Premise
 from learn_jax.data.tables import FEWEST_ROWS, OBSERVATIONAL
+from learn_jax.treatment import dose_columns
 
 _LEVEL = 0.01  # of its test
 
@@ -21,8 +23,9 @@ def premise(history: History) -> Premise:
     known = np.zeros(0, bool) if dose is None else ~np.isnan(dose)
     if dose is None or known.sum() < FEWEST_ROWS[OBSERVATIONAL] or np.ptp(dose[known]) == 0:
         return blind
-    dose = np.where(known, dose - dose[known].mean(), 0.0)
-    shapes = [dose, dose**2][: len(np.unique(dose[known])) - 1]
+    columns = dose_columns(dose[known].astype(history.sample.dose.dtype), 2)
+    shapes = np.zeros((min(len(np.unique(dose[known])) - 1, columns.shape[1], tuning.MANY_ARMS), len(dose)))
+    shapes[:, known] = columns.T[: len(shapes)]
     errors, *dose_residuals = (unexplained(history, blind, each) for each in (history.sample.outcome, *shapes))
     ties = sampling.total(np.transpose(dose_residuals) * (sampling.masses * known)[:, None], errors, errors)
     p_value = float(stats.chi2.sf(ties.value @ np.linalg.pinv(ties.covariance) @ ties.value, len(shapes)))

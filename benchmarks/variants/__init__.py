@@ -1,0 +1,1 @@
+"""Arms, levers, several outcomes and costs, put to the test."""
