@@ -219,7 +219,7 @@ def test_no_arguments_mean_the_trial_config():
 @pytest.mark.parametrize(
     "extra, config, message",
     [
-        (["--dose", "age"], "", "exactly one dose column"),
+        (["--dose", "age"], "", "as the dose and as a covariate"),
         (["--method", "vcnt"], "", "Did you mean 'vcnet'"),
         (["--set", "steps"], "", "NAME=VALUE"),
         (["--covariates", "agee"], "", "Unknown column 'agee'"),

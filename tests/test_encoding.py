@@ -28,7 +28,7 @@ def with_covariate(values, name="extra", **options):
         ({"covariates": ["age", "Hours"]}, "'Hours' is given twice, as the dose and as a covariate"),
         ({"short_term": ["q1", "q1"]}, "'q1' is given twice"),
         ({"covariates": ["age", "income"]}, "long-term outcome 'income' is among the covariates"),
-        ({"dose": ["hours", "age"]}, "exactly one dose column, not 2"),
+        ({"dose": []}, "from 1 to 7 columns, not 0"),
         ({"short_term": []}, "at least one short-term column"),
         ({"categorical": ["cty"]}, "Did you mean 'city'"),
         ({"observational": pd.concat([TABLE, TABLE["hours"]], axis=1)}, "2 columns named 'hours'"),

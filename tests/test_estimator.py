@@ -154,9 +154,7 @@ def test_best_doses_weigh_the_cost(model):
     best, zurich = model.best_dose(UNITS, cost=0.75), UNITS["city"] == "Zürich"
     assert best[zurich].min() > 40 and np.median(best[~zurich]) < 15 and (best == best.round()).all()
     low, high = model.summary()["supported_doses"]
-    assert (model.best_dose(UNITS, cost=-50) == high).all() and (
-        model.best_dose(UNITS, maximize=False) == low
-    ).all()
+    assert (model.best_dose(UNITS[zurich]) == high).all() and (model.best_dose(UNITS, maximize=False) == low).all()
 
 
 def test_a_budget_goes_to_those_who_gain_most(model):

@@ -102,7 +102,7 @@ class Killed(BaseException):
 @pytest.mark.parametrize(
     "fault", [Killed(), OSError(errno.ENOSPC, "No space left on device")], ids=["kill", "disk"]
 )
-@pytest.mark.parametrize("stage", range(13))
+@pytest.mark.parametrize("stage", range(15))
 def test_a_fault_at_any_stage_of_writing_loses_nothing(earlier, monkeypatch, stage, fault):
     calls, replace = iter(range(100)), os.replace
 
@@ -116,8 +116,8 @@ def test_a_fault_at_any_stage_of_writing_loses_nothing(earlier, monkeypatch, sta
         write_results(earlier, True)
     found = [(earlier / name).read_text() for name in folder.RESULTS]
     # No earlier result goes until all the new ones are written. From then on, the same command finishes the run.
-    assert found.count("new") == max(stage - 7, 0)
-    write_results(earlier, stage < 7)
+    assert found.count("new") == max(stage - 8, 0)
+    write_results(earlier, stage < 8)
     assert {path.name: path.read_text() for path in earlier.iterdir()} == dict.fromkeys(
         {*folder.RESULTS} - {"curves.png"}, "new"
     )

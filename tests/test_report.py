@@ -31,7 +31,7 @@ def page(tables, tmp_path_factory):
 def test_it_opens_offline_with_every_picture(page):
     assert [url for url in page.fetched if not url.startswith("data:")] == [page.url] and page.problems == []
     widths = page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth)")
-    assert len(widths) == 12 and min(widths) > 100
+    assert len(widths) == 11 and min(widths) > 100
     assert page.locator("h2").all_inner_texts() == [
         "Average curve",
         "For whom it works",
@@ -39,8 +39,12 @@ def test_it_opens_offline_with_every_picture(page):
         "Assumptions",
         "What the answer rests on",
         "Does the conclusion survive?",
+        "Methods",
     ]
-    assert not page.get_by_text("Training history").is_visible()
+    assert (
+        page.get_by_text("Overlap", exact=True).count() == 1
+        and not page.get_by_text("Overlap", exact=True).is_visible()
+    )
 
 
 def test_it_leads_with_the_decision_and_how_sure_it_is(page):

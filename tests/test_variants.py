@@ -207,7 +207,7 @@ def test_the_commands_take_arms_and_labels_stay_text(tables, tmp_path):
     effect = json.loads((out / "metrics.json").read_text("utf-8"))["effect"]
     assert effect["doses"] == ["A", "007"] and effect["lower"] < 0.8 < effect["upper"]
     page = (out / "report.html").read_text("utf-8")
-    assert "=B&lt;b&gt;$x$" in page and "<b>" not in page and "Give each unit its own dose" in page
+    assert "=B&lt;b&gt;$x$" in page and "<b>" not in page and "the costs to be those that were given" in page
     assert pd.read_csv(out / "curve.csv", dtype=str)["dose"].tolist() == ["control", "007", "'=B<b>$x$", "A"]
     flags = ["--model", str(out / "model.safetensors"), "--units", str(tmp_path / "t.csv"), "--doses", "007", "a"]
     assert predict.main([*flags, "--out", str(tmp_path / "p.parquet")]) == 0

@@ -65,7 +65,8 @@ def _prices(values: np.ndarray, costs: np.ndarray, budget: float) -> tuple[float
     for _ in range(60):
         price = (cheap + dear) / 2
         cheap, dear = (cheap, price) if _demand(values, costs, price)[1].sum() <= budget else (price, dear)
-    return cheap, dear
+    # At the very price, rounding would decide among doses that are all worth the same.
+    return cheap * (1 - 1e-9), dear * (1 + 1e-9)
 
 
 def spend(values: np.ndarray, costs: np.ndarray, budget: float) -> np.ndarray:

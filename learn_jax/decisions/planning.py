@@ -52,12 +52,11 @@ class _Arms(NamedTuple):
 
 def _planned(arms: Any, ends: list[Any]) -> list[tuple[Any, float]]:
     """Each arm with its share."""
-
     try:
         pairs = [*(arms if isinstance(arms, Mapping) else Counter(ends if arms is None else arms)).items()]
     except TypeError:
         pairs = []
-    if len(pairs) < 2 or not all(is_number(share) and share > 0 for _, share in pairs):
+    if isinstance(arms, str) or len(pairs) < 2 or not all(is_number(share) and share > 0 for _, share in pairs):
         raise InputError("arms must be two or more doses, or a dict from each dose to its share, above 0.")
     return pairs
 
