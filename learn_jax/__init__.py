@@ -13,9 +13,11 @@ if TYPE_CHECKING:
     from learn_jax.decisions.planning import plan_experiment
     from learn_jax.estimator import LongTermDoseResponse, fit_many, load
     from learn_jax.outcomes import fit_outcomes
+    from learn_jax.portfolio.bridge import Bridge
 
 __version__ = "0.5.0"
 __all__ = [
+    "Bridge",
     "DataWarning",
     "DivergedError",
     "InputError",
@@ -30,6 +32,7 @@ __all__ = [
     "read_table",
 ]
 _HOMES = {
+    "Bridge": "portfolio.bridge",
     "compare_assumptions": "comparing",
     "fit_outcomes": "outcomes",
     "plan_experiment": "decisions.planning",

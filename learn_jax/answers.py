@@ -186,6 +186,18 @@ class Answers:
         band = self.fitted.average_band(asked, grid, level(alpha), simultaneous)
         return pd.DataFrame({"dose": self.fitted.curves.encoder.labelled(grid), **band._asdict()})
 
+    def effect_path(self, *, T0: Any, T1: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """A frame of step, estimate, lower, upper and measured: the average effect of a `sustained` dose over time.
+
+        Args:
+            T0, T1: the dose to compare with, and the dose whose effect is wanted.
+            alpha: 0.05 gives 95% intervals.
+
+        Example:
+            path = model_of_a_perk.effect_path(T0="none", T1="perk")
+        """
+        return self.fitted.effect_path(self._ask.ends(T0, T1), level(alpha))
+
     def arm_effects(self, T0: Any = None, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
         """A frame of arm, estimate, lower and upper: each arm's average effect over the arm `T0`.
 

@@ -18,8 +18,10 @@ from learn_jax.hosts import together
 from learn_jax.learners import LEARNERS, NETWORKS
 from learn_jax.methods import settings_for
 from learn_jax.model_file import read_model, write_model
+from learn_jax.portfolio.bridge import Bridge, read_bridge
+from learn_jax.portfolio.lending import lend
 from learn_jax.settings import FLAG, SEED, Settings, one_of, require
-from learn_jax.storage import PathLike
+from learn_jax.storage import PathLike, read_arrays
 from learn_jax.training.loop import Watch
 from learn_jax.warnings import warn
 
@@ -98,9 +100,9 @@ class LongTermDoseResponse(Answers):
         experimental: Any = None,
         *,
         dose: str | Sequence[str],
-        outcome: str,
-        short_term: Sequence[str] | Sequence[Sequence[str]],
-        covariates: Sequence[str],
+        outcome: str | None = None,
+        short_term: Sequence[str] | Sequence[Sequence[str]] | None = None,
+        covariates: Sequence[str] | None = None,
         categorical: Sequence[str] = (),
         cluster: str | None = None,
         sample_weight: str | None = None,
@@ -115,6 +117,7 @@ class LongTermDoseResponse(Answers):
         instrument: str | None = None,
         strata: str | Sequence[str] | None = None,
         experiment_outcomes: bool | str = "auto",
+        sustained: int | None = None,
         progress: bool | None = None,
         checkpoints: PathLike | None = None,
     ) -> Self:
@@ -122,7 +125,8 @@ class LongTermDoseResponse(Answers):
 
         Args:
             observational, experimental: the history and the experiment. Without a history, give None: the
-                experiment then needs some long-term outcomes.
+                experiment then needs some long-term outcomes. A `Bridge` may stand in for the history, and for the
+                `outcome`, `short_term` and `covariates`.
             dose: the column with how much each unit got, or with its arm's label. A list of columns makes an arm of
                 each combination.
             outcome: the long-term outcome.
@@ -142,6 +146,8 @@ class LongTermDoseResponse(Answers):
             strata: the experiment's columns within which the dose, or the offer, was randomized.
             experiment_outcomes: whether the long-term outcomes that the experiment has so far stand in for the
                 assumption. By default they do, unless they look unfinished, or are on another scale.
+            sustained: if the dose stays on, and the history never held it: the step of the outcome.
+                False says that the dose has done its work by the last step.
             progress: whether to show a bar; by default, on a terminal.
             checkpoints: a folder. A killed fit that is started again with it goes on to the same result.
 
@@ -152,7 +158,7 @@ class LongTermDoseResponse(Answers):
         columns |= {"covariates": covariates, "cluster": cluster, "sample_weight": sample_weight}
         columns |= {"missing": missing, "sample": sample, "experiment": experiment, "unit": unit, "period": period}
         columns |= {"event": event, "horizon": horizon, "restricted_mean": restricted_mean, "strata": strata}
-        columns |= {"instrument": instrument, "experiment_outcomes": experiment_outcomes}
+        columns |= {"instrument": instrument, "experiment_outcomes": experiment_outcomes, "sustained": sustained}
         tables = [(observational, experimental)]
         fit_many([self], tables, **columns, categorical=categorical, progress=progress, checkpoints=checkpoints)
         return self
@@ -185,6 +191,8 @@ def _suited(model: LongTermDoseResponse, prepared: Prepared) -> Settings:
     settings, arms = model.settings, prepared.encoder.arms
     if prepared.alone:
         settings = replace(settings, assumption="latent", drift=False)
+    if prepared.encoder.roles.study.sustained:
+        settings = replace(settings, assumption="surrogate")
     if arms is None:
         return settings
     named = settings.learners != Settings().learners and len(arms.texts) > 2
@@ -199,7 +207,11 @@ def _suited(model: LongTermDoseResponse, prepared: Prepared) -> Settings:
 
 
 def _prepared(model: LongTermDoseResponse, first: Any, second: Any, columns: dict[str, Any]) -> Prepared:
-    settings, progress = model.settings, columns.pop("progress", None)
+    if isinstance(first, Bridge):
+        first, (second, columns) = None, lend(first.learned, second, columns)
+    elif columns.get("covariates") is None:
+        raise InputError("Name the covariates, which were known before the dose. If there are none, give [].")
+    settings, progress, lent = model.settings, columns.pop("progress", None), columns.pop("lent", None)
     categorical, shared = (
         columns.pop("categorical", ()),
         {name: columns.pop(name) for name in _SHARED & columns.keys()},
@@ -219,13 +231,19 @@ def _prepared(model: LongTermDoseResponse, first: Any, second: Any, columns: dic
         roles = replace(roles, study=replace(roles.study, experiment_outcomes=True))
     elif not settings.grounding and roles.study.experiment_outcomes == "auto":
         roles = replace(roles, study=replace(roles.study, experiment_outcomes=False))
-    draws_doses = settings.assumption in WITHOUT_DOSE and first is not None
+    if roles.study.sustained and (first is None or settings.assumption not in ("partial", "latent", "surrogate")):
+        raise InputError(
+            "sustained needs a history, and takes the place of the assumption. Leave that at its default."
+        )
+    draws_doses = bool(settings.assumption in WITHOUT_DOSE or roles.study.sustained) and first is not None
     layout = layout._replace(
         draws_doses=draws_doses, streams=settings.grounding, progress=progress, alone=first is None, **shared
     )
     # A network on its own can tell levels apart only by a column for each.
     levels = FEW_LEVELS if settings.grounding else MOST_LEVELS
-    return with_outcomes(prepare(first, second, roles, categorical, settings.dose_range, levels, layout))
+    return with_outcomes(prepare(first, second, roles, categorical, settings.dose_range, levels, layout))._replace(
+        lent=lent
+    )
 
 
 def fit_each(
@@ -284,8 +302,8 @@ def fit_many(
     return models
 
 
-def load(path: PathLike) -> LongTermDoseResponse:
-    """Read a model that `save` wrote.
+def load(path: PathLike) -> Any:
+    """Read a model, or a `Bridge`, that `save` wrote.
 
     Args:
         path: of the file, from this or any earlier release.
@@ -293,7 +311,17 @@ def load(path: PathLike) -> LongTermDoseResponse:
     Example:
         model = load("model.safetensors")
     """
-    fitted, settings = read_model(path)
+    header, arrays = read_arrays(path, "model")
+    if "bridge" in header:
+        return read_bridge(header, arrays)
+    fitted, settings = read_model(header, arrays)
     model = LongTermDoseResponse(fitted.metrics["method"], fitted.metrics["seed"])
     model.settings, model._fitted, model._fitted_with = settings, fitted, settings
     return model
+
+
+def load_bridge(path: PathLike) -> Bridge:
+    """As `load`, for a file that must hold a bridge."""
+    if not isinstance(found := load(path), Bridge):
+        raise InputError(f"{path} holds a model, and no bridge. Write one with learn-jax bridge.")
+    return found

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from learn_jax.arrays import hats
 from learn_jax.curves import Average, Band, Curves, HeldOut, Scorer, Units
 from learn_jax.curves.bands import fingerprint
 from learn_jax.decisions import bands, groups, targeting
@@ -18,7 +19,7 @@ from learn_jax.diagnostics.split import ThroughSteps
 from learn_jax.effect import Asked, Effect, lift_of
 from learn_jax.errors import InputError
 from learn_jax.headline import Comparisons
-from learn_jax.score import CLUSTER, EXPERIMENTAL, OBSERVATIONAL
+from learn_jax.score import CLUSTER, EXPERIMENTAL, OBSERVATIONAL, Estimate
 from learn_jax.storage import digest
 from learn_jax.sums import Sums
 from learn_jax.treatment import ArmSupport
@@ -42,6 +43,7 @@ class Fitted:
     metrics: dict[str, Any]
     sums: Sums | None = None  #: they stand in for the `population`, in a model that was saved without its rows
     through_steps: ThroughSteps | None = None
+    path: tuple[Estimate, ...] = ()  #: if the dose stays on: the average curve at each step before the outcome's
     _tailorings: dict[tuple[int, bytes], Tailoring] = field(default_factory=dict, repr=False, compare=False)
 
     @property
@@ -60,7 +62,9 @@ class Fitted:
         curves = replace(curves, encoder=replace(curves.encoder, covariates=covariates))
         sums = Sums.of(self.curves, self.population, np.r_[support.candidates(41), support.round_doses])
         drawn = self.history, self.weights[:0], self.dose_counts
-        return Fitted(curves, Units(self.population.x[:0]), None, *drawn, self.summary, sums, self.through_steps)
+        return Fitted(
+            curves, Units(self.population.x[:0]), None, *drawn, self.summary, sums, self.through_steps, self.path
+        )
 
     def require_rows(self, what: str, or_sums: bool = False) -> None:
         """Refuse `what`, if the model lacks the rows that it needs."""
@@ -156,7 +160,7 @@ class Fitted:
             found = found.at_each_end(lambda own: own.set_apart(outcome, *unshown))
         asked = Asked(fit, not self.curves.grounded, relative, alike, outcome)
         if relative:
-            return Effect(float(found.value[0]), found, asked)
+            return Effect(float(found.value[0]), found, asked, (self.curves.encoder.outcome_limits[0] - 1, np.inf))
         return Effect(float(average.reported[0]), found, asked, self.curves.encoder.effect_limits)
 
     def average_band(self, units: Units, doses: np.ndarray, alpha: float, simultaneous: bool = False) -> Band:
@@ -167,6 +171,19 @@ class Fitted:
         return Band(
             *np.hstack([self.curves.band(self.average(units, each), alpha, simultaneous) for each in pieces])
         )
+
+    def effect_path(self, ends: np.ndarray, alpha: float) -> pd.DataFrame:
+        """Between the doses `ends` (2,). Its last line is the effect on the outcome."""
+        if not self.path:
+            raise InputError(
+                "effect_path is for a dose that stays on. Fit again, and give the outcome's step as sustained."
+            )
+        treatment, encoder = self.curves.surface.columns.treatment, self.curves.encoder
+        contrast = np.diff(hats(encoder.encode_dose(ends), treatment.grid), axis=0).T
+        bands = [Band.of(each.times(contrast), alpha) for each in self.path]
+        bands.append(self.curves.band(self.average(self.population, ends[None], True), alpha))
+        frame = pd.DataFrame([each.figures for each in bands], pd.RangeIndex(1, len(bands) + 1, name="step"))
+        return frame.assign(measured=frame.index <= len(encoder.roles.short_term)).reset_index()
 
     def tailoring(self, aim: Aim) -> Tailoring:
         """What each unit's own best dose does for the population."""
@@ -210,6 +227,11 @@ class Fitted:
         self, units: Units, ends: np.ndarray, outcome_share: float, dose_share: float, alpha: float
     ) -> Sensitivity:
         """Of the `units`' average effect between the doses `ends` (2,)."""
+        if not self.metrics.keys().isdisjoint(["bridge", "sustained"]):
+            raise InputError(
+                "sensitivity needs a bridge that this fit learned from the history's outcomes. Fit on the "
+                "history, without sustained."
+            )
         scorer, effect = self.require_held_out("sensitivity").scorer, self.effect(units, ends[None])
         gains = {each["left_out"]: each["outcome_share"] for each in self.metrics.get("known_strengths", [])}
         of_history, of_experiment = scorer.weights_of(self.population, units, ends)

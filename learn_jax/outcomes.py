@@ -78,9 +78,21 @@ class Outcomes(Mapping[Any, LongTermDoseResponse]):
                 "ate_inference results, each times its weight."
             )
         parts = {self._known(name): float(weight) for name, weight in weights.items() if weight}
+        arrived = {name: "experiment_outcomes" in self[name].fitted.metrics for name in parts}
+        if len({*arrived.values()}) > 1:
+            raise InputError(
+                f"The experiment's own outcomes are used for {max(arrived, key=arrived.__getitem__)!r}, but not "
+                f"for {min(arrived, key=arrived.__getitem__)!r}, so their sum cannot be fitted as one outcome. Add "
+                "up the outcomes' ate_inference results, each times its weight. Or fit with "
+                "experiment_outcomes=False."
+            )
         model = LongTermDoseResponse(**self._settings).set_params(link="auto")
         name = "net value" + " of the outcomes" * ("net value" in self)
-        fit_each([model], [self._tables], [self._columns | {"outcome": name, "net": parts}])
+        fit_each(
+            [model],
+            [self._tables],
+            [self._columns | {"outcome": name, "net": parts, "experiment_outcomes": all(arrived.values())}],
+        )
         model._fitted = replace(model.fitted, metrics=model.fitted.metrics | {"net": parts})
         model._beside = [each.fitted for each in self.values()]
         return model

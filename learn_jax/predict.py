@@ -44,12 +44,14 @@ def _predict(flags: argparse.Namespace) -> None:
         raise InputError(f"The output has a column {clash.pop()!r} of its own. Rename yours to keep it.")
     shell.use_compilation_cache()
     from learn_jax.cli.prediction import Prediction
-    from learn_jax.estimator import load
+    from learn_jax.estimator import LongTermDoseResponse, load
     from learn_jax.storage import check_writable
 
     check_writable(flags.out.parent)
     units: Any = shell.named_file(vars(flags), "units")
-    count = Prediction(load(flags.model), flags.doses, flags.alpha, flags.keep).write(units, flags.out)
+    if not isinstance(model := load(flags.model), LongTermDoseResponse):
+        raise InputError(f"{flags.model} is a bridge, which has no curves. Give it to learn-jax effects, or train.")
+    count = Prediction(model, flags.doses, flags.alpha, flags.keep).write(units, flags.out)
     print(f"Wrote {count:,} units at {len(flags.doses)} doses to {flags.out}.")
 
 

@@ -43,6 +43,10 @@ _NOT_NEGATIVE: Check = (lambda v: is_number(v) and v >= 0, "a number, 0 or more"
 SHARE: Check = (lambda v: is_number(v) and 0 <= v <= 1, "a number from 0 to 1")
 FLAG: Check = (lambda v: isinstance(v, bool), "true or false")
 AUTO: Check = (lambda v: isinstance(v, bool | str) and v in (True, False, "auto"), "true, false or 'auto'")
+SUSTAINED: Check = (
+    lambda v: v is None or v is False or whole(1, 1000)[0](v),
+    "the outcome's step, up to 1,000, or false",
+)
 LINKS = ("identity", "logit", "log")
 _DEFAULT_LEARNERS = "linear,splines,trees,network,joint,sequence"
 _NAME: Check = (lambda v: isinstance(v, str), "the name of a column")
@@ -104,7 +108,7 @@ class Settings:
     data_parallel: bool = _setting(False, FLAG, "split each batch over the devices")
     assumption: str = _setting("partial", _TEXT, "partial, latent, surrogate, persistent or equal-bias")
     drift: bool | str = _setting("auto", AUTO, "take a constant gap in the steps off; auto, as far as it shows")
-    same_scale: str | None = _setting(None, _NAME, "for equal-bias: the measure on the outcome's scale; the last")
+    same_scale: str | None = _setting(None, _NAME, "for equal-bias or sustained: the outcome's own measure")
 
     @property
     def learner_names(self) -> list[str]:

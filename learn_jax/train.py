@@ -33,6 +33,7 @@ def parser(name: str = _NAME) -> argparse.ArgumentParser:
     add = result.add_argument_group("your own tables (CSV, TSV, Parquet, Excel, Stata, SPSS or SAS)").add_argument
     add("--observational", metavar="FILE", help="the large sample, which has the long-term outcome")
     add("--experimental", metavar="FILE", help="the experiment. Alone, it needs some long-term outcomes")
+    add("--bridge", metavar="FILE", help="from learn-jax bridge, in place of --observational and its columns")
     add_column_flags(add)
     add = result.add_argument_group("simulated data").add_argument
     add("--generator", metavar="NAME", help="trial (default), paper, diminishing, peak, arms, news, tcga, ...")

@@ -131,3 +131,15 @@ def test_a_report_leads_with_the_effect_that_is_asked_for_unless_there_is_a_cost
     doses, plan = model.best_dose(units, "rate"), model.allocate(units, 300, units["rate"].to_numpy())
     assert np.corrcoef(doses, units["age"])[0, 1] < -0.5 and 0.98 * 300 < plan.doses @ units["rate"] <= 300
     assert "age >" in str(model.dose_rule(1, "rate", units=units))
+
+
+def test_a_net_value_never_uses_other_outcomes_of_the_experiment_than_its_parts_do():
+    rng = np.random.default_rng(4)
+    history, trial = (
+        each.assign(harm=each["y"] + rng.normal(size=len(each)))
+        for each in (WORLD.table(rng, 1500, 0.8), WORLD.table(rng, 600, 0))
+    )
+    unfinished = fit_outcomes(history, trial.assign(harm=trial["harm"] / 4), outcomes=["y", "harm"], **SHARED)
+    with pytest.raises(InputError, match="are used for 'y', but not for 'harm'"):
+        unfinished.net({"y": 1, "harm": -1})
+    assert "experiment_outcomes" not in unfinished.net({"harm": -1}).summary()

@@ -23,9 +23,9 @@ from learn_jax.methods import METHODS, settings_for
 from learn_jax.schema import SCHEMA
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
-FROM_THE_WHEEL = ("README", "tutorial", "variants")  # .ci/run runs these.
-LAYERS = "__main__ train predict plan example | cli | comparing outcomes | estimator | answers | report"
-LAYERS += " | questions | costs model_file | fitting | fitted | headline | effect sums"
+FROM_THE_WHEEL = ("README", "tutorial", "variants", "tests")  # .ci/run runs these.
+LAYERS = "__main__ train predict plan example bridges | cli | comparing outcomes | estimator | answers portfolio"
+LAYERS += " | report | questions | costs model_file | fitting | fitted | headline | effect sums"
 BASE = "decisions diagnostics | curves | designs | bridge | score | learners | treatment | training | methods"
 BASE += " | nn ot data datasets"
 SHARED = "arrays | storage settings shards warnings | hosts | sample errors threads schema tuning"
@@ -79,7 +79,7 @@ def test_every_public_call_names_its_arguments_and_has_an_example(model, tables,
         assert example and all(name in text for name in inspect.signature(call).parameters if name != "self"), call
         code = compile(textwrap.dedent(example), call.__name__, "exec")
         # Those that fit are run with the pages' examples.
-        if "COLUMNS" not in example and "of_arms" not in example:
+        if "COLUMNS" not in example and "model_of_" not in example:
             exec(
                 code,
                 {n: getattr(learn_jax, n) for n in learn_jax.__all__} | {"model": model, "units": tables[0][:50]},

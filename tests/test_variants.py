@@ -13,6 +13,7 @@ from learn_jax import InputError, LongTermDoseResponse, load, plan_experiment, p
 from learn_jax.decisions.arms import winner
 from learn_jax.decisions.doses import spend
 from learn_jax.score import Estimate
+from learn_jax.warnings import OverlapWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
 WORLD = World(np.array([0, 1.5, 0, -0.5]), direct=np.array([0, 0, 0.3, 0]), by_x1=np.array([0, 0, 1.0, 0]))
@@ -212,3 +213,38 @@ def test_the_commands_take_arms_and_labels_stay_text(tables, tmp_path):
     flags = ["--model", str(out / "model.safetensors"), "--units", str(tmp_path / "t.csv"), "--doses", "007", "a"]
     assert predict.main([*flags, "--out", str(tmp_path / "p.parquet")]) == 0
     assert pd.read_parquet(tmp_path / "p.parquet")["dose"][:2].tolist() == ["007", "A"]
+
+
+@pytest.mark.parametrize("labels", [True, False], ids=["arms", "an amount"])
+def test_a_dose_that_the_history_kept_from_some_units_is_not_taken_to_act_alike_on_them(labels):
+    world, rng = World(np.array([0, 0.2])), np.random.default_rng(2)
+    history, trial = world.tables(rng, 3000, 1000)
+    history = history[(history["arm"] == "arm 0") | (history["x1"] < 0)]
+    names = {"arm 0": "none", "arm 1": "discount"} if labels else {"arm 0": 0, "arm 1": 15}
+    with pytest.warns(OverlapWarning, match="never gave such a dose to such a unit"):
+        model = fit(*renamed([history, trial], names))
+    # Any direct effect among the others suits these tables, such as -1 for the third of the history that they are.
+    lower, upper = model.ate_interval(T0=names["arm 0"], T1=names["arm 1"])
+    assert lower < 0.2 - (history["x1"] > 0).mean() and upper > 0.2
+
+
+def test_a_small_arm_without_a_rare_event_is_not_certain():
+    trial = WORLD.table(rng := np.random.default_rng(3), 3000, 0.0)
+    trial["arm"] = rng.choice(["control", "B", "C"], 3000, p=[0.9, 0.05, 0.05])
+    trial["y"] = (rng.random(3000) < 0.01) * (trial["arm"] != "B")
+    lower, upper = fit(None, trial).ate_interval(T0="control", T1="B")
+    assert lower < -0.01 and upper > 0
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_a_control_that_is_left_blank_is_refused(tables, side):
+    given = [*tables]
+    given[side] = given[side].assign(arm=given[side]["arm"].replace("control", None))
+    given[0] = given[0] if side == 0 else given[0][given[0]["arm"] != "control"]
+    with pytest.raises(InputError, match=r"empty in 2\d% .* If empty means none"):
+        fit(*given)
+
+
+def test_the_winner_of_a_near_tie_is_not_put_below_every_arm():
+    band = winner(Estimate(np.array([1.0, 0.999, 0.5]), {"rows": np.eye(3)}), 0.05)[1]
+    assert band.lower < band.estimate == 0.5 <= band.upper

@@ -13,14 +13,17 @@ from learn_jax.bridge.steps import Steps
 from learn_jax.learners import IDENTITY, Link, Patience, Problem, Stack, Target, fit_feature_map
 from learn_jax.learners.stack import Candidate, choose_link, fit_candidates, mix
 from learn_jax.sample import Sample
+from learn_jax.schema import stored
 from learn_jax.score import OBSERVATIONAL, Estimate, Imputed, Rows, Sampling
 from learn_jax.shards import Shards
 from learn_jax.treatment import DoseBasis, fit_dose_basis
 
 #: Checks and plans take the learners that need no training loop.
 QUICK = ("linear", "splines")
+_TO_THE_END = Patience()
 
 
+@stored("balanced", "reader basis level_means")
 class Balanced(NamedTuple):
     """Φ, the columns that α_o balances. Each is scaled so that its coefficient has a prior variance of 1."""
 
@@ -65,7 +68,8 @@ def _learned(stack: Stack, seen: Sample, members: slice = slice(None)) -> np.nda
     return stack.link.standardized(stack.link.mean(stack.at_own_doses(seen, members)))
 
 
-class Bridge(NamedTuple):
+@stored("bridge", "stack balanced correction doubtful errors")
+class FittedBridge(NamedTuple):
     """m, on the standardized outcome's scale. It holds no row."""
 
     stack: Stack
@@ -90,7 +94,7 @@ class Bridge(NamedTuple):
 class Learned(NamedTuple):
     """A bridge, and what it says of the rows that it learned from."""
 
-    bridge: Bridge
+    bridge: FittedBridge
     seen: Sample  #: as they were read
     held_out: np.ndarray  #: (n,) m less its known part, by the member that never saw each
     errors: dict[str, float]  #: of each learner, as in `Candidate`
@@ -147,14 +151,20 @@ def fit_bridge(
         doubtful = direction[:, None]
     # Without weights, the bridge is taken as it is, but its noise still counts.
     correction = beta.value * (history.settings.bridge_weights != "none")
-    bridge = Bridge(stack, balanced, correction, doubtful, errors._replace(value=0 * errors.value))
+    bridge = FittedBridge(stack, balanced, correction, doubtful, errors._replace(value=0 * errors.value))
     return Learned(bridge, seen, held_out, {name: each.error for name, each in candidates.items()})
 
 
-def quick_bridge(history: History, premise: Premise, links: list[Link], names: Collection[str] = QUICK) -> Learned:
+def quick_bridge(
+    history: History,
+    premise: Premise,
+    links: list[Link],
+    names: Collection[str] = QUICK,
+    patience: Patience = _TO_THE_END,
+) -> Learned:
     """From the history alone, in one call."""
     reader = fit_reader(history, premise)
-    problem = bridge_problem(history, reader, links, Patience())
+    problem = bridge_problem(history, reader, links, patience)
     return fit_bridge(history, premise, reader, problem, fit_candidates(problem, names))
 
 

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from learn_jax.bridge.steps import Steps, fill_gaps
+from learn_jax.data.cells import key
 from learn_jax.data.encoder import Encoder
 from learn_jax.data.encoding import Prepared
-from learn_jax.errors import InputError
+from learn_jax.errors import InputError, unknown
 from learn_jax.learners import IDENTITY, Link, allowed_links, screen
 from learn_jax.sample import Sample
 from learn_jax.score import OBSERVATIONAL, Estimate, Sampling, Shown
@@ -27,8 +28,14 @@ class Premise(NamedTuple):
     error: tuple[np.ndarray, Estimate] | None = None
     #: If the steps may show only a share of the hidden cause: which, given three slopes and R², as in partial.py.
     shown: Callable[[Estimate, float], Shown] | None = None
+    doubts: np.ndarray | None = None  #: (d, r) further errors of `known`, each of one deviation
     figures: Mapping[str, Any] = MappingProxyType({})  #: for the summary
     warnings: tuple[str, ...] = ()
+
+    @property
+    def may_miss_a_push(self) -> bool:
+        """Whether the history cannot show that the dose has done its work by the last step."""
+        return not self.sees_dose and ("surrogate_p_value" not in self.figures or bool(self.warnings))
 
 
 class History(NamedTuple):
@@ -67,6 +74,19 @@ class History(NamedTuple):
     def step_of_column(self) -> np.ndarray:
         """(d,)."""
         return np.nonzero(self.used)[0]
+
+    @property
+    def last_column(self) -> int:
+        """The place of the last step's measure that goes most with the outcome."""
+        last = np.flatnonzero(self.step_of_column == self.step_of_column.max())
+        return int(last[np.abs(self.sample.outcome @ self.steps.values[:, last]).argmax()])
+
+    def column(self, name: str) -> int:
+        """The place of the short-term column that the setting `same_scale` names."""
+        names = self.encoder.roles.measures
+        if key(name) not in map(key, names):
+            raise unknown("short-term column", name, names, " under same_scale")
+        return [*map(key, names)].index(key(name))
 
     def steps_of(self, table: Sample) -> Steps:
         """Another table's short-term columns."""

@@ -10,6 +10,7 @@ from learn_jax.arrays import in_blocks, principal_directions, solve
 from learn_jax.bridge.history import History, Premise
 from learn_jax.bridge.steps import Steps
 from learn_jax.sample import Sample
+from learn_jax.schema import stored
 from learn_jax.score import Rows, Sampling
 from learn_jax.treatment import dose_columns
 
@@ -29,6 +30,11 @@ def _filled_in(rows: Sample, measured: np.ndarray, blanks: np.ndarray) -> np.nda
     return (~measured).sum(axis=1) / max(measured.shape[1], 1) + (rows.covariates[:, marks] > 0) @ blanks[marks]
 
 
+@stored(
+    "reader",
+    "projection directions known index_slopes tailed tail_scales centre spread cells learned drawn_doses "
+    "blanks of_blanks most_filled",
+)
 class Reader(NamedTuple):
     """From a table's rows to the same as the learners see them."""
 

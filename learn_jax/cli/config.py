@@ -15,9 +15,9 @@ FILES = ("observational", "experimental")
 COLUMNS = ("dose", "outcome", "short_term", "covariates")
 SAMPLING = ("cluster", "sample_weight")
 LAYOUT = ("missing", "sample", "experiment", "unit", "period")
-STUDY = ("event", "horizon", "restricted_mean", "instrument", "strata", "experiment_outcomes")
+STUDY = ("event", "horizon", "restricted_mean", "instrument", "strata", "experiment_outcomes", "sustained")
 SHEETS = tuple(f"{name}_sheet" for name in FILES)
-_TABLE_KEYS = (*FILES, *COLUMNS, *SAMPLING, *LAYOUT, *STUDY, "categorical", *READING, *SHEETS)
+_TABLE_KEYS = (*FILES, "bridge", *COLUMNS, *SAMPLING, *LAYOUT, *STUDY, "categorical", *READING, *SHEETS)
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,19 @@ def add_column_flags(add: Callable[..., Any], required: bool = False) -> None:
         action=argparse.BooleanOptionalAction,
         help="use the experiment's long-term outcomes so far (default: unless they look unfinished)",
     )
+    add_sustained_flags(add)
+
+
+def add_sustained_flags(add: Callable[..., Any]) -> None:
+    """Both give the argument `sustained`."""
+    add("--sustained", type=int, metavar="STEP", help="the dose stays on, and the outcome is measured at this step")
+    add(
+        "--no-sustained",
+        dest="sustained",
+        action="store_const",
+        const=False,
+        help="its work is done by the last step",
+    )
 
 
 def column_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -101,7 +114,8 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"Cannot read the config file {path}: {error}. Check its path and its TOML.") from error
 
 
-def _assignments(texts: list[str]) -> dict[str, Any]:
+def assignments(texts: list[str]) -> dict[str, Any]:
+    """From NAME=VALUE pairs."""
     result = {}
     for text in texts:
         name, equals, value = text.partition("=")
@@ -139,7 +153,9 @@ def _in_steps(columns: list[str], measures: int) -> list[list[str]]:
 
 
 def _anchored(data: dict[str, Any], folder: Path) -> dict[str, Any]:
-    return {key: str((folder / str(v)).resolve()) if key in (*FILES, "path") else v for key, v in data.items()}
+    return {
+        key: str((folder / str(v)).resolve()) if key in (*FILES, "bridge", "path") else v for key, v in data.items()
+    }
 
 
 def assemble(flags: argparse.Namespace) -> Config:
@@ -162,7 +178,7 @@ def assemble(flags: argparse.Namespace) -> Config:
         # The flags name other data, so what the file says of its own no longer applies.
         data = {}
         stored.get("settings", {}).pop("dose_range", None)
-    data |= _anchored(changes | _assignments(flags.option), Path())
+    data |= _anchored(changes | assignments(flags.option), Path())
     if "generator" not in data and not data.keys() & set(_TABLE_KEYS):
         data["generator"] = "trial"
     if "generator" not in data:
@@ -173,7 +189,7 @@ def assemble(flags: argparse.Namespace) -> Config:
     top |= {key: _by_name(given[key], key) for key in ("cost", "net") if key in given}
     settings = (
         stored.get("settings", {})
-        | _assignments(flags.set)
+        | assignments(flags.set)
         | {key: given[key] for key in ("link", "assumption", "drift", "same_scale") if key in given}
     )
     if "generator" in data:
@@ -194,6 +210,6 @@ def _check_tables(data: dict[str, Any]) -> None:
     for key in data:
         if key not in _TABLE_KEYS:
             raise unknown("config key", key, (*_TABLE_KEYS, "generator"), " under [data]")
-    needed = (*FILES * data.keys().isdisjoint(FILES), *COLUMNS)
+    needed = ("experimental", "dose") if "bridge" in data else (*FILES * data.keys().isdisjoint(FILES), *COLUMNS)
     if missing := [f"--{key.replace('_', '-')}" for key in needed if key not in data]:
         raise InputError(f"To train on your own tables, also give {', '.join(missing)}.")

@@ -20,7 +20,7 @@ from learn_jax.curves import Units
 from learn_jax.data.writing import write_csv
 from learn_jax.datasets import MISE_DOSES, Dataset, generate
 from learn_jax.errors import InputError
-from learn_jax.estimator import LongTermDoseResponse, fit_many
+from learn_jax.estimator import LongTermDoseResponse, fit_many, load_bridge
 from learn_jax.methods import settings_for
 from learn_jax.outcomes import Outcomes, fit_outcomes
 from learn_jax.questions import Asking, Question
@@ -57,7 +57,8 @@ def _run(config: Config, folder: Path, overwrite: bool) -> None:
         draws = [generate(name, seed, **data) for seed in seeds]
         tables, columns, simulated = [(d.observational, d.experimental) for d in draws], draws[0].columns, [*draws]
     else:
-        columns, tables = column_arguments(data), [(named_file(data, FILES[0]), named_file(data, FILES[1]))]
+        history = load_bridge(data["bridge"]) if "bridge" in data else named_file(data, FILES[0])
+        columns, tables = column_arguments(data), [(history, named_file(data, FILES[1]))]
     outcomes = None
     if config.net or np.size(columns["outcome"]) > 1:
         outcomes = _fit_several(config, tables[0], columns | settings | {"checkpoints": unfinished})

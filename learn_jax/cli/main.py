@@ -12,6 +12,10 @@ _COMMANDS = {
     "train": "fit a model, and write its report",
     "predict": "give each unit's curve, from a saved model",
     "plan": "say how large an experiment must be, from the history alone",
+    "bridge": "learn once how short-term outcomes turn into the long-term one, from a history or past tests",
+    "effects": "give each test's long-term effects, by a saved bridge",
+    "backtest": "try a saved bridge on each of its past tests",
+    "impute": "give each row's long-term outcome, by a saved bridge",
 }
 
 
@@ -29,4 +33,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"learn-jax {__version__}")
     parser.add_argument("command", choices=_COMMANDS, help=argparse.SUPPRESS)
     name = parser.parse_args(arguments[:1] or ["--help"]).command
-    return importlib.import_module(f"learn_jax.{name}").main(arguments[1:], f"learn-jax {name}")
+    module = name if name in ("example", "train", "predict", "plan") else "bridges"
+    return importlib.import_module(f"learn_jax.{module}").main(arguments[1:], f"learn-jax {name}")

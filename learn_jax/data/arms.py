@@ -1,5 +1,6 @@
 """A dose of labels. Each label, or each combination of several levers' labels, is an arm with a code."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,12 @@ from learn_jax.schema import stored
 
 #: An arm needs so many rows in a sample for its noise to be measured there.
 MOST_ARMS, FEWEST_ROWS = 200, 10
-_CONTROL = {"control", "none", "placebo", "baseline", "holdout", "no", "false", "0"}
+_CONTROL = re.compile(r"control|none|placebo|baseline|holdout|usual care|no|no[ _-].*|false|0")
+
+
+def is_control(label: str) -> bool:
+    """Whether an arm's label says that it gets nothing."""
+    return bool(_CONTROL.fullmatch(cells.key(label)))
 
 
 @stored("arms", "levers texts numbers tried")
@@ -43,8 +49,9 @@ class Arms:
 
     @property
     def control(self) -> int | None:
-        """The arm whose name says that it gets nothing, if there is just one."""
-        found = [code for code in range(self.tried) if {*map(cells.key, self.texts[code])} <= _CONTROL]
+        """The arm whose name says that it gets nothing, if there is just one. "Control" goes first."""
+        found = [code for code in range(self.tried) if all(map(is_control, self.texts[code]))]
+        found = [code for code in found if "control" in map(cells.key, self.texts[code])] or found
         return found[0] if len(found) == 1 else None
 
     @property

@@ -36,3 +36,12 @@ def blank_outcomes(name: str, outcome: np.ndarray) -> list[str]:
         "fill that in."
     )
     return [message] * bool(share > 2 * _SHARE and np.nanmin(outcome) > 0)
+
+
+def check_blank_doses(name: str, table: str, blank: np.ndarray) -> None:
+    """Refuse a `table` that has no control, but many `blank` doses."""
+    if blank.sum() >= _ROWS and 2 * _SHARE < blank.mean() < 1:
+        raise InputError(
+            f"The dose {name!r} is empty in {blank.mean():.0%} of the {table}'s rows, and no row got none. If "
+            "empty means none, write 0, or 'control' among labels. If those doses are unknown, remove the rows."
+        )

@@ -9,8 +9,10 @@ import pandas as pd
 
 from learn_jax.data import cells
 from learn_jax.data.arms import FEWEST_ROWS, Arms, as_columns, fit_arms, holds_labels
+from learn_jax.data.blanks import check_blank_doses
 from learn_jax.data.roles import Roles
 from learn_jax.data.shapes import Columns
+from learn_jax.data.sources import EXPERIMENTAL, OBSERVATIONAL
 from learn_jax.settings import FINITE, require
 from learn_jax.shards import Shards
 
@@ -40,7 +42,8 @@ def with_arms(
 ) -> tuple[list[Columns], Shards[Columns], Arms | None, bool]:
     """The tables and shards with codes, if the dose is a label; its arms; and whether the history has under two.
 
-    `labels` are the keys of the columns under `categorical`. Without an experiment, its arms are the `planned`.
+    `labels` are the keys of the columns under `categorical`. Without an experiment, its arms are the
+    `planned`, or else the history's.
     """
     levers = roles.dose_columns
 
@@ -51,8 +54,19 @@ def with_arms(
         for dose in planned:
             as_amount(dose, "T0, T1 and each of arms")
         return tables, rest, None, False
-    tried = of_levers(tables[1]) if len(tables) > 1 else as_columns([*planned], levers, "arms")
+    tried = (
+        of_levers(tables[1])
+        if len(tables) > 1
+        else as_columns([*planned], levers, "arms")
+        if planned
+        else of_levers(tables[0])
+    )
     arms = fit_arms(levers, of_levers(tables[0]), tried)
+    for name, table in zip((OBSERVATIONAL, EXPERIMENTAL), tables, strict=False):
+        # A history without the control matters only if the experiment has one.
+        own = arms.codes(of_levers(table))
+        if arms.control not in own and (name == EXPERIMENTAL or arms.control is not None):
+            check_blank_doses(roles.dose, name, np.isnan(own))
     codes = arms.codes(of_levers(tables[0]))[tables[0][roles.outcome].notna().to_numpy()]
     held = np.flatnonzero(np.bincount(codes[~np.isnan(codes)].astype(int)) >= FEWEST_ROWS)
 

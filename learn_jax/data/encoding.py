@@ -1,7 +1,7 @@
 """Check the two tables once, and turn them into arrays."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -36,6 +36,8 @@ class Prepared(NamedTuple):
     rest: Shards[Sample]  #: of a large history, beyond `observational`. Their doses are never drawn
     enrolled: Sample | None = None  #: if some of the experiment's rows have no step, and are left out: all of them
     alone: bool = False  #: as in `Layout`
+    short_term_centre: np.ndarray = np.empty(0)  #: the mean of each short-term column of the user's
+    lent: Callable[..., Any] | None = None  #: if a `Bridge` has imputed the outcomes: what adds its errors
 
     @property
     def samples(self) -> tuple[Sample, Sample]:
@@ -148,6 +150,7 @@ def prepare(
         NO_SHARDS,
         None if stayed.all() else enrolled,
         layout.alone,
+        centre,
     )
     return _with_rest(result, rest, centre, [table.cluster for table in parts]) if rest else result
 

@@ -9,10 +9,10 @@ import pandas as pd
 from learn_jax.data import cells
 from learn_jax.data.labels import pooled
 from learn_jax.errors import InputError, brief
-from learn_jax.settings import AUTO, FLAG, POSITIVE, require
+from learn_jax.settings import AUTO, FLAG, POSITIVE, SUSTAINED, require
 
 #: The arguments of `fit` that a `Study` holds.
-ARGUMENTS = ("event", "horizon", "restricted_mean", "instrument", "strata", "experiment_outcomes")
+ARGUMENTS = ("event", "horizon", "restricted_mean", "instrument", "strata", "experiment_outcomes", "sustained")
 # An offer with more numbers than this is an amount, and enters as a parabola.
 _MOST_OFFERS = 9
 
@@ -28,6 +28,7 @@ class Study:
     strata: list[str] = field(default_factory=list)
     experiment_outcomes: bool | str = "auto"
     time: str | None = None  #: with an `event`, the column that was given as the outcome
+    sustained: int | None = None  #: the outcome's step, if the dose stays on; False if it has done its work
 
     @property
     def of_experiment(self) -> list[str]:
@@ -37,13 +38,18 @@ class Study:
     @property
     def corrections(self) -> list[str]:
         """The arguments in use that act on the experiment's rows."""
-        asked = [name for name in ("instrument", "strata") if getattr(self, name)]
+        asked = [name for name in ("instrument", "strata", "sustained") if getattr(self, name)]
         return asked + ["experiment_outcomes"] * (self.experiment_outcomes is True)
 
     def check(self, taken: dict[str, str]) -> None:
         """Refuse arguments that do not suit each other, or the parts that columns have `taken`, by their keys."""
         require("restricted_mean", self.restricted_mean, FLAG)
         require("experiment_outcomes", self.experiment_outcomes, AUTO)
+        require("sustained", self.sustained, SUSTAINED)
+        if self.sustained and self.event:
+            raise InputError(
+                "sustained needs an outcome that is a short-term measure at a later step. Leave out event."
+            )
         if self.event is None and (self.horizon is not None or self.restricted_mean):
             raise InputError(
                 "horizon and restricted_mean are for a time to an event. Name the column that says whether the "

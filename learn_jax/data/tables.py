@@ -11,7 +11,7 @@ import pandas as pd
 from learn_jax.data import cells, sampling, shapes
 from learn_jax.data.arms import Arms
 from learn_jax.data.arrivals import arrivals, outcomes_so_far
-from learn_jax.data.blanks import blank_outcomes, check_blank_zeros
+from learn_jax.data.blanks import blank_outcomes, check_blank_doses, check_blank_zeros
 from learn_jax.data.derived import with_arms, with_net
 from learn_jax.data.follow_up import check_direction, check_horizon, step_timing, with_follow_up
 from learn_jax.data.missing import Codes, codes_by_column, suspects, without_codes
@@ -147,7 +147,8 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool
     study = roles.study
     columns = {roles.dose: pd.Series(np.nan, columns[roles.measures[0]].index)} | columns
     for column in (roles.dose, *roles.measures, *[roles.outcome] * (name == OBSERVATIONAL)):
-        numbers[column] = cells.to_numbers(columns[column], f"Column {column!r} of the {name}")
+        advice = ". If the doses are labels, list the column under categorical" * (column == roles.dose)
+        numbers[column] = cells.to_numbers(columns[column], f"Column {column!r} of the {name}", advice)
     if name == EXPERIMENTAL:
         outcomes, notes = outcomes_so_far(columns, roles)
         numbers |= outcomes
@@ -168,6 +169,8 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool
     kept = usable = ~undosed & ~(useless & (name == OBSERVATIONAL))
     cluster, weight = columns.get(roles.cluster or ""), None
     units = _holds_anything(columns, roles, numbers)
+    if name == EXPERIMENTAL and not labelled and not (dose <= 0).any():
+        check_blank_doses(roles.dose, name, np.isnan(dose[~useless]))
     lost = ~usable & (name == OBSERVATIONAL) & units
     if roles.sample_weight in columns:
         weight = sampling.weights(

@@ -57,7 +57,8 @@ def winner(effects: Estimate, alpha: float) -> tuple[int, Band]:
     )
     offsets = student * np.array([offset(1 - tail), offset(tail)])
     ends = np.array([each.value[best] + offsets * each.stderr[best] for each in effects.ends or [effects]])
-    estimate = effects.value[best] + offset(0.5) * effects.stderr[best]
+    # After a near tie, the median can lie below every arm's own estimate.
+    estimate = max(effects.value[best] + offset(0.5) * effects.stderr[best], effects.value.min())
     return best, Band(estimate, min(ends.min(), estimate), max(ends.max(), estimate))
 
 

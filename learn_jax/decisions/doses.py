@@ -126,7 +126,10 @@ def allocate(
     if not gain.shown:
         return result(gain.total), not_shown(gain, curves.encoder.name(uniform))
     by_lot = "The data show that these doses pay, but not who should get which: a lottery may do as well."
-    return result(gain.total), [by_lot] * bool(np.ptp(doses) > 0 and gain.targeting.lower <= 0)
+    # Where costs differ by unit, it pays to choose the cheap ones, even if all respond alike.
+    return result(gain.total), [by_lot] * bool(
+        len(aim.rates) == 1 and np.ptp(doses) > 0 and gain.targeting.lower <= 0
+    )
 
 
 def not_shown(gain: Gain, uniform: str) -> list[str]:

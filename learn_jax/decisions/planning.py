@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 from learn_jax import tuning
 from learn_jax.arrays import cluster_sums
-from learn_jax.bridge import QUICK, Bridge, History, quick_bridge
+from learn_jax.bridge import QUICK, FittedBridge, History, quick_bridge
 from learn_jax.bridge.assumptions import ASSUMPTIONS, WITHOUT_DOSE, premise_of
 from learn_jax.data.arms import Arms
 from learn_jax.data.derived import as_amount
@@ -96,7 +96,7 @@ def _scatter(sample: Sample, errors: np.ndarray, doses: np.ndarray) -> np.ndarra
     return clustering * np.exp(np.polyval(variance_curve(position(sample.dose), errors**2), position(doses)))
 
 
-def _floor(history: History, bridge: Bridge, arms: _Arms, rises: np.ndarray) -> float:
+def _floor(history: History, bridge: FittedBridge, arms: _Arms, rises: np.ndarray) -> float:
     """The bridge's variance, if each arm's dose would move the history's steps by its `rises` (arms, n, d)."""
     some, total = history.sample.spaced(JUDGED_UNITS), 0
     rows, steps = history.sample.take(some), history.steps.take(some)

@@ -106,4 +106,5 @@ class Arriving(Design):
             and (doubt := unlike_the_history(prepared, imputed))
         ):
             return imputed, ({}, of_kind(UnusedOutcomesWarning, doubt))
-        return _matured(prepared.experimental, seen, imputed), _tested(prepared, sampling, imputed)
+        findings = ({}, []) if prepared.lent else _tested(prepared, sampling, imputed)
+        return _matured(prepared.experimental, seen, imputed), findings

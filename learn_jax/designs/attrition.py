@@ -14,7 +14,7 @@ from learn_jax.data.encoding import Prepared
 from learn_jax.data.study import Study
 from learn_jax.designs.protocol import Design, Findings, register
 from learn_jax.sample import Sample
-from learn_jax.score import EXPERIMENTAL, Estimate, Imputed, Sampling, Variances, balancer, score
+from learn_jax.score import EXPERIMENTAL, Estimate, Imputed, Sampling, balancer, on_the_dose
 from learn_jax.treatment import fit_dose_basis
 from learn_jax.warnings import FollowUpWarning, of_kind
 
@@ -24,15 +24,14 @@ _LEVEL = 0.01  # of the test that the dose predicts who is lost
 def _share_lost(enrolled: Sample) -> np.ndarray | None:
     """(n,): at each row's dose, or offer; None unless that clearly matters."""
     drawn = enrolled.dose if enrolled.offer is None else enrolled.offer[:, 0]
-    basis, lost = fit_dose_basis(drawn), ~enrolled.observed.any(axis=(1, 2)) * 1.0
-    sampling, totals = Sampling.of(EXPERIMENTAL, enrolled), np.eye(len(basis.unshrunk))
-    variances = Variances.of_doses(basis, sampling, lost, np.empty(0))
-    found = score(sampling, Imputed.measured(lost), basis(drawn), variances, totals).estimate
-    slopes = found.times(totals[:, 1:][:, basis.unshrunk[1:] > 0.5])
-    statistic = slopes.value @ np.linalg.pinv(slopes.covariance) @ slopes.value
-    if stats.chi2.sf(statistic, len(slopes.value)) > _LEVEL:
-        return None
-    return (basis(drawn) @ found.value).clip(0, 1 - tuning.LEAST_SHARE)
+    shares, slopes = on_the_dose(
+        Sampling.of(EXPERIMENTAL, enrolled), drawn, ~enrolled.observed.any(axis=(1, 2)) * 1.0
+    )
+    return (
+        None
+        if stats.chi2.sf(slopes.chi_square, len(slopes.value)) > _LEVEL
+        else shares.clip(0, 1 - tuning.LEAST_SHARE)
+    )
 
 
 def largest_shift(residuals: np.ndarray, shares: np.ndarray) -> np.ndarray:

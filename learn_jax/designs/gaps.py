@@ -61,19 +61,25 @@ def _check_as_common(prepared: Prepared, used: np.ndarray, marked: np.ndarray) -
             )
 
 
+def with_gap_columns(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Each column of `values` (n, d) with a share of gaps gets 0 in them, and a column before it to mark them."""
+    marked, gaps = np.flatnonzero(shares), np.isnan(values)
+    marks = (gaps[:, marked] - shares[marked]) / np.sqrt(shares * (1 - shares))[marked]
+    return np.insert(np.where(gaps & (shares > 0), 0, values), marked, marks, axis=1)
+
+
 def _with_gaps_as_steps(prepared: Prepared, used: np.ndarray, marked: np.ndarray) -> Prepared:
-    """Each `marked` column (d,) has its mean in its gaps, and a column before it that says where they are."""
-    roles, share = prepared.encoder.roles, 1 - prepared.observational.observed[:, used].mean(axis=0)[marked]
-    names, spread = {*np.array(roles.measures)[marked]}, np.sqrt(share * (1 - share))
+    """All tables `with_gap_columns`, for the `marked` columns (d,)."""
+    roles, share = prepared.encoder.roles, 1 - prepared.observational.observed[:, used].mean(axis=0)
+    names, spread = {*np.array(roles.measures)[marked]}, np.sqrt(share * (1 - share))[marked]
     steps = [
         [each for name in step for each in [f"no {name}"] * (name in names) + [name]] for step in roles.short_term
     ]
     roles, places = replace(roles, short_term=steps), np.flatnonzero(marked)
 
     def mark(sample: Sample) -> Sample:
-        measured = sample.observed[:, used]
-        values = np.where(measured | marked, sample.short_term[:, used], np.nan)
-        values = by_step(np.insert(values, places, (~measured[:, marked] - share) / spread, axis=1), roles)
+        values = np.where(sample.observed[:, used], sample.short_term[:, used], np.nan)
+        values = by_step(with_gap_columns(values, share * marked), roles)
         return sample._replace(short_term=np.nan_to_num(values), observed=~np.isnan(values))
 
     experiment = prepared.enrolled or prepared.experimental

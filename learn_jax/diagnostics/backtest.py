@@ -85,7 +85,7 @@ def backtest(
     Of several measures in the last step, it takes the one that goes most with the outcome.
     """
     encoder, last = history.encoder, history.step_of_column == history.step_of_column.max()
-    place = np.flatnonzero(last)[np.abs(history.sample.outcome @ history.steps.values[:, last]).argmax()]
+    place = history.last_column
     first, second = (np.flatnonzero(own.measured[:, place]) for own in (history.steps, steps))
     first, second = (rows[:: 1 + len(rows) // tuning.SUBSAMPLE] for rows in (first, second))
     past, trial, ends = history.sample.take(first), experiment.take(second), encoder.encode_dose(doses)
@@ -119,7 +119,7 @@ def backtest(
     allowed = sorted(float(effect.bridged.value[0] - end.value[0]) for end in effect.ends or [effect])
     least_size, past_range = max(lower, -upper, 0.0), max(lower - allowed[-1], allowed[0] - upper, 0.0)
     matters, error = abs(miss.value[0]) > _MATTERS * abs(truth.value[0]), effect.bridged.stderr[0]
-    found = {
+    found: dict[str, Any] = {
         "assumption": "latent" if sees_dose else "surrogate",
         "column": encoder.roles.measures[place],
         "doses": encoder.shown(doses),

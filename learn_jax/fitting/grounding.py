@@ -7,13 +7,22 @@ import numpy as np
 
 from learn_jax import tuning
 from learn_jax.arrays import held_out
-from learn_jax.bridge import Bridge, Learned, fit_bridge, heads_of
+from learn_jax.bridge import FittedBridge, Learned, fit_bridge, heads_of
 from learn_jax.bridge.assumptions import WITHOUT_DOSE
+from learn_jax.bridge.push import fit_push
 from learn_jax.curves import Curves, Fit, Scorer, Units, fit_columns, fit_initial, fit_surface
 from learn_jax.curves.spread import fit_spread, weighted_by_precision
 from learn_jax.designs import Findings, designs_of
 from learn_jax.errors import DivergedError
-from learn_jax.fitting.doubts import at_one_dose, with_drift_error, with_new_arms, with_untried_doses
+from learn_jax.fitting.doubts import (
+    at_one_dose,
+    with_drift_error,
+    with_new_arms,
+    with_push,
+    with_rare_outcomes,
+    with_units_never_given,
+    with_untried_doses,
+)
 from learn_jax.fitting.groundwork import Groundwork
 from learn_jax.fitting.reliance import Reliance, fit_reliance
 from learn_jax.learners import Network, Splines, mix
@@ -44,7 +53,7 @@ def _some(sample: Sample, most: int, seed: int) -> np.ndarray:
     return np.sort(np.random.default_rng(seed).permutation(sample.size)[:count])
 
 
-def _direct(work: Groundwork, bridge: Bridge, imputed: Imputed) -> Imputed:
+def _direct(work: Groundwork, bridge: FittedBridge, imputed: Imputed) -> Imputed:
     """What the dose adds to the `imputed` outcomes, given the steps, on the link's modelled scale."""
     experiment, factor = work.task.prepared.experimental, work.curve.problem.target.link.factor
     held = at_one_dose(
@@ -52,6 +61,31 @@ def _direct(work: Groundwork, bridge: Bridge, imputed: Imputed) -> Imputed:
     )
     values, loadings = imputed.values - held.values, imputed.loadings - held.loadings
     return imputed._replace(values=factor * values, loadings=loadings, errors=imputed.errors.scaled(factor))
+
+
+def _doubted(work: Groundwork, learned: Learned, imputed: Imputed) -> tuple[Imputed, Findings]:
+    """With the errors of the bridge that the history's rows cannot show."""
+    (_, settings, _, prepared), premise = work.task, work.premise
+    own = learned.bridge, prepared.experimental, work.steps
+    if work.drift:
+        imputed = with_drift_error(*own, imputed, work.drift)
+    known = learned.seen.dose[work.reader.whole(work.history.sample, work.history.steps)]
+    if prepared.encoder.arms and settings.assumption not in WITHOUT_DOSE:
+        known = known if prepared.history_dose is None else prepared.history_dose[~np.isnan(prepared.history_dose)]
+        imputed = with_new_arms(*own, imputed, known)
+    elif premise.sees_dose:
+        imputed = with_untried_doses(*own, imputed, known)
+    if premise.doubts is not None:
+        imputed = imputed.doubting("forecast", work.steps.values @ premise.doubts)
+    if premise.sees_dose and not prepared.alone:
+        return with_units_never_given(work.history, prepared.experimental, imputed)
+    if (
+        premise.may_miss_a_push
+        and prepared.encoder.roles.study.sustained is None
+        and (push := fit_push(work.history, learned))
+    ):
+        return with_push(push, prepared.experimental, work.steps, work.sampling, imputed)
+    return imputed, ({}, [])
 
 
 def _samples(
@@ -62,14 +96,7 @@ def _samples(
     experiment, link, findings = prepared.experimental, work.curve.problem.target.link, [*work.findings]
     seen, fold = work.reader(experiment, work.steps), experiment.folds(settings.folds, seed)
     balanced = imputed.loadings[:, : len(learned.bridge.correction)]
-    if work.drift:
-        imputed = with_drift_error(learned.bridge, experiment, work.steps, imputed, work.drift)
-    known = learned.seen.dose[work.reader.whole(work.history.sample, work.history.steps)]
-    if prepared.encoder.arms and settings.assumption not in WITHOUT_DOSE:
-        known = known if prepared.history_dose is None else prepared.history_dose[~np.isnan(prepared.history_dose)]
-        imputed = with_new_arms(learned.bridge, experiment, work.steps, imputed, known)
-    elif work.premise.sees_dose:
-        imputed = with_untried_doses(learned.bridge, experiment, work.steps, imputed, known)
+    imputed, doubts = _doubted(work, learned, imputed)
     if prepared.alone:
         # The bridge learned from these very rows, so each takes the member that never saw it.
         own = held_out(imputed.members, fold)
@@ -77,7 +104,8 @@ def _samples(
     for design in designs_of(prepared):
         imputed, found = design.imputed(prepared, seen, work.sampling, imputed)
         findings.append(found)
-    imputed = imputed.modelled(link)
+    findings += [doubts] * imputed.by_bridge
+    imputed = with_rare_outcomes(experiment, imputed).modelled(link)
     rows = work.reader.rows(experiment, seen, fold, balanced, imputed.values, work.sampling)
     history, residuals = learned.rows(work.history, kept, link)
     # Outcomes that do not rest on the bridge need no correction from the history.

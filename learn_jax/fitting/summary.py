@@ -11,6 +11,7 @@ from learn_jax.diagnostics.warnings import drift_findings, warnings_for
 from learn_jax.fitted import Fitted
 from learn_jax.fitting.grounding import Grounded
 from learn_jax.fitting.groundwork import Groundwork
+from learn_jax.fitting.path import fit_path
 from learn_jax.learners import LEARNERS, NETWORKS
 from learn_jax.score import entropy
 from learn_jax.training.replication import Networks
@@ -66,6 +67,8 @@ def diagnosed(work: Groundwork, networks: Networks | None, joint: Settled | None
     findings = [*grounded.findings, drift_findings(work.gap, work.drift, work.reader.slopes, prepared.encoder)]
     is_compared = prepared.history_dose is None and not prepared.alone
     hidden = confounding.p_value(scorer, grounded.history_curve) if is_compared else None
+    path, of_path = fit_path(work, grounded, ends)
+    findings.append(of_path)
     metrics = {
         "method": method,
         "seed": seed,
@@ -86,7 +89,7 @@ def diagnosed(work: Groundwork, networks: Networks | None, joint: Settled | None
         **work.premise.figures,
         **{key: value for figures, _ in findings for key, value in figures.items()},
         "backtest": None
-        if prepared.alone
+        if prepared.alone or path
         else backtest(
             work.history, prepared.experimental, work.steps, work.sampling, work.premise.sees_dose, ends, effect
         ),
@@ -96,7 +99,7 @@ def diagnosed(work: Groundwork, networks: Networks | None, joint: Settled | None
         # The experiment's own outcomes allow for any miss.
         test |= {"allowed_for": test["missed"], "missed": False, "failed": False}
     through_steps = None
-    if grounded.reliance and settings.grounding:
+    if grounded.reliance and settings.grounding and not path:
         through_steps = ThroughSteps(
             grounded.reliance.through_steps.pooled(), grounded.reliance.of_history.explained
         )
@@ -113,5 +116,12 @@ def diagnosed(work: Groundwork, networks: Networks | None, joint: Settled | None
         overlap.dose_counts(prepared),
     )
     return Fitted(
-        curves, grounded.population, scorer if settings.grounding else None, *drawn, metrics, None, through_steps
+        curves,
+        grounded.population,
+        scorer if settings.grounding else None,
+        *drawn,
+        metrics,
+        None,
+        through_steps,
+        path,
     )

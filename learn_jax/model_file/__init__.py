@@ -4,6 +4,9 @@ Files of earlier versions are put in today's records by migration.py. Where thei
 frozen code answers for them: version_4.py for versions 3 and 4, and the modules `earlier_*` for 1 and 2.
 """
 
+from typing import Any
+
+import numpy as np
 from flax.traverse_util import unflatten_dict
 
 from learn_jax.data.covariates import Covariate
@@ -24,15 +27,15 @@ stored(
     "encoder", "roles covariates dose_range whole_doses outcome_mean outcome_scale binary missing mostly_zero arms"
 )(Encoder)
 stored("roles", "dose outcome short_term covariates cluster sample_weight study levers")(Roles)
-stored("study", "event horizon restricted_mean instrument strata experiment_outcomes time")(Study)
+stored("study", "event horizon restricted_mean instrument strata experiment_outcomes time sustained")(Study)
 stored("covariate", "name kind missing_share mean scale low high levels shares doses numbers")(Covariate)
-_KEYS = ("curves", "population", "scorer", "history", "weights", "dose_counts", "sums", "through_steps")
+_KEYS = ("curves", "population", "scorer", "history", "weights", "dose_counts", "sums", "through_steps", "path")
 
 
 def write_model(path: PathLike, fitted: Fitted, settings: Settings) -> None:
     """Store a fit with all of its settings, so that later defaults cannot change it."""
     drawn = fitted.history, fitted.weights, fitted.dose_counts
-    parts = fitted.curves, fitted.population, fitted.scorer, *drawn, fitted.sums, fitted.through_steps
+    parts = fitted.curves, fitted.population, fitted.scorer, *drawn, fitted.sums, fitted.through_steps, fitted.path
     tree, arrays = packed(dict(zip(_KEYS, parts, strict=True)), {"method": Method})
     if not isinstance(regressor := settings.bridge_learner, str | None):
         regressor = name_of(regressor) + NOT_STORED
@@ -45,9 +48,8 @@ def write_model(path: PathLike, fitted: Fitted, settings: Settings) -> None:
     write_arrays(path, "model", header, arrays)
 
 
-def read_model(path: PathLike) -> tuple[Fitted, Settings]:
-    """The inverse of `write_model`, for a file of any version."""
-    header, arrays = read_arrays(path, "model")
+def read_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Fitted, Settings]:
+    """The inverse of `write_model`, for the content of a file of any version."""
     name = header["metrics"]["method"]
     # Versions 1 and 2 did not cut the budget on small tables, and had one assumption.
     settings = settings_for(
@@ -58,5 +60,5 @@ def read_model(path: PathLike) -> tuple[Fitted, Settings]:
     if "model" not in header:
         return migrated(header, unflatten_dict(arrays, sep="/"), method, settings.grounding), settings
     parts = unpacked(header["model"], arrays, {"method": method})
-    *own, sums, through_steps = (parts[key] for key in _KEYS)
-    return Fitted(*own, header["metrics"], sums, through_steps), settings  # type: ignore[call-arg]
+    *own, sums, through_steps, steps = (parts[key] for key in _KEYS)
+    return Fitted(*own, header["metrics"], sums, through_steps, steps), settings  # type: ignore[call-arg]

@@ -7,6 +7,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
@@ -158,6 +159,19 @@ def draw_by_share(axes: Axes, rests_on: Mapping[str, Any]) -> None:
     axes.axhline(0, color=GREY, linewidth=0.8)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.set_xlabel("Share of the hidden cause that the steps show")
+    axes.legend(fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+
+
+def draw_path(axes: Axes, path: pd.DataFrame) -> None:
+    """The frame of `effect_path`. The forecast starts from the last measured step."""
+    last = path["measured"].sum()
+    for own, colour, name in ((path[:last], BLUE, "Measured"), (path[last - 1 :], ORANGE, "Forecast")):
+        draw_band(
+            axes, own["step"].to_numpy(), Band(*own[[*Band._fields]].to_numpy().T), colour, f"{name}, with 95% band"
+        )
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set_xlabel("Step")
     axes.legend(fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
 
 

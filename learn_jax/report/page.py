@@ -28,7 +28,7 @@ _ALPHA = 0.05
 _SUBGROUP_PANELS, _SUBGROUPS = 3, 8
 
 
-def _image(draw: Callable[[Axes], Any], size: tuple[float, float] = (4.6, 3.3), **names: str) -> str:
+def image(draw: Callable[[Axes], Any], size: tuple[float, float] = (4.6, 3.3), **names: str) -> str:
     """A picture as a data address. Inside an img element, nothing in an SVG can run."""
 
     def named(axes: Axes) -> None:
@@ -38,7 +38,8 @@ def _image(draw: Callable[[Axes], Any], size: tuple[float, float] = (4.6, 3.3), 
     return "data:image/svg+xml;base64," + base64.b64encode(figures.picture(named, size=size)).decode()
 
 
-def _fill(template: str, encoder: Encoder, **values: Any) -> str:
+def fill(template: str, encoder: Encoder, **values: Any) -> str:
+    """A `template` of this folder, in which all text is escaped."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("learn_jax.report", ""), autoescape=True, undefined=jinja2.StrictUndefined
     )
@@ -98,17 +99,17 @@ def _answer(fitted: Fitted, question: Question) -> dict[str, Any]:
         partial(figures.draw_average, fitted=fitted, alpha=_ALPHA, simultaneous=False),
         _effect(fitted, question),
     )
-    return found | {"average": _image(draw, (4.8, 3.6)), "diagnostics": describe(found["metrics"])}
+    return found | {"average": image(draw, (4.8, 3.6)), "diagnostics": describe(found["metrics"])}
 
 
 def effect_in_words(fitted: Fitted, question: Question) -> str:
     """The report's paragraph on the average effect, as plain text."""
-    return jinja2.filters.do_striptags(_fill("effect.html", **_effect(fitted, question)))
+    return jinja2.filters.do_striptags(fill("effect.html", **_effect(fitted, question)))
 
 
 def notebook_view(fitted: Fitted) -> str:
     """A fragment of HTML: the average effect, the curve and the warnings."""
-    return _fill("notebook.html", **_answer(fitted, Question()))
+    return fill("notebook.html", **_answer(fitted, Question()))
 
 
 def _machinery(fitted: Fitted) -> dict[str, str]:
@@ -121,14 +122,14 @@ def _machinery(fitted: Fitted) -> dict[str, str]:
         )
 
     draw_overlap = partial(figures.draw_overlap, dose_counts=fitted.dose_counts, arms=fitted.curves.encoder.arms)
-    images = {"overlap": _image(draw_overlap, xlabel=fitted.curves.encoder.roles.dose)}
+    images = {"overlap": image(draw_overlap, xlabel=fitted.curves.encoder.roles.dose)}
     if fitted.weights.size:
-        images["weights"] = _image(draw_weights, xlabel="Weight", ylabel="Rows")
+        images["weights"] = image(draw_weights, xlabel="Weight", ylabel="Rows")
     shares = fitted.metrics.get("learners", {})
     if fitted.history.size and (not fitted.curves.grounded or not shares or shares["curve"].get("network")):
-        images["history"] = _image(partial(figures.draw_history, history=fitted.history))
+        images["history"] = image(partial(figures.draw_history, history=fitted.history))
     if (attention := fitted.metrics.get("attention")) and shares["bridge"]["sequence"]:
-        images["attention"] = _image(partial(figures.draw_attention, attention=attention))
+        images["attention"] = image(partial(figures.draw_attention, attention=attention))
     return images
 
 
@@ -174,7 +175,7 @@ def _differences(fitted: Fitted, held: HeldOut, ends: np.ndarray) -> dict[str, s
     for name, effects in [("predicted effect", quarters), *_subgroups(fitted, held.scorer, ends).items()]:
         if effects:
             draw, size = partial(figures.draw_effects, effects=effects), (4.2, 1.2 + 0.33 * len(effects))
-            images[name] = _image(
+            images[name] = image(
                 draw, size, title=f"By {name}", xlabel=f"Change in {fitted.curves.encoder.roles.outcome}"
             )
     return images
@@ -215,19 +216,21 @@ def render(fitted: Fitted, question: Question, comparison: pd.DataFrame | None, 
     advice = tailoring.doses if tailored else np.array([best])
     if held and tailored:
         draw = partial(figures.draw_shares, doses=advice, edges=fitted.dose_counts[0], arms=encoder.arms)
-        images["best"] = _image(draw, xlabel=encoder.roles.dose)
+        images["best"] = image(draw, xlabel=encoder.roles.dose)
         rule = dose_rule(held, fitted.typical_units, 2, aim, _ALPHA)
     if held:
-        images["targeting"] = _image(
+        images["targeting"] = image(
             partial(figures.draw_targeting, band=fitted.targeting_curve(ends, _ALPHA)), ylabel=change
         )
     if summary.get("rests_on", {}).get("by_share"):
-        images["by_share"] = _image(partial(figures.draw_by_share, rests_on=summary["rests_on"]), ylabel=change)
-    if held and "experiment_outcomes" not in summary:
+        images["by_share"] = image(partial(figures.draw_by_share, rests_on=summary["rests_on"]), ylabel=change)
+    if fitted.path:
+        images["path"] = image(partial(figures.draw_path, path=fitted.effect_path(ends, _ALPHA)), ylabel=change)
+    if held and summary.keys().isdisjoint(["experiment_outcomes", "sustained", "bridge"]):
         sensitivity = fitted.sensitivity(fitted.population, ends, 0.0, 0.0, _ALPHA)
-        images["sensitivity"] = _image(sensitivity.plot, (4.8, 3.9))
+        images["sensitivity"] = image(sensitivity.plot, (4.8, 3.9))
     assumption = summary.get("assumption", "latent")
-    return _fill(
+    return fill(
         "page.html",
         **answer,
         version=__version__,

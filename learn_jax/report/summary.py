@@ -111,6 +111,19 @@ def _of_the_study(metrics: dict[str, Any]) -> list[tuple[str, str]]:
         lines.append(("Time to an event", text.format(**times)))
     if strata := metrics.get("strata"):
         lines.append(("Strata", f"{strata['count']:,}, by {', '.join(strata['columns'])}"))
+    if test := metrics.get("sustained"):
+        tried = "its effect on {column} forecast at {estimated:z.3g}, measured at {measured:z.3g}".format(**test)
+        lines.append(
+            (
+                "The dose stays on",
+                "to step {horizon}; each step keeps {persistence:z.0%} of the last one's effect".format(**test),
+            )
+        )
+        lines.append(
+            ("Trial of the forecast", f"{tried} (dose {_between(test['doses'])}), {p_value(test['p_value'])}")
+        )
+    if lent := metrics.get("bridge"):
+        lines.append(("Bridge", "from {rows:,} rows, and {tests:,} past tests".format(**lent)))
     if known := metrics.get("experiment_outcomes"):
         used = f"{known['rows']:,} ({known['share']:.0%}); they stand in for the assumption"
         test = f"its effect from {_between(known['doses'])} is off by"

@@ -5,5 +5,5 @@ from learn_jax.score.estimate import Estimate
 from learn_jax.score.rows import Pair, Rows, Samples
 from learn_jax.score.sampling import CLUSTER, EXPERIMENTAL, MOST_UNITS, OBSERVATIONAL, Randomization, Sampling
 from learn_jax.score.shown import Shown, at_share
-from learn_jax.score.sums import Imputed, Scored, Variances, score
+from learn_jax.score.sums import Imputed, Scored, Variances, on_the_dose, score
 from learn_jax.score.transport import entropy

@@ -66,6 +66,11 @@ class Estimate(NamedTuple):
         """(q,): two-sided, that each is 0."""
         return 2 * stats.t.sf(np.abs(self.least_t), self.freedom)
 
+    @property
+    def chi_square(self) -> float:
+        """Wald's statistic, that all are 0."""
+        return float(self.value @ np.linalg.pinv(self.covariance) @ self.value)
+
     def interval(self, alpha: float, jointly: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """(q,) each: the shortest that hold the intervals of both `ends`. `jointly`, for all estimates at once."""
         ends = self.ends or [self]

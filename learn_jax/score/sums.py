@@ -16,7 +16,7 @@ from learn_jax.schema import stored
 from learn_jax.score.balance import balancer
 from learn_jax.score.estimate import Estimate, satterthwaite
 from learn_jax.score.sampling import Sampling
-from learn_jax.treatment import DoseBasis
+from learn_jax.treatment import DoseBasis, fit_dose_basis
 
 
 @stored("imputed outcomes", "values members loadings errors gaps by_bridge")
@@ -49,6 +49,12 @@ class Imputed(NamedTuple):
         """With further numbers that they depend on."""
         errors = self.errors.beside(errors._replace(value=0 * errors.value))
         return self._replace(loadings=np.hstack([self.loadings, loadings]), errors=errors)
+
+    def doubting(self, source: str, loadings: np.ndarray) -> "Imputed":
+        """With errors that no row shows, of which one deviation moves the values by the `loadings` (n, r)."""
+        return self.with_errors(
+            loadings, Estimate(np.zeros(loadings.shape[1]), {source: np.eye(loadings.shape[1])})
+        )
 
     def modelled(self, link: Link) -> "Imputed":
         """From the standardized scale to the link's."""
@@ -99,3 +105,11 @@ def score(
     freedom = satterthwaite(experiment.times(differences), history.times(differences))
     found = experiment.plus(history).allowing_for({"unbalanced": unbalanced})
     return Scored(found._replace(freedom=min(freedom, sampling.randomization.freedom)), alpha, leverage)
+
+
+def on_the_dose(sampling: Sampling, dose: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, Estimate]:
+    """The regression of `values` (n,) on b(a): its fitted values, and the slopes that the rows decide."""
+    basis = fit_dose_basis(dose)
+    variances, totals = Variances.of_doses(basis, sampling, values, np.empty(0)), np.eye(len(basis.unshrunk))
+    found = score(sampling, Imputed.measured(values), basis(dose), variances, totals).estimate
+    return basis(dose) @ found.value, found.times(totals[:, 1:][:, basis.unshrunk[1:] > 0.5])

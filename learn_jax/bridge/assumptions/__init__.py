@@ -8,6 +8,7 @@ import importlib
 import pkgutil
 from collections.abc import Callable
 
+from learn_jax.bridge import sustained
 from learn_jax.bridge.history import History, Premise
 
 Assumption = Callable[[History], Premise]
@@ -29,6 +30,8 @@ def register(name: str, needs_dose: bool = True) -> Callable[[Assumption], Assum
 
 def premise_of(history: History) -> Premise:
     """Under the assumption in its settings. A history that held only one arm cannot show a direct effect."""
+    if horizon := history.encoder.roles.study.sustained:
+        return sustained.premise(history, horizon)
     premise = ASSUMPTIONS[history.settings.assumption](history)
     return premise._replace(sees_dose=premise.sees_dose and history.true_dose is None)
 

@@ -7,8 +7,7 @@ import numpy as np
 
 from learn_jax.bridge.assumptions import register
 from learn_jax.bridge.history import History, Premise
-from learn_jax.data.cells import key
-from learn_jax.errors import InputError, unknown
+from learn_jax.errors import InputError
 
 # Deviations that differ by the first factor get a warning. By the second, the two cannot be on one scale.
 _DOUBTFUL, _IMPOSSIBLE = 2.0, 10.0
@@ -19,10 +18,7 @@ def premise(history: History) -> Premise:
     """S* is the setting `same_scale`, or the last measure. It enters with a slope of 1, in the user's units."""
     encoder = history.encoder
     names = encoder.roles.measures
-    name = history.settings.same_scale or names[-1]
-    if key(name) not in map(key, names):
-        raise unknown("short-term column", name, names, " under same_scale")
-    place = [*map(key, names)].index(key(name))
+    place = history.column(history.settings.same_scale or names[-1])
     ratio = history.step_scales[place] / encoder.outcome_scale
     message = (
         f"The assumption 'equal-bias' needs {names[place]!r} on the scale of {encoder.roles.outcome!r}, but its "

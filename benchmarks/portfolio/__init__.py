@@ -1,0 +1,1 @@
+"""One bridge for many tests, and a dose that stays on."""
