@@ -106,7 +106,10 @@ def test_the_readme_repeats_the_figures_of_the_docs():
 
     ratios, covered = table("peers")["ratio to its MISE"], table("coverage")[["covered", "unit curves"]]
     assert f"{ratios.min()} to {ratios.max()} times" in text
-    assert f"in {table('trials')['covered']['all']} splits" in text
+    shares, errors = (
+        sorted(table("selection")[name], key=lambda cell: float(cell.rstrip("%"))) for name in ("covered", "error")
+    )
+    assert f"cover {shares[0]} to {shares[-1]} of the time. The error is {errors[0]} to {errors[-1]} times" in text
     assert "{} of average effects and {} of".format(*covered.loc["all"]) in text
 
 

@@ -248,3 +248,16 @@ def test_a_control_that_is_left_blank_is_refused(tables, side):
 def test_the_winner_of_a_near_tie_is_not_put_below_every_arm():
     band = winner(Estimate(np.array([1.0, 0.999, 0.5]), {"rows": np.eye(3)}), 0.05)[1]
     assert band.lower < band.estimate == 0.5 <= band.upper
+
+
+@pytest.mark.parametrize("assumption", ["latent", "surrogate"])
+def test_a_dose_between_the_only_two_that_the_bridge_saw_is_read_straight(assumption):
+    history, trial = renamed(
+        World(np.array([0, 1.0])).tables(np.random.default_rng(5), 2000, 1000), {"arm 0": 0, "arm 1": 100}
+    )
+    if assumption == "latent":
+        trial.loc[trial["arm"] == 100, "arm"] = np.resize([50, 100], (trial["arm"] == 100).sum())
+    else:
+        trial = trial.groupby("arm").head(400)  # The median of its doses is then neither.
+    model = fit(history, trial, {"learners": "splines", "assumption": assumption}, sustained=False)
+    assert model.ate(T0=0, T1=trial["arm"][trial["arm"] > 0].min()) == pytest.approx(1, abs=0.25)

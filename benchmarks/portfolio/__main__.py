@@ -33,8 +33,8 @@ def _of_past(runs: pd.DataFrame) -> dict[str, str]:
 
 def _of_schools(runs: pd.DataFrame) -> dict[str, str]:
     return {
-        arm: f"{runs[f'{arm} estimate'].mean():.1f} ± {runs[f'{arm} half'].mean():.1f} for {runs[f'{arm} answer'].mean():.1f}; "
-        f"covered in {runs[f'{arm} covered'].sum():.0f} of {len(runs)}"
+        arm: f"{runs[f'{arm} estimate'].mean():.1f} ± {runs[f'{arm} half'].mean():.1f} "
+        f"for {runs[f'{arm} answer'].mean():.1f}; covered in {runs[f'{arm} covered'].sum():.0f} of {len(runs)}"
         for arm in ("small", "aide")
     } | {"the backtest's coverage": f"{runs['backtest'].mean():.0%}"}
 
@@ -42,6 +42,8 @@ def _of_schools(runs: pd.DataFrame) -> dict[str, str]:
 def _of_agreement(runs: pd.DataFrame) -> dict[str, str]:
     return {
         "distance, in standard errors": f"{runs['apart'].mean():.2f}; at most {runs['apart'].max():.2f}",
+        "from the fit's answer for the test's "
+        "units": f"{runs['own apart'].mean():.2f}; at most {runs['own apart'].max():.2f}",
         "width, over the fit's": f"{runs['width'].mean():.2f}",
         "times as fast": f"{runs['speed'].median():.0f}",
     }

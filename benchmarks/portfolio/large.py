@@ -5,14 +5,13 @@ import time
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from benchmarks.common import in_new_process, peak_gib
 from learn_jax import Bridge, load
 from learn_jax.datasets.launches import COLUMNS, app_tests
 from learn_jax.portfolio.arms import BLOCK_ROWS, frames_of
 from learn_jax.portfolio.learning import request_of
-from learn_jax.threads import ahead
+from learn_jax.threads import ahead, one_blas_thread
 
 TESTS, ROWS_A_FILE = 1000, 1_000_000
 
@@ -42,7 +41,7 @@ def _timed(folder: Path, whole: bool) -> tuple[float, float]:
     if whole:
         assert bridge.effects(folder / "tests")["estimate"].count() == TESTS
     else:
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             assert np.isfinite(
                 sum(
                     ahead(

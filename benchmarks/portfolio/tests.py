@@ -32,7 +32,7 @@ STAR |= {"covariates": ["x_female", "x_white", "x_birth_year"], "dose": "arm", "
 
 
 def calibrated(name: str, seed: int) -> dict[str, float]:
-    """Twenty new tests of 2,000 users, by a bridge with past tests of 600, and by one that takes those as a history."""
+    """Twenty new tests of 2,000 users, by past tests of 600; and by a bridge that takes those as a history."""
     (count, size, new_size, direct), found = PAST[name], {}
     past, new = app_tests(2 * seed, count, 600, size, direct), app_tests(2 * seed + 1, NEW, 2000, new_size, direct)
     truth, new = new.groupby("test")["effect"].first().to_numpy(), new.drop(columns="spend")
@@ -61,14 +61,11 @@ def schools(folder: Path, seed: int) -> dict[str, float]:
     ]
     answers, seen = np.linalg.lstsq(design.astype(float), table["y"])[0], table["site"].isin(sites[::2])
     bridge, found = Bridge(seed).fit(table[seen], **STAR), {}
-    effects = bridge.effects(table[~seen].drop(columns="y")).dropna(subset="estimate")
+    effects = bridge.effects(table[~seen].drop(columns="y"))
     for arm, answer in zip(("small", "aide"), answers, strict=False):
-        own = effects[effects["arm"] == arm]
-        half = 1.96 * np.sqrt(
-            (own["stderr"] ** 2 - own["shared_stderr"] ** 2).sum() / len(own) ** 2
-            + own["shared_stderr"].mean() ** 2
-        )
-        found |= {f"{arm} answer": answer, f"{arm} estimate": (mean := own["estimate"].mean()), f"{arm} half": half}
+        mean, _, upper = effects.attrs["mean"][arm].values()
+        half = upper - mean
+        found |= {f"{arm} answer": answer, f"{arm} estimate": mean, f"{arm} half": half}
         found[f"{arm} covered"] = abs(mean - answer) <= half
     return found | {"backtest": bridge.backtest().attrs["coverage"]}
 
@@ -97,6 +94,7 @@ def agreement(name: str, seed: int) -> dict[str, float]:
         alone().set_index("arm").loc[ends[1]],
     )
     return {
+        "own apart": abs(own["estimate"] - model.ate(trial, T0=ends[0], T1=ends[1])) / effect.stderr,
         "apart": abs(own["estimate"] - effect.estimate) / effect.stderr,
         "width": own["stderr"] / effect.stderr,
         "speed": ratio,

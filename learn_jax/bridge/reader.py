@@ -79,7 +79,9 @@ class Reader(NamedTuple):
         present[:, self.cells] = steps.measured[:, self.learned] | (not to_learn)
         dose = rows.dose
         if self.drawn_doses is not None:
-            dose = np.resize(self.drawn_doses if to_learn else np.median(self.drawn_doses), rows.size)
+            dose = np.resize(
+                self.drawn_doses if to_learn else np.quantile(self.drawn_doses, 0.5, method="lower"), rows.size
+            )
         outcome = (rows.outcome - self.known_part(rows, steps)).astype(np.float32)
         if to_learn and not (whole := self.whole(rows, steps)).all():
             weight = rows.masses * np.where(whole, 1, 1e-6)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
-from threadpoolctl import threadpool_limits
 
 from learn_jax.arrays import blocks, root_of
 from learn_jax.curves.parts import Parts
@@ -19,7 +18,7 @@ from learn_jax.learners import Link
 from learn_jax.schema import stored
 from learn_jax.score import MOST_UNITS, Estimate, Sampling, Shown, at_share
 from learn_jax.storage import digest
-from learn_jax.threads import in_threads
+from learn_jax.threads import in_threads, one_blas_thread
 from learn_jax.training.ensemble import Ensemble
 
 
@@ -99,7 +98,7 @@ def row_blocks(x: np.ndarray, doses: np.ndarray) -> list[slice]:
 
 def _filled(result: np.ndarray, function: Callable[[slice], np.ndarray], parts: list[slice]) -> np.ndarray:
     """`result` (..., n, m), with each block of rows from `function`. The cores do most on whole blocks."""
-    with threadpool_limits(1, "blas") if len(parts) > 1 else nullcontext():
+    with one_blas_thread() if len(parts) > 1 else nullcontext():
         in_threads(lambda rows: np.copyto(result[..., rows, :], function(rows)), parts)
     return result
 

@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import stats
-from threadpoolctl import threadpool_limits
 
 from learn_jax import tuning
 from learn_jax.arrays import cluster_sums
@@ -35,6 +34,7 @@ from learn_jax.sample import Sample
 from learn_jax.score import EXPERIMENTAL, Estimate, Sampling, Shown, balancer
 from learn_jax.settings import OPEN_SHARE, Settings, is_number, one_of, require, whole
 from learn_jax.shards import NO_SHARDS
+from learn_jax.threads import one_blas_thread
 from learn_jax.treatment import ArmBasis, fit_dose_basis, fit_dose_features
 from learn_jax.warnings import ExtrapolationWarning, warn
 
@@ -254,5 +254,5 @@ def plan_experiment(
     ):
         notes = [*notes, f"The history has doses from {low:g} to {high:g} only. Beyond them, the plan is a guess."]
     warn(notes, ExtrapolationWarning)
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         return _plan(prepared, settings, design, np.array(sizes), alpha)

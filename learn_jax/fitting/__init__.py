@@ -8,14 +8,13 @@
 
 from collections.abc import Sequence
 
-from threadpoolctl import threadpool_limits
-
 from learn_jax.errors import HostError, InputError
 from learn_jax.fitted import Fitted
 from learn_jax.fitting.grounding import ground
 from learn_jax.fitting.groundwork import Task, lay_groundwork
 from learn_jax.fitting.summary import diagnosed
 from learn_jax.hosts import from_each
+from learn_jax.threads import one_blas_thread
 from learn_jax.training.checkpoints import outdated
 from learn_jax.training.loop import Watch
 from learn_jax.training.replication import train_jobs
@@ -28,15 +27,14 @@ __all__ = ["Task", "fit_tasks"]
 def fit_tasks(tasks: Sequence[Task], watch: Watch) -> list[Fitted]:
     """Tasks of one `key`, as in a sweep, share their groundwork and their joint step."""
     _check(tasks)
-    # The matrices are small, and the cores do more on whole learners than on parts of a product.
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         groundwork = {key: lay_groundwork(task) for key, task in {task.key: task for task in tasks}.items()}
     warn(outdated(watch.checkpoints), TrainingWarning)
     trained = iter(train_jobs([task.job for task in tasks if task.uses_network], watch, "Training the curve"))
     goals = {key: goal for key, own in groundwork.items() if (goal := own.joint_goal())}
     joint = dict(zip(goals, train_until_settled([*goals.values()], watch, "Training the joint step"), strict=True))
     results = []
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         for task in tasks:
             own = (
                 groundwork[task.key]._replace(task=task),

@@ -1,5 +1,6 @@
 """The class `Bridge`."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -7,21 +8,22 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from scipy import stats
-from threadpoolctl import threadpool_limits
 
 from learn_jax.bridge.assumptions import ASSUMPTIONS
+from learn_jax.data.cells import label
 from learn_jax.data.formats.request import request_for
 from learn_jax.data.reading import as_file, as_frame
 from learn_jax.errors import InputError, NotFittedError, unknown
 from learn_jax.learners import LEARNERS
 from learn_jax.portfolio.arms import BLOCK_ROWS, frames_of
-from learn_jax.portfolio.forecasts import NAMES
+from learn_jax.portfolio.forecasts import Forecast, mean_effect
 from learn_jax.portfolio.learning import Learned, learn, request_of, sums_of
 from learn_jax.portfolio.past import left_out
 from learn_jax.questions import level
 from learn_jax.schema import packed, unpacked
 from learn_jax.settings import SEED, Settings, one_of, require
 from learn_jax.storage import PathLike, write_arrays, write_atomically
+from learn_jax.threads import one_blas_thread
 from learn_jax.warnings import AssumptionWarning, warn
 
 _SETTINGS = ("assumption", "link", "learners", "folds", "most_steps", "same_scale")
@@ -94,7 +96,7 @@ class Bridge:
         columns |= {"categorical": categorical, "cluster": cluster, "missing": missing}
         # A stream can be read only once.
         table = history if as_file(history) else as_frame(history, "history", request_for([], []))
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             self._learned = learn(table, settings, self.seed, test, control, columns)
         return self
 
@@ -109,7 +111,9 @@ class Bridge:
         sustained: int | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """A frame of test, arm, estimate, stderr, lower, upper, shared_stderr, rows and note: long-term effects.
+        """A frame of test, arm, estimate, stderr, lower, upper, rows and note: each arm's long-term effect.
+
+        Its `attrs["mean"]` has, for each label of an arm, the mean effect over the tests, with its interval.
 
         Args:
             trials: a table of one test, or of many. Parquet is read in blocks.
@@ -124,20 +128,20 @@ class Bridge:
         if not isinstance(names[1], str):
             raise InputError("Name the one column that holds each row's arm as dose.")
         control = learned.summary["control"] if control is None else control
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             tests, starts = sums_of(trials, learned.imputer, names, forecaster.columns, optional=test is None)
             lines = [line for arms in tests for line in forecaster.lines(arms, starts, control, alpha)]
-        result = pd.DataFrame(lines, columns=NAMES)
-        if result["estimate"].isna().all():
-            raise InputError(f"No effect can be given. {result['note'][0]}")
-        noted = result[result["note"] != ""]
+        by_arm, notes = defaultdict(list), [line.note for line in lines if line.note]
+        for line in (line for line in lines if line.shared is not None):
+            by_arm[label(line.arm)].append(line)
+        if not by_arm:
+            raise InputError(f"No effect can be given. {notes[0]}")
         warn(
-            [
-                f"{len(noted):,} of {len(result):,} effects have a note. The first is: {note}"
-                for note in noted["note"][:1]
-            ],
+            [f"{len(notes):,} of {len(lines):,} effects have a note. The first is: {note}" for note in notes[:1]],
             AssumptionWarning,
         )
+        result = pd.DataFrame([line[:-1] for line in lines], columns=Forecast._fields[:-1])
+        result.attrs["mean"] = {name: mean_effect(own, alpha) for name, own in by_arm.items()}
         return result
 
     def impute(self, table: Any, *, sustained: int | None = None) -> np.ndarray:

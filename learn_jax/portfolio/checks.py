@@ -59,7 +59,7 @@ def of_test(imputer: Imputer, usual: np.ndarray, arms: Sequence[Arm], starts: np
         )
     # A history with a dose mixes all doses, and one without is like the control.
     sums = sum(arm.products[0] for arm in (arms[:1] if imputer.read.unheld is None else arms))
-    means, units = np.asarray(sums)[starts[3] :] / np.asarray(sums)[0], np.asarray(sums)[0]
+    means, units = np.asarray(sums)[starts[3] : -1] / np.asarray(sums)[0], np.asarray(sums)[0]
     gaps, edges = np.abs(means - usual[0]) / (usual[1] + 1e-9), np.cumsum([starts[1] - 1, len(names), len(names)])
     of_units, of_steps, of_squares, _ = np.split(gaps * (gaps > _CLEAR / np.sqrt(units)), edges)
     own, theirs = (np.split(each, edges)[2] - np.split(each, edges)[1] ** 2 for each in (means, usual[0]))

@@ -16,10 +16,24 @@ from learn_jax.data.labels import as_number
 from learn_jax.portfolio import checks
 from learn_jax.portfolio.arms import FEWEST_ROWS, Arm, Columns, Difference, differences
 from learn_jax.portfolio.imputer import Imputer, Line
-from learn_jax.score import Estimate
+from learn_jax.score import Estimate, Shown
 from learn_jax.score.estimate import satterthwaite
 
-NAMES = ("test", "arm", "estimate", "stderr", "lower", "upper", "shared_stderr", "rows", "note")
+_TOO_FEW = f"has under {FEWEST_ROWS} rows, or clusters, with all steps and a dose that the history held."
+
+
+class Forecast(NamedTuple):
+    """A line of `Bridge.effects`."""
+
+    test: Any
+    arm: Any
+    estimate: float
+    stderr: float
+    lower: float
+    upper: float
+    rows: int
+    note: str
+    shared: Any  #: the shares of the error that do not average out over tests; None without an estimate
 
 
 def with_control_first(arms: Sequence[Arm], control: Any) -> tuple[list[Arm], str]:
@@ -37,11 +51,7 @@ def with_control_first(arms: Sequence[Arm], control: Any) -> tuple[list[Arm], st
         wanted = "single arm that is named as a control" if control is None else f"control {label(control)!r}"
         return [], f"The test has no {wanted}, only {listed}. Name it as control, or add its rows."
     if found[0].products[0, 0] < FEWEST_ROWS:
-        return (
-            [],
-            f"Its control has under {FEWEST_ROWS} rows, or clusters, with all steps and a dose that the history "
-            "held.",
-        )
+        return [], f"Its control {_TOO_FEW}"
     others = [arm for arm in arms if arm is not found[0] and arm.products[0, 0] >= FEWEST_ROWS]
     return found + others, "The test has only its control." * (len(arms) == 1)
 
@@ -55,66 +65,88 @@ class Forecaster(NamedTuple):
     doubts_push: bool
 
     def columns(self, frame: pd.DataFrame) -> tuple[Columns, np.ndarray, list[str]]:
-        """As `sum_arms` takes them. The values are the `range_columns`, and the last step's surprise."""
+        """For `sum_arms`. The values are the `range_columns` and the surprise; the last sign is the dose."""
         imputer, (rows, steps, notes) = self.imputer, self.imputer.read(frame)
         adjusters = in_blocks(lambda some: imputer.adjusters(rows.take(some)), rows.size)
         imputed = imputer.impute(rows, steps, adjusters, self.line)
         surprise = imputer.push(rows, steps)[0] if imputer.push else np.zeros(rows.size)
         values = np.c_[imputer.range_columns(rows, steps, imputed.values), surprise]
-        signs = checks.signs(imputer, rows, steps, adjusters, imputed.members.mean(axis=1))
+        signs = np.c_[checks.signs(imputer, rows, steps, adjusters, imputed.members.mean(axis=1)), rows.dose]
         return (
             Columns(adjusters, values, imputed.loadings, signs),
             steps.measured.all(axis=1) & ~np.isnan(rows.dose),
             notes,
         )
 
-    def _effect(self, own: Difference, further: float) -> tuple[Estimate, float, list[str]]:
-        """Standardized, with a `further` error; the part of its error that all tests share; and notes."""
-        imputer, line, notes = self.imputer, self.line, []
-        rows = Estimate(own.values, {"rows": root_of(own.covariance).T}, own.freedom)
-        if line is None:
-            direct, common = 0.0, float(imputer.bridge.errors.times(own.loadings[:, None]).stderr[0])
-        else:
-            direct, common = line.slopes[-1], float(np.linalg.norm(line.errors @ np.r_[own.loadings[:-1], 1]))
-            further = np.hypot(further, line.scatter)
-        if imputer.push and self.doubts_push:
-            error = imputer.push.error(rows.times(np.eye(4)[:, 3:]))
-            further, notes = np.hypot(further, error * own.values[3]), [PUSHING] * (error > imputer.push.size / 2)
-        # The bridge's error is in θ and in θ_o, and not in the effect through the steps.
-        shared = Estimate(np.array([direct, 0, 0]), {"bridge": np.array([[common, common, 0], [further, 0, 0]])})
-        found = rows.times(np.eye(4, 3)).plus(shared)
-        effect = found.times(np.eye(3, 1))._replace(
-            freedom=satterthwaite(*(each.times(np.eye(len(each.value), 1)) for each in (rows, shared)))
-        )
-        if imputer.curve:
-            # Two arms are two deviations of the dose apart.
-            effect = shown(found.scaled(0.5), imputer.explained).spanning(effect, found.value[1:2])
-        return effect, common, notes
+    def _common(self, loadings: np.ndarray) -> np.ndarray:
+        """The shares of the bridge's error, in a difference with these `loadings`."""
+        if self.line:
+            return self.line.errors @ np.r_[loadings[:-1], 1]
+        return self.imputer.bridge.errors.shares["all rows"] @ loadings
 
-    def lines(self, arms: Sequence[Arm], starts: np.ndarray, control: Any, alpha: float) -> Iterator[list[Any]]:
-        """Of one test, as `NAMES` has them."""
-        (used, fault), encoder, none = with_control_first(arms, control), self.imputer.read.encoder, [np.nan] * 5
-        findings = checks.of_test(self.imputer, self.usual, used, starts) if len(used) > 1 else []
-        widens = float(np.linalg.norm([each.widens for each in findings]))
-        found = (
-            dict(zip(map(id, used[1:]), differences(used, starts), strict=True))
-            if len(used) > 1 and widens < np.inf
-            else {}
+    def _shown(self, arms: Sequence[Arm], found: Sequence[Difference]) -> Shown:
+        """Under `partial`, as in a whole fit: from the slopes along the amounts, or along the arms' own biases."""
+        if self.imputer.curve is None:
+            return Shown()
+        units, values = np.array([arm.products[0, 0] for arm in arms]), np.array([own.values[:3] for own in found])
+        labelled = self.imputer.read.encoder.arms is not None
+        along = (
+            np.r_[0, values[:, 1] - values[:, 0]]
+            if labelled
+            else np.array([arm.products[0, -1] for arm in arms]) / units
         )
+        along = along - np.average(along, 0, units)
+        weights = (units * along)[1:] / np.sqrt(units.sum() * units @ along**2 + 1e-300)
+        noise = np.mean([own.covariance[:3, :3] / own.size for own in found], axis=0) / units.sum()
+        # The bridge's error is in θ and in θ_o, and not in the effect through the steps.
+        common = np.outer(self._common(weights @ [own.loadings for own in found]), [1, 1, 0])
+        slopes = Estimate(weights @ values, {"rows": root_of(noise).T, "bridge": common})
+        return shown(slopes.noisier(len(found) ** 0.5 if labelled else 1), self.imputer.explained)
+
+    def _numbers(
+        self, own: Difference, bias: float, share: Shown, alpha: float
+    ) -> tuple[np.ndarray, np.ndarray, list[str]]:
+        """In the outcome's units: estimate, error and interval; the errors that tests share; and notes."""
+        push, encoder, common, notes = self.imputer.push, self.imputer.read.encoder, self._common(own.loadings), []
+        direct, scatter = (self.line.slopes[-1], self.line.scatter) if self.line else (0.0, 0.0)
+        if push and self.doubts_push:
+            error = push.error(Estimate(own.values[3:], {"rows": np.sqrt(own.covariance[3:, 3:])}))
+            bias, notes = np.hypot(bias, error * own.values[3]), [PUSHING] * (error > push.size / 2)
+        rows = Estimate(own.values[:1], {"rows": np.sqrt(own.covariance[:1, :1])}, own.freedom)
+        others = Estimate(np.array([direct]), {"bridge": np.r_[common, bias, scatter][:, None]})
+        effect = share.spanning(rows.plus(others)._replace(freedom=satterthwaite(rows, others)), own.values[1:2])
+        stderr = (
+            np.ptp(effect.interval(0.05)) / 2 / stats.t.isf(0.025, effect.freedom)
+            if effect.ends
+            else effect.stderr[0]
+        )
+        numbers = encoder.outcome_scale * np.r_[effect.value, stderr, *effect.interval(alpha)]
+        numbers[[0, 2, 3]] = numbers[[0, 2, 3]].clip(*encoder.effect_limits)
+        # All but the rows' noise and the test's own scatter may be the same in every test.
+        rest = stderr**2 - common @ common - own.covariance[0, 0] - scatter**2
+        return numbers, encoder.outcome_scale * np.r_[common, np.sqrt(max(rest, 0))], notes
+
+    def lines(self, arms: Sequence[Arm], starts: np.ndarray, control: Any, alpha: float) -> Iterator[Forecast]:
+        """Of one test."""
+        used, fault = with_control_first(arms, control)
+        findings = checks.of_test(self.imputer, self.usual, used, starts) if used[1:] else []
+        widens = float(np.linalg.norm([each.widens for each in findings]))
+        found = dict(zip(map(id, used[1:]), differences(used, starts), strict=True)) if used[1:] else {}
+        share = self._shown(used, [*found.values()]) if found else Shown()
         for arm in (arm for arm in arms if fault or arm is not used[0]):
-            numbers, notes = none, [fault, *(each.note for each in findings)]
-            if own := found.get(id(arm)):
+            numbers, shared, notes = np.full(4, np.nan), None, [fault, *(each.note for each in findings)]
+            if (own := found.get(id(arm))) and widens < np.inf:
                 of_gaps, bound = checks.of_arm(used[0], arm, own)
-                effect, shared, of_push = self._effect(own, float(np.hypot(bound, widens * own.values[0])))
-                stderr = np.ptp(effect.interval(0.05)) / 2 / stats.t.isf(0.025, effect.freedom)
-                numbers = encoder.outcome_scale * np.r_[effect.value, stderr, *effect.interval(alpha), shared]
-                numbers[[0, 2, 3]], notes = (
-                    numbers[[0, 2, 3]].clip(*encoder.effect_limits),
-                    notes + of_gaps + of_push,
-                )
-            elif not fault and widens < np.inf:
-                notes = [
-                    f"The arm has under {FEWEST_ROWS} rows, or clusters, with all steps and a dose that the "
-                    "history held."
-                ]
-            yield [arm.test, arm.label, *numbers, arm.rows, " ".join(filter(None, notes))]
+                numbers, shared, of_push = self._numbers(own, np.hypot(bound, widens * own.values[0]), share, alpha)
+                notes += of_gaps + of_push
+            elif not (own or fault):
+                notes = [f"The arm {_TOO_FEW}"]
+            yield Forecast._make([arm.test, arm.label, *numbers, arm.rows, " ".join(filter(None, notes)), shared])
+
+
+def mean_effect(lines: Sequence[Forecast], alpha: float) -> dict[str, float]:
+    """Of some tests' `lines`, each counted once, with its interval."""
+    mean, shared = float(np.mean([line.estimate for line in lines])), np.stack([line.shared for line in lines])
+    own = sum(line.stderr**2 for line in lines) - (shared**2).sum()
+    half = float(stats.norm.isf(alpha / 2) * np.sqrt(own / len(lines) ** 2 + (shared.mean(axis=0) ** 2).sum()))
+    return {"estimate": mean, "lower": mean - half, "upper": mean + half}

@@ -71,9 +71,12 @@ class TableReader(NamedTuple):
     def numbers(self, frame: pd.DataFrame, name: str) -> np.ndarray:
         """A column. An infinite value, as of a ratio, is a gap."""
         column = without_codes(find_columns(frame, [name], "table")[name], self.encoder.missing.get(name, []))
-        return cells.to_numbers(
-            column.mask(np.isinf(column)) if column.dtype.kind == "f" else column, f"Column {name!r}"
+        values = (
+            column.to_numpy()
+            if column.dtype in (np.float32, float)
+            else cells.to_numbers(column, f"Column {name!r}")
         )
+        return np.where(np.abs(values) < 1e30, values, np.nan)
 
     def __call__(self, frame: pd.DataFrame) -> tuple[Sample, Steps, list[str]]:
         """Also warnings. A gap in a step is 0. A dose that the history lacks is NaN, as is an unknown outcome."""
@@ -120,7 +123,7 @@ class Imputer(NamedTuple):
     def adjusters(self, rows: Sample) -> np.ndarray:
         """(n, q): g(x), and the leading covariates."""
         unit = self.features.unit(rows.covariates)
-        return np.c_[self.level(unit, rows.levels), unit["linear"][:, : tuning.PAIRED]]
+        return np.c_[self.level(unit, rows.levels), unit["leading"]]
 
     def impute(self, rows: Sample, steps: Steps, adjusters: np.ndarray, line: Line | None) -> Imputed:
         """With a `line`, the loadings are the columns that it takes, and the last is left at 0."""
@@ -179,7 +182,7 @@ def _without_rows(learned: Learned) -> FittedBridge:
     ]
     drawn, columns = bridge.reader.drawn_doses, np.arange(len(bridge.reader.known))[bridge.reader.learned]
     reader = bridge.reader._replace(
-        learned=columns, drawn_doses=drawn if drawn is None else np.median(drawn, keepdims=True)
+        learned=columns, drawn_doses=drawn if drawn is None else np.quantile(drawn, [0.5], method="lower")
     )
     return bridge._replace(
         balanced=balanced._replace(reader=reader, level_means=means), errors=bridge.errors.pooled()

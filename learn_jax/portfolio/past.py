@@ -85,6 +85,11 @@ def fit_line(past: Past) -> tuple[np.ndarray, np.ndarray, float]:
     fit = (
         weights @ y**2 - (slopes * moments).sum(axis=1) + np.log(variances) @ counts + np.linalg.slogdet(growth)[1]
     )
+    # The tests' own noise is only known on average, and what it departs from that passes for a true difference.
+    passed = covariances[..., :-1] @ denoising
+    squares += (
+        2 * ((weights * past.sizes) ** 2).sum(axis=1)[:, None, None] * passed @ squares[:, :-1, :-1] @ passed.mT
+    )
     chances, back = special.softmax(-fit / 2), np.eye(count + 1, len(prior), len(prior) - count - 1)
     back[:-1] = np.c_[white, np.zeros(count)]
     found = chances @ slopes

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from learn_jax import tuning
-from learn_jax.arrays import Radials
+from learn_jax.arrays import Radials, interpolate
 from learn_jax.schema import stored
 
 
-@stored("dose features", "knots ranks scores coarse fine")
+@stored("dose features", "knots ranks scores coarse fine straight")
 class DoseFeatures(NamedTuple):
     """They are level outside the doses that were seen."""
 
@@ -19,6 +19,7 @@ class DoseFeatures(NamedTuple):
     normal_scores: np.ndarray
     coarse: Radials
     fine: Radials
+    straight: bool = False  #: between the knots. Two doses cannot tell a bend from a constant
 
     def normal_score(self, doses: np.ndarray) -> np.ndarray:
         """It jumps at a dose that many rows share, such as none."""
@@ -33,7 +34,13 @@ class DoseFeatures(NamedTuple):
         return np.interp(doses, self.knots, (self.ranks + (self.knots - self.knots[0]) / np.ptp(self.knots)) / 2)
 
     def __call__(self, doses: np.ndarray) -> dict[str, np.ndarray]:
-        """(..., ·) each. The slope and the bend are Legendre's polynomials."""
+        """(..., ·) each."""
+        if self.straight:
+            return {name: interpolate(doses, self.knots, own) for name, own in self._curved(self.knots).items()}
+        return self._curved(doses)
+
+    def _curved(self, doses: np.ndarray) -> dict[str, np.ndarray]:
+        """The slope and the bend are Legendre's polynomials."""
         centred, position = np.interp(doses, self.knots[[0, -1]], [-1, 1])[..., None], self.position(doses)
         return {
             "one": np.ones_like(centred),
@@ -53,4 +60,6 @@ def of_amounts(doses: np.ndarray) -> DoseFeatures:
     knots = np.unique(np.r_[distinct[:2], *(np.quantile(v, shares, method="nearest") for v in (ordered, distinct))])
     ranks = (np.searchsorted(ordered, knots, "left") + np.searchsorted(ordered, knots, "right")) / 2 / len(ordered)
     coarse = Radials(0, 1, tuning.COARSE).centred_on(ranks)
-    return DoseFeatures(knots, ranks, ndtri(ranks).clip(-furthest, furthest), coarse, Radials(0, 1, tuning.FINE))
+    return DoseFeatures(
+        knots, ranks, ndtri(ranks).clip(-furthest, furthest), coarse, Radials(0, 1, tuning.FINE), len(knots) == 2
+    )

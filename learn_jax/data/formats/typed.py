@@ -55,6 +55,10 @@ def with_numbers(frame: pd.DataFrame, header: list[str], file: File, request: Re
 
 def without_units(frame: pd.DataFrame, where: Path | str, request: Request) -> pd.DataFrame:
     """A table that was converted from text may still have its row of units, or of dashes. One of names stays."""
+    if all(kind.kind in "biuf" for name, kind in frame.dtypes.items() if request.interprets(name)) and any(
+        map(request.interprets, frame)
+    ):
+        return frame
     head, unnamed = frame.head(HEAD).astype(object), request.wanted - {*map(cells.key, frame.columns)}
     rows = head.where(head.notna(), "").to_numpy().tolist()
     if not rows or matches(rows[0], unnamed) or not (skipped := rows_of_units(rows, where)):
