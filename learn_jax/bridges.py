@@ -41,8 +41,10 @@ def parser(name: str, job: str) -> argparse.ArgumentParser:
         add("--dose", metavar="COLUMN", help="each row's arm (default: the bridge's)")
         add("--cluster", metavar="COLUMN", help="the groups that were randomized whole")
     if job in ("bridge", "effects"):
-        add("--control", metavar="LABEL", help="the arm to compare with")
+        add("--control", nargs="+", metavar="LABEL", help="the arm to compare with; several, if tests differ")
         add("--test", metavar="COLUMN", help="each row's test")
+    if job == "impute":
+        add("--keep", nargs="+", default=[], metavar="COLUMN", help="columns to copy over, such as an identifier")
     if job in ("effects", "impute"):
         config.add_sustained_flags(add)
     if job in ("effects", "backtest"):
@@ -61,7 +63,7 @@ def _checked(flags: dict[str, Any], job: str) -> dict[str, Any]:
         if key not in flags:
             raise unknown("config key", key, flags, f" in {flags['config']}")
         is_path = key in ("observational", "bridge", "trials", "table", "out", "report")
-        if flags[key] is parser("", job).get_default(key) or flags[key] == parser("", job).get_default(key):
+        if flags[key] == parser("", job).get_default(key):
             flags[key] = flags["config"].parent / value if is_path else value
     if lacking := [f"--{key.replace('_', '-')}" for key in (*_NEEDS[job], "out") if flags[key] is None]:
         raise InputError(f"Also give {', '.join(lacking)}.")
@@ -78,6 +80,9 @@ def _checked(flags: dict[str, Any], job: str) -> dict[str, Any]:
 def _run(flags: dict[str, Any], job: str) -> None:
     import pandas as pd
 
+    from learn_jax.data.formats.request import request_for
+    from learn_jax.data.reading import as_frame
+    from learn_jax.data.roles import find_columns
     from learn_jax.data.writing import write_table
     from learn_jax.estimator import load_bridge
     from learn_jax.portfolio.bridge import Bridge
@@ -105,7 +110,13 @@ def _run(flags: dict[str, Any], job: str) -> None:
         frame = bridge.effects(shell.named_file(flags, "trials"), **asked)
     elif job == "impute":
         values = bridge.impute(shell.named_file(flags, "table"), sustained=flags["sustained"])
-        frame = pd.DataFrame({"row": range(1, len(values) + 1), "estimate": values})
+        request = request_for(flags["keep"], flags["keep"], blank_rows=True)
+        kept = (
+            find_columns(as_frame(shell.named_file(flags, "table"), "table", request), flags["keep"], "table")
+            if flags["keep"]
+            else {}
+        )
+        frame = pd.DataFrame({"row": range(1, len(values) + 1), **kept, "estimate": values})
     else:
         frame = bridge.backtest(flags["alpha"])
         print(

@@ -181,6 +181,27 @@ def test_gaps_that_tell_of_the_outcome_are_steps():
     )
 
 
+def test_tests_that_share_a_table_are_never_pooled(bridge, tmp_path):
+    table = app_tests(5, 2, 3000, size=0).drop(columns="spend")
+    first, treated = table["test"] == 5000, table["variant"] == "B"
+    table = table.assign(
+        test=np.where(first, "Promo", "promo"), **{name: table[name] + 0.5 * first for name in STEPS}
+    )
+    table = table[(first == treated) | (table.index % 4 == 0)]
+    found = bridge.effects(
+        table.assign(variant=table["variant"].mask(first & ~treated, "old")), control=["A", "old"]
+    )
+    assert len(found) == 2 and (found["lower"] < 0).all()
+    table["test"] = table["test"].replace("promo", "other")
+    assert LongTermDoseResponse(**NO_NETWORK).fit(bridge, table, dose="variant").ate_interval(T0="A", T1="B")[0] < 0
+    assert "Current tests" not in bridge.report(tmp_path / "page.html", found[:0]).read_text("utf-8")
+
+
+def _spoiled(factor):
+    table = app_tests(1, 8)
+    return table.assign(spend=table["spend"] * np.where(table["test"] == 1003, factor, 1))
+
+
 def test_a_saved_bridge_holds_no_row_and_gives_the_same(bridge, past, new, effects, tmp_path):
     bridge.save(path := tmp_path / "bridge.safetensors")
     pd.testing.assert_frame_equal(load(path).effects(new), effects)
@@ -206,6 +227,17 @@ def test_a_saved_bridge_holds_no_row_and_gives_the_same(bridge, past, new, effec
         (lambda b, new: Bridge().fit(new, **COLUMNS | {"dose": None}), "need their arms"),
         (lambda b, new: Bridge(learners="linear").fit(app_tests(1, 1), **PLAIN).backtest(), "needs past tests"),
         (lambda b, new: Bridge(assumption="latent").fit(new, **PLAIN), "about the history's dose"),
+        (
+            lambda b, new: LongTermDoseResponse().fit(
+                b, new[:900].assign(visits_1=new["visits_1"] * 7), dose="variant"
+            ),
+            "another unit",
+        ),
+        (
+            lambda b, new: Bridge(learners="linear").fit(_spoiled(100), **COLUMNS),
+            "'1003', 'spend' is on another scale",
+        ),
+        (lambda b, new: Bridge(learners="linear").fit(_spoiled(0), **COLUMNS), "'1003', 'spend' is always 0"),
         (lambda b, new: Bridge(hidden=3), "Unknown setting of a bridge"),
     ],
 )
@@ -237,7 +269,10 @@ def test_the_commands_go_from_parquet_to_parquet_and_labels_stay_text(past, new,
     assert "=&lt;b&gt;" in (page := (tmp_path / "page.html").read_text("utf-8")) and "<b>" not in page
     assert main(weekly) == 2 and "already exists" in capsys.readouterr().err and main([*weekly, "--overwrite"]) == 0
     assert main(["backtest", "--bridge", "b", "--out", "past.csv"]) == 0 and len(pd.read_csv("past.csv")) == 60
-    assert main(["impute", "--bridge", "b", "--table", "new.parquet", "--out", "rows.parquet"]) == 0
+    assert (
+        main(["impute", "--bridge", "b", "--table", "new.parquet", "--keep", "test", "--out", "rows.parquet"]) == 0
+    )
+    assert pd.read_parquet("rows.parquet")["test"][1] == "007"
     assert pd.read_parquet("rows.parquet")["estimate"].to_numpy() == pytest.approx(load("b").impute(new[:3000]))
     assert (
         main(["train", "--bridge", "b", "--experimental", "new.parquet", "--dose", "variant", *NO_NETWORK_FLAGS])

@@ -83,6 +83,9 @@ def test_a_bridge_gives_the_same(model):
     )
     assert [found["estimate"][0], lent.ate(**ENDS)] == pytest.approx([whole.estimate] * 2, abs=whole.stderr / 4)
     assert found["stderr"][0] == pytest.approx(whole.stderr, rel=0.15)
+    assert (
+        "wears off" in bridge.effects(tables(0.5 * 0.7 ** np.arange(10))[1], dose="perk", sustained=10)["note"][0]
+    )
     without = bridge.effects(trial, dose="perk")
     assert "still pushing" in without["note"][0] and without["upper"][0] > PATH[-1]
 
@@ -101,3 +104,13 @@ def test_bad_input_is_refused_with_its_cause(columns, message):
     history, trial = (each[:500] for each in tables())
     with pytest.raises(InputError, match=message):
         fit(history.assign(total=history.filter(like="orders").sum(axis=1)), trial, **columns)
+
+
+def test_an_effect_that_is_a_share_of_a_measure_that_doubles_is_covered():
+    rng, months = np.random.default_rng(0), [*PERK["short_term"], "orders_10"]
+    history, trial = (perk(seed, 8000, 1e-9 * seed) for seed in (0, 1))
+    for table in (history, trial):
+        means = rng.gamma(4, 0.5, len(table)) * np.where(table["perk"] == "perk", 1.2, 1)
+        table[months] = rng.poisson(np.outer(means, [1, 1, 1, 1, 2]))
+    lower, upper = fit(history, trial.drop(columns="orders_10"), sustained=10).ate_interval(**ENDS)
+    assert lower < 0.4 < 0.8 < upper

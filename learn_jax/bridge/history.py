@@ -48,6 +48,7 @@ class History(NamedTuple):
     fold: np.ndarray
     true_dose: np.ndarray | None  #: as `Prepared.history_dose`
     step_scales: np.ndarray  #: as `Prepared.short_term_scale`
+    step_centres: np.ndarray
     encoder: Encoder
     settings: Settings
 
@@ -58,8 +59,10 @@ class History(NamedTuple):
         if prepared.history_dose is not None:
             rest = rest.map(lambda shard: shard._replace(dose=np.resize(sample.dose, shard.size)))
         steps, fold = fill_gaps(sample, projection, sample.observed.any(axis=0)), sample.folds(settings.folds, seed)
-        scales = prepared.short_term_scale
-        return cls(sample, rest, projection, steps, fold, prepared.history_dose, scales, prepared.encoder, settings)
+        scales = prepared.short_term_scale, prepared.short_term_centre
+        return cls(
+            sample, rest, projection, steps, fold, prepared.history_dose, *scales, prepared.encoder, settings
+        )
 
     @property
     def sampling(self) -> Sampling:

@@ -22,6 +22,12 @@ from learn_jax.score import balancer
 _RHO = np.linspace(-0.2, 1, 121)
 # An outcome whose deviation differs from the last step's by this factor is a total, or another measure.
 _OTHER_SCALE = 3.0
+#: The level of the test that the push is steady, and what is said if it is not.
+STEADY = 0.01
+CHANGING = (
+    "Over the measured steps, the dose's push {}. The forecast takes that to go on for a while, and its "
+    "interval is widened. If it goes on for long, the forecast is off. Wait for more steps."
+)
 
 
 def _forecasts(rho: float, measured: int, horizon: int) -> np.ndarray:
@@ -37,13 +43,14 @@ def _forecasts(rho: float, measured: int, horizon: int) -> np.ndarray:
     return result
 
 
-@stored("series", "places scales chances fault")
+@stored("series", "places scales chances growth fault")
 class Series(NamedTuple):
     """The outcome's measure at each of the T steps."""
 
     places: np.ndarray  #: (T,) among the d short-term columns
     scales: np.ndarray  #: (d,) of those, over the outcome's
     chances: np.ndarray  #: of each value of ρ
+    growth: float  #: of the measure, from the last step to the outcome
     fault: str = ""  #: why it cannot be run forward
 
     @property
@@ -61,16 +68,13 @@ class Series(NamedTuple):
                 f"short-term steps, and {horizon} does not. Count the steps from 1, at even spacing."
             )
         each, trends = np.stack([_forecasts(rho, len(places), horizon) for rho in _RHO], axis=2)
-        to_columns = np.diag(self.scales)[:, places]
-        return [
-            to_columns
-            @ np.c_[
-                self.chances @ own,
-                self.chances @ trend,
-                root_of(np.atleast_2d(np.cov(own.T, ddof=0, aweights=self.chances))),
-            ]
-            for own, trend in zip(each, trends, strict=True)
-        ]
+        ahead, result = ((np.arange(horizon) + 1 - len(places)) / (horizon - len(places))).clip(0), []
+        for own, trend, share in zip(each, trends, ahead * (measured is None), strict=True):
+            mean, doubt = self.chances @ own, root_of(np.atleast_2d(np.cov(own.T, ddof=0, aweights=self.chances)))
+            # An effect that is a share of the measure grows with it. With 1 / √2, that is nearly always covered.
+            grown = mean * share * (self.growth - 1) / np.sqrt(2)
+            result.append(np.diag(self.scales)[:, places] @ np.c_[mean, self.chances @ trend, doubt, grown])
+        return result
 
 
 def _chances(history: History, places: np.ndarray) -> np.ndarray:
@@ -97,6 +101,18 @@ def _chances(history: History, places: np.ndarray) -> np.ndarray:
     return chances / chances.sum()
 
 
+def _growth(history: History, place: int) -> float:
+    """The outcome's mean over that of the column at this `place`; if either can be negative, their deviations'."""
+    encoder, scale, centre = history.encoder, history.step_scales[place], history.step_centres[place]
+    least = (
+        centre / scale + history.steps.values[history.steps.measured[:, place], place].min(),
+        encoder.outcome_mean / encoder.outcome_scale + history.sample.outcome.min(),
+    )
+    return float(
+        encoder.outcome_mean / centre if min(least) > -1e-4 and centre > 0 else encoder.outcome_scale / scale
+    )
+
+
 def fit_series(history: History) -> Series:
     """Of the measure that the setting `same_scale` names, or else of the one that goes most with the outcome."""
     roles, step = history.encoder.roles, history.step_of_column
@@ -116,7 +132,13 @@ def fit_series(history: History) -> Series:
         f"deviation is {1 / scales[places[-1]]:.2g} times as large. Give that measure as the outcome, "
         "or name another as same_scale.": not 1 / _OTHER_SCALE < scales[places[-1]] < _OTHER_SCALE,
     }
-    return Series(places, scales, _chances(history, places), next(filter(faults.get, faults), ""))
+    return Series(
+        places,
+        scales,
+        _chances(history, places),
+        _growth(history, places[-1]),
+        next(filter(faults.get, faults), ""),
+    )
 
 
 def premise(history: History, horizon: int) -> Premise:

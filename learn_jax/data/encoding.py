@@ -36,7 +36,7 @@ class Prepared(NamedTuple):
     rest: Shards[Sample]  #: of a large history, beyond `observational`. Their doses are never drawn
     enrolled: Sample | None = None  #: if some of the experiment's rows have no step, and are left out: all of them
     alone: bool = False  #: as in `Layout`
-    short_term_centre: np.ndarray = np.empty(0)  #: the mean of each short-term column of the user's
+    short_term_centre: np.ndarray = np.empty(0)  #: the mean of each short-term column
     lent: Callable[..., Any] | None = None  #: if a `Bridge` has imputed the outcomes: what adds its errors
 
     @property

@@ -91,6 +91,7 @@ def _with_gaps_as_steps(prepared: Prepared, used: np.ndarray, marked: np.ndarray
         enrolled=None,
         counts=prepared.counts | {"experimental": counts},
         short_term_scale=np.insert(prepared.short_term_scale, places, spread),
+        short_term_centre=np.insert(prepared.short_term_centre, places, share[marked]),
         population=mark(prepared.population),
         rest=prepared.rest.map(mark),
     )

@@ -4,14 +4,12 @@ import numpy as np
 
 from learn_jax import tuning
 from learn_jax.arrays import FLAT
-from learn_jax.bridge.sustained import fit_series
+from learn_jax.bridge.sustained import CHANGING, STEADY, fit_series
 from learn_jax.designs import Findings
 from learn_jax.fitting.grounding import Grounded
 from learn_jax.fitting.groundwork import Groundwork
 from learn_jax.score import Estimate, balancer
 from learn_jax.warnings import AssumptionWarning, of_kind
-
-_LEVEL = 0.01  # of the test that the push is steady
 
 
 def fit_path(work: Groundwork, grounded: Grounded, ends: np.ndarray) -> tuple[tuple[Estimate, ...], Findings]:
@@ -35,7 +33,7 @@ def fit_path(work: Groundwork, grounded: Grounded, ends: np.ndarray) -> tuple[tu
     measured, earlier = slopes[last - 1][:, :1], series.forecasts(last, last - 1)[-1]
     earlier[:, :1] -= measured
     # The trend is the forecast's first error. Doubt about ρ makes it uncertain too.
-    miss, truth, trend = (curve(each).times(contrast) for each in (earlier, measured, slopes[last][:, 1:]))
+    miss, truth, trend = (curve(each).times(contrast) for each in (earlier, measured, slopes[last][:, 1:-1]))
     figures = {
         "horizon": horizon,
         "column": encoder.roles.measures[series.places[-1]],
@@ -44,12 +42,8 @@ def fit_path(work: Groundwork, grounded: Grounded, ends: np.ndarray) -> tuple[tu
     figures |= {"persistence": series.persistence, "estimated": float(truth.value[0] + miss.value[0])}
     figures |= {"measured": float(truth.value[0]), "p_value": float(miss.p_value[0])}
     figures |= {"steady_p_value": float(trend.p_value[0])}
-    message = (
-        f"The dose's push {'builds up' if trend.value[0] * truth.value[0] > 0 else 'wears off'} over the measured "
-        "steps. The forecast takes that to go on for a while, and its interval is widened. If it goes on for long, "
-        "the forecast is off. See effect_path, and wait for more steps."
-    )
-    warns = min(trend.p_value[0], miss.p_value[0]) < _LEVEL
+    message = CHANGING.format("builds up" if trend.value[0] * truth.value[0] > 0 else "wears off")
+    warns = min(trend.p_value[0], miss.p_value[0]) < STEADY
     return tuple(curve(each).pooled() for each in slopes[:-1]), (
         {"sustained": figures},
         of_kind(AssumptionWarning, [message] * bool(warns)),

@@ -9,7 +9,7 @@ import pandas as pd
 from learn_jax import tuning
 from learn_jax.arrays import blocks, cluster_sums
 from learn_jax.data.arms import MOST_ARMS
-from learn_jax.data.cells import key
+from learn_jax.data.cells import key, label
 from learn_jax.data.formats.parquet_blocks import blocks_of
 from learn_jax.data.formats.request import Request
 from learn_jax.data.formats.typed import frame_of
@@ -57,14 +57,19 @@ def frames_of(table: Any, request: Request, size: int) -> Iterator[pd.DataFrame]
     return (frame.iloc[rows] for rows in blocks(len(frame), size))
 
 
-def _labels(frame: pd.DataFrame, name: str | None) -> tuple[np.ndarray, list[Any]]:
-    """Each row's code, and the labels as they were typed. Blank cells have None."""
+def _labels(frame: pd.DataFrame, name: str | None, is_test: bool) -> tuple[np.ndarray, list[Any]]:
+    """Each row's code, and the labels as they were typed. Blank cells have None. A test's case counts."""
     if name is None:
         return np.zeros(len(frame), int), [None]
     column = find_columns(frame, [name], "table of tests")[name]
-    _, first, codes = np.unique(own := labels_of(column).codes, return_index=True, return_inverse=True)
+    if is_test:
+        codes, values = pd.factorize(column)
+        own = np.append(pd.factorize(np.array([*map(label, values)], object))[0], -1)[codes]
+    else:
+        own = labels_of(column).codes
+    _, first, codes = np.unique(own, return_index=True, return_inverse=True)
     return codes, [
-        None if code < 0 else label for code, label in zip(own[first], column.iloc[first].tolist(), strict=True)
+        None if code < 0 else cell for code, cell in zip(own[first], column.iloc[first].tolist(), strict=True)
     ]
 
 
@@ -80,11 +85,15 @@ def sum_arms(
     """Each test's arms, and where each of the `Columns` starts. `names` are of test, arm and cluster."""
 
     def of_block(frame: pd.DataFrame) -> tuple[dict[Any, Arm], np.ndarray, list[str]]:
-        (test, tests), (arm, labels), (cluster, _) = (_labels(frame, name) for name in names)
+        (test, tests), (arm, labels), (cluster, _) = (
+            _labels(frame, name, place == 0) for place, name in enumerate(names)
+        )
         (columns, whole, notes), cell, found = to_columns(frame), test * len(labels) + arm, {}
         starts = np.cumsum([1, *(each.shape[1] for each in columns[:-1])])
         table, order = np.column_stack([np.ones(len(frame)), *columns]), np.argsort(cell, kind="stable")
-        keys = [*map(key, tests)], [*map(key, labels)]
+        keys = [
+            ["" if each is None else form(each) for each in own] for form, own in ((label, tests), (key, labels))
+        ]
         for rows in np.split(order, np.flatnonzero(np.diff(cell[order])) + 1):
             used, t, a = rows[whole[rows]], test[rows[0]], arm[rows[0]]
             own = _by_cluster(table[used], cluster[used]) if names[2] and len(used) else table[used]

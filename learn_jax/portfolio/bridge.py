@@ -16,7 +16,7 @@ from learn_jax.data.reading import as_file, as_frame
 from learn_jax.errors import InputError, NotFittedError, unknown
 from learn_jax.learners import LEARNERS
 from learn_jax.portfolio.arms import BLOCK_ROWS, frames_of
-from learn_jax.portfolio.forecasts import Forecast, mean_effect
+from learn_jax.portfolio.forecasts import Forecast, labels_of_control, mean_effect
 from learn_jax.portfolio.learning import Learned, learn, request_of, sums_of
 from learn_jax.portfolio.past import left_out
 from learn_jax.questions import level
@@ -81,7 +81,7 @@ class Bridge:
         Args:
             outcome, short_term, covariates, categorical, cluster, missing: as in a model's `fit`.
             dose: with `test`, each row's arm. Without, a dose that the history held, and that later tests give too.
-            control: the label of the arm to compare with; by default, one that is named so.
+            control: the label of the arm to compare with, or a list of them. By default, one that is named so.
             test: if the history is past tests whose outcomes have matured: the column that names each row's.
         """
         blind = dose is None or test is not None
@@ -127,7 +127,7 @@ class Bridge:
         names = [test or learned.summary["test"], dose or learned.summary["dose"], cluster]
         if not isinstance(names[1], str):
             raise InputError("Name the one column that holds each row's arm as dose.")
-        control = learned.summary["control"] if control is None else control
+        control = learned.summary["control"] if control is None else labels_of_control(control)
         with one_blas_thread():
             tests, starts = sums_of(trials, learned.imputer, names, forecaster.columns, optional=test is None)
             lines = [line for arms in tests for line in forecaster.lines(arms, starts, control, alpha)]

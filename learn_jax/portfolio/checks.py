@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from learn_jax import tuning
 from learn_jax.bridge import Steps
+from learn_jax.data.cells import label
+from learn_jax.errors import InputError
 from learn_jax.portfolio.arms import Arm, Difference
 from learn_jax.portfolio.imputer import Imputer
 from learn_jax.sample import Sample
@@ -16,6 +19,8 @@ from learn_jax.sample import Sample
 _CLEAR, _LEVEL = 4.0, 0.001
 # In the history's deviations: a mean so far off is unlike it, and so far off is in another unit.
 _UNLIKE, _OTHER_UNIT = 0.5, 2.0
+# A past test whose typical value is so many times another's may be in another unit.
+_APART = 5.0
 # A forecast's slope may be off by this share.
 _STALE = 0.1
 
@@ -49,18 +54,28 @@ def _slope_miss(moments: np.ndarray, units: float) -> float:
     return float(abs(slope)) if abs(slope) > max(_STALE, _CLEAR * error) else 0.0
 
 
+def of_split(sizes: np.ndarray) -> list[Finding]:
+    """From the rows in each arm."""
+    shares = ", ".join(f"{share:.1%}" for share in sizes[: tuning.MANY_ARMS] / sizes.sum())
+    note = f"Its arms are uneven ({shares}). If that was not planned, rows were lost, which biases it."
+    return [Finding(note)] * bool(stats.chisquare(sizes).pvalue < _LEVEL)
+
+
 def of_test(imputer: Imputer, usual: np.ndarray, arms: Sequence[Arm], starts: np.ndarray) -> list[Finding]:
-    """The first of the `arms` is the control. `usual` (2, ·) is the history's mean and deviation of each sign."""
-    names, sizes, found = imputer.read.encoder.roles.measures, np.array([arm.rows for arm in arms]), []
-    if stats.chisquare(sizes).pvalue < _LEVEL:
-        shares = ", ".join(f"{share:.1%}" for share in sizes[: tuning.MANY_ARMS] / sizes.sum())
-        found.append(
-            Finding(f"Its arms are uneven ({shares}). If that was not planned, rows were lost, which biases it.")
-        )
-    # A history with a dose mixes all doses, and one without is like the control.
-    sums = sum(arm.products[0] for arm in (arms[:1] if imputer.read.unheld is None else arms))
-    means, units = np.asarray(sums)[starts[3] : -1] / np.asarray(sums)[0], np.asarray(sums)[0]
-    gaps, edges = np.abs(means - usual[0]) / (usual[1] + 1e-9), np.cumsum([starts[1] - 1, len(names), len(names)])
+    """The first of the `arms` is the control. A history without a dose is like it; one with, like all."""
+    sums = np.sum([arm.products[0] for arm in (arms[:1] if imputer.read.unheld is None else arms)], axis=0)
+    return of_split(np.array([arm.rows for arm in arms])) + of_signs(
+        imputer, usual, sums[starts[3] : -1] / sums[0], sums[0]
+    )
+
+
+def of_signs(imputer: Imputer, usual: np.ndarray, means: np.ndarray, units: float) -> list[Finding]:
+    """From the `means` of the `signs` over so many `units`. `usual` (2, ·) is the history's mean and deviation."""
+    names, found = imputer.read.encoder.roles.measures, []
+    gaps, edges = (
+        np.abs(means - usual[0]) / (usual[1] + 1e-9),
+        np.cumsum([len(imputer.of_units) - 1, len(names), len(names)]),
+    )
     of_units, of_steps, of_squares, _ = np.split(gaps * (gaps > _CLEAR / np.sqrt(units)), edges)
     own, theirs = (np.split(each, edges)[2] - np.split(each, edges)[1] ** 2 for each in (means, usual[0]))
     far = np.where((own > 1e-9) & (own < theirs / 100), np.inf, np.maximum(of_steps, of_squares / 2))
@@ -74,11 +89,8 @@ def of_test(imputer: Imputer, usual: np.ndarray, arms: Sequence[Arm], starts: np
         )
     elif far.max() > _UNLIKE:
         found.append(Finding(f"Its {names[far.argmax()]!r} is unlike the history's, so the bridge may be stale."))
-    for what, moments in zip(
-        ("last step follows the earlier ones", "outcomes so far follow the steps"),
-        np.split(means[edges[-1] :], 2),
-        strict=True,
-    ):
+    kinds = "last step follows the earlier ones", "outcomes so far follow the steps"
+    for what, moments in zip(kinds, np.split(means[edges[-1] :], 2), strict=True):
         if miss := _slope_miss(moments, units):
             note = f"The bridge seems stale: the test's {what} with a slope that is off by {miss:.0%}."
             found.append(Finding(f"{note} The interval is widened.", miss))
@@ -97,3 +109,30 @@ def of_arm(control: Arm, arm: Arm, own: Difference) -> tuple[list[str], float]:
     bound = np.sqrt(own.covariance[0, 0] / own.size) * stats.norm.pdf(stats.norm.ppf(lost)) / (1 - lost)
     note = f"{1 - shares[1]:.0%} of its rows have gaps, and {1 - shares[0]:.0%} of the control's."
     return [note, "The interval is widened."], float(bound / np.sqrt(2))
+
+
+def magnitudes(imputer: Imputer, frame: pd.DataFrame) -> np.ndarray:
+    """(n, ·): whether each step, and the outcome, is other than 0; and the logarithm of its size if so."""
+    names = [*imputer.read.names, imputer.read.encoder.roles.outcome]
+    sizes = np.nan_to_num(np.abs(np.column_stack([imputer.read.numbers(frame, name) for name in names])))
+    return np.c_[sizes > 0, np.log(np.where(sizes > 0, sizes, 1))]
+
+
+def check_past(imputer: Imputer, tests: Sequence[Sequence[Arm]], starts: np.ndarray) -> None:
+    """Refuse a past test that would spoil the bridge, by the sums of its `magnitudes`."""
+    sums = np.array([np.sum([arm.products[0] for arm in arms], axis=0) for arms in tests])
+    (counts, logarithms), units = np.hsplit(sums[:, starts[3] :], 2), sums[:, :1]
+    means, enough = (
+        np.ma.array(logarithms / counts.clip(1), mask=counts < tuning.ROWS_A_CONTROL),
+        tuning.ROWS_A_CONTROL,
+    )
+    apart = (abs(means - np.ma.median(means, axis=0)) > np.log(_APART)).filled(False)
+    empty = (counts == 0) & (units * counts.sum(axis=0) / units.sum() > enough)
+    for test, column in np.argwhere(apart | empty):
+        name = [*imputer.read.names, imputer.read.encoder.roles.outcome][column]
+        fault = "is always 0" if empty[test, column] else "is on another scale than in most"
+        raise InputError(
+            f"In past test {label(tests[test][0].test)!r}, {name!r} {fault}, which would spoil the bridge. If it "
+            "has not matured, leave its cells empty. If it is in another unit, correct it. Or else remove that "
+            "test."
+        )

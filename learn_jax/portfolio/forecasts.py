@@ -10,6 +10,7 @@ from scipy import stats
 from learn_jax.arrays import in_blocks, root_of
 from learn_jax.bridge.assumptions.partial import shown
 from learn_jax.bridge.push import PUSHING
+from learn_jax.bridge.sustained import CHANGING, STEADY
 from learn_jax.data.arms import is_control
 from learn_jax.data.cells import key, label
 from learn_jax.data.labels import as_number
@@ -19,7 +20,7 @@ from learn_jax.portfolio.imputer import Imputer, Line
 from learn_jax.score import Estimate, Shown
 from learn_jax.score.estimate import satterthwaite
 
-_TOO_FEW = f"has under {FEWEST_ROWS} rows, or clusters, with all steps and a dose that the history held."
+_TOO_FEW = f"has under {FEWEST_ROWS} rows, or clusters, without a gap and with a dose that the history held."
 
 
 class Forecast(NamedTuple):
@@ -36,19 +37,25 @@ class Forecast(NamedTuple):
     shared: Any  #: the shares of the error that do not average out over tests; None without an estimate
 
 
-def with_control_first(arms: Sequence[Arm], control: Any) -> tuple[list[Arm], str]:
+def labels_of_control(control: Any) -> list[str]:
+    """From the argument `control`."""
+    return [] if control is None else [*map(label, np.atleast_1d(np.asarray(control, object)))]
+
+
+def controls_among(labels: Sequence[Any], control: list[str]) -> list[int]:
+    """The places of the `labels` that are the `control`: as text, or else as numbers; by default, by their name."""
+    keys, wanted = ["" if each is None else key(each) for each in labels], {*map(key, control)}
+    named = [own in wanted if wanted else is_control(own) for own in keys]
+    numbers = {*map(as_number, wanted)} - {""}
+    return np.flatnonzero(named if any(named) else [as_number(own) in numbers for own in keys]).tolist()
+
+
+def with_control_first(arms: Sequence[Arm], control: list[str]) -> tuple[list[Arm], str]:
     """Those of a test's arms that have enough rows; or none, and why."""
-
-    def named(arm: Arm) -> bool:
-        own, wanted = key(arm.label), key(control)
-        return is_control(own) if control is None else (as_number(own) or own) == (as_number(wanted) or wanted)
-
-    found, listed = (
-        [arm for arm in arms if arm.label is not None and named(arm)],
-        ", ".join(label(arm.label) for arm in arms[:9]),
-    )
+    found = [arms[place] for place in controls_among([arm.label for arm in arms], control)]
     if len(found) != 1:
-        wanted = "single arm that is named as a control" if control is None else f"control {label(control)!r}"
+        wanted = f"{'single ' * bool(found)}control {' or '.join(map(repr, control)) or 'by its name'}"
+        listed = ", ".join(label(arm.label) for arm in arms[:9])
         return [], f"The test has no {wanted}, only {listed}. Name it as control, or add its rows."
     if found[0].products[0, 0] < FEWEST_ROWS:
         return [], f"Its control {_TOO_FEW}"
@@ -60,23 +67,35 @@ class Forecaster(NamedTuple):
     """An imputer, and how it is used."""
 
     imputer: Imputer
-    usual: np.ndarray  #: as in `checks.of_test`
+    usual: np.ndarray  #: as in `checks.of_signs`
     line: Line | None
     doubts_push: bool
+    sustained: bool
 
     def columns(self, frame: pd.DataFrame) -> tuple[Columns, np.ndarray, list[str]]:
-        """For `sum_arms`. The values are the `range_columns` and the surprise; the last sign is the dose."""
+        """For `sum_arms`. The values are the `range_columns`, and what shows a push or, if `sustained`, its trend.
+
+        The last sign is the dose.
+        """
         imputer, (rows, steps, notes) = self.imputer, self.imputer.read(frame)
         adjusters = in_blocks(lambda some: imputer.adjusters(rows.take(some)), rows.size)
         imputed = imputer.impute(rows, steps, adjusters, self.line)
         surprise = imputer.push(rows, steps)[0] if imputer.push else np.zeros(rows.size)
-        values = np.c_[imputer.range_columns(rows, steps, imputed.values), surprise]
+        push = imputed.loadings @ self.line.errors[0] if self.line and self.sustained else surprise
+        values = np.c_[imputer.range_columns(rows, steps, imputed.values), push]
         signs = np.c_[checks.signs(imputer, rows, steps, adjusters, imputed.members.mean(axis=1)), rows.dose]
         return (
             Columns(adjusters, values, imputed.loadings, signs),
             steps.measured.all(axis=1) & ~np.isnan(rows.dose),
             notes,
         )
+
+    def of_push(self, effect: Estimate) -> tuple[float, list[str]]:
+        """From the dose's `effect` on the last of the values: the error for each unit of that, and notes."""
+        if (push := self.imputer.push) and self.doubts_push:
+            return (error := push.error(effect)), [PUSHING] * (error > push.size / 2)
+        changes = self.sustained and stats.chi2.sf(effect.chi_square, len(effect.value)) < STEADY
+        return 0.0, [CHANGING.format("wears off, or builds up")] * bool(changes)
 
     def _common(self, loadings: np.ndarray) -> np.ndarray:
         """The shares of the bridge's error, in a difference with these `loadings`."""
@@ -107,11 +126,10 @@ class Forecaster(NamedTuple):
         self, own: Difference, bias: float, share: Shown, alpha: float
     ) -> tuple[np.ndarray, np.ndarray, list[str]]:
         """In the outcome's units: estimate, error and interval; the errors that tests share; and notes."""
-        push, encoder, common, notes = self.imputer.push, self.imputer.read.encoder, self._common(own.loadings), []
+        encoder, common = self.imputer.read.encoder, self._common(own.loadings)
         direct, scatter = (self.line.slopes[-1], self.line.scatter) if self.line else (0.0, 0.0)
-        if push and self.doubts_push:
-            error = push.error(Estimate(own.values[3:], {"rows": np.sqrt(own.covariance[3:, 3:])}))
-            bias, notes = np.hypot(bias, error * own.values[3]), [PUSHING] * (error > push.size / 2)
+        error, notes = self.of_push(Estimate(own.values[3:], {"rows": np.sqrt(own.covariance[3:, 3:])}))
+        bias = np.hypot(bias, error * own.values[3])
         rows = Estimate(own.values[:1], {"rows": np.sqrt(own.covariance[:1, :1])}, own.freedom)
         others = Estimate(np.array([direct]), {"bridge": np.r_[common, bias, scatter][:, None]})
         effect = share.spanning(rows.plus(others)._replace(freedom=satterthwaite(rows, others)), own.values[1:2])
@@ -126,7 +144,9 @@ class Forecaster(NamedTuple):
         rest = stderr**2 - common @ common - own.covariance[0, 0] - scatter**2
         return numbers, encoder.outcome_scale * np.r_[common, np.sqrt(max(rest, 0))], notes
 
-    def lines(self, arms: Sequence[Arm], starts: np.ndarray, control: Any, alpha: float) -> Iterator[Forecast]:
+    def lines(
+        self, arms: Sequence[Arm], starts: np.ndarray, control: list[str], alpha: float
+    ) -> Iterator[Forecast]:
         """Of one test."""
         used, fault = with_control_first(arms, control)
         findings = checks.of_test(self.imputer, self.usual, used, starts) if used[1:] else []

@@ -26,7 +26,7 @@ from learn_jax.portfolio.arms import (
     frames_of,
     sum_arms,
 )
-from learn_jax.portfolio.forecasts import Forecaster, with_control_first
+from learn_jax.portfolio.forecasts import Forecaster, labels_of_control, with_control_first
 from learn_jax.portfolio.imputer import Imputer, fit_imputer
 from learn_jax.portfolio.past import Past, line_of
 from learn_jax.schema import stored
@@ -39,7 +39,7 @@ _FEWEST_TESTS = 3
 @stored("reusable bridge", "imputer usual past summary")
 class Learned(NamedTuple):
     imputer: Imputer
-    usual: np.ndarray  #: as in `checks.of_test`
+    usual: np.ndarray  #: as in `checks.of_signs`
     past: Past | None
     summary: dict[str, Any]
 
@@ -53,7 +53,7 @@ class Learned(NamedTuple):
                 "Leave sustained out, or fit a bridge without test and dose."
             )
         line = line_of(self.past) if self.past else self.imputer.sustained(sustained) if sustained else None
-        return Forecaster(self.imputer, self.usual, line, is_plain and sustained is None)
+        return Forecaster(self.imputer, self.usual, line, is_plain and sustained is None, bool(sustained))
 
 
 def request_of(imputer: Imputer, *labels: Any) -> Request:
@@ -95,18 +95,13 @@ def _past(table: Any, imputer: Imputer, history: History, names: list[Any], cont
 
     def columns(frame: pd.DataFrame) -> tuple[Columns, np.ndarray, list[str]]:
         rows, steps, _ = imputer.read(frame)
-        adjusters, none = (
-            in_blocks(lambda some: imputer.adjusters(rows.take(some)), rows.size),
-            np.empty((rows.size, 0)),
-        )
+        adjusters = in_blocks(lambda some: imputer.adjusters(rows.take(some)), rows.size)
         z = np.c_[imputer.bridge.impute(rows, steps).values, steps.values] @ directions
-        return (
-            Columns(adjusters, np.c_[z, rows.outcome], none, none),
-            steps.measured.all(axis=1) & ~np.isnan(rows.outcome),
-            [],
-        )
+        own = Columns(adjusters, np.c_[z, rows.outcome], z[:, :0], checks.magnitudes(imputer, frame))
+        return own, steps.measured.all(axis=1) & ~np.isnan(rows.outcome), []
 
     (tests, starts), found, faults = sums_of(table, imputer, names, columns), [], []
+    checks.check_past(imputer, tests, starts)
     for place, arms in enumerate(tests):
         used, fault = with_control_first(arms, control)
         found += [
@@ -150,12 +145,12 @@ def learn(
     some = history.sample.spaced(tuning.SUBSAMPLE)
     rows, steps = history.sample.take(some), history.steps.take(some)
     signs = checks.signs(imputer, rows, steps, imputer.adjusters(rows), learned.held_out[some])
-    past = _past(table, imputer, history, [test, dose, roles.cluster], control) if test else None
+    past = _past(table, imputer, history, [test, dose, roles.cluster], labels_of_control(control)) if test else None
     summary = {
         "assumption": "past tests" if past else settings.assumption,
         "rows": given.counts["observational"]["rows_used"],
     }
     summary |= {"tests": len({*past.test}) if past else 0, "learners": imputer.bridge.stack.shares}
-    summary |= {"dose": dose, "control": None if control is None else label(control), "test": test}
+    summary |= {"dose": dose, "control": labels_of_control(control), "test": test}
     warn(given.warnings)
     return Learned(imputer, np.array([signs.mean(axis=0), signs.std(axis=0)]), past, summary)

@@ -10,15 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from learn_jax import tuning
 from learn_jax.bridge.assumptions.partial import shown
-from learn_jax.bridge.push import PUSHING
 from learn_jax.data.cells import key
 from learn_jax.data.encoding import Prepared
+from learn_jax.data.labels import labels_of
 from learn_jax.data.reading import as_frame
+from learn_jax.data.roles import column_names, find_columns
 from learn_jax.data.tables import FEWEST_ROWS, OBSERVATIONAL
 from learn_jax.designs import Findings
 from learn_jax.errors import InputError
-from learn_jax.portfolio.forecasts import Forecaster
+from learn_jax.portfolio import checks
+from learn_jax.portfolio.forecasts import Forecaster, controls_among
 from learn_jax.portfolio.learning import Learned, request_of
 from learn_jax.score import Imputed, Sampling, Variances, on_the_dose, score
 from learn_jax.treatment import are_arms, dose_columns
@@ -43,6 +46,7 @@ def _in_part(
 def _with_errors(
     learned: Learned,
     forecaster: Forecaster,
+    findings: list[checks.Finding],
     table: np.ndarray,
     prepared: Prepared,
     sampling: Sampling,
@@ -54,7 +58,7 @@ def _with_errors(
         imputer.read.encoder.outcome_scale / encoder.outcome_scale,
         np.hsplit(table[rows.row], [4]),
     )
-    errors, change, notes = imputer.bridge.errors, np.zeros(rows.size), list[str]()
+    errors, change = imputer.bridge.errors, np.zeros(rows.size)
     if line:
         # An arm is one test. Of an amount, the lowest dose against the highest is.
         shapes = (
@@ -70,15 +74,30 @@ def _with_errors(
         factor, error = _in_part(forecaster, rows.dose, sampling, values[:, :3])
         change = factor * (values[:, 0] - values[:, 1])
         imputed = imputed.doubting("share shown", scale * error * (values[:, :1] - values[:, 1:2]))
-    if imputer.push and forecaster.doubts_push:
-        error = imputer.push.error(on_the_dose(sampling, rows.dose, values[:, 3])[1])
-        imputed = imputed.doubting("still pushing", scale * error * values[:, 3:])
-        notes = of_kind(AssumptionWarning, [PUSHING] * (error > imputer.push.size / 2))
+    error, notes = forecaster.of_push(on_the_dose(sampling, rows.dose, values[:, 3])[1])
+    stale = np.linalg.norm([each.widens for each in findings]) * (values[:, 0] - values[:, 0].mean())
+    imputed = imputed.doubting("still pushing", scale * error * values[:, 3:]).doubting(
+        "stale", scale * stale[:, None]
+    )
+    notes += [f"The experiment may not suit the bridge. {each.note}" for each in findings]
     imputed = imputed._replace(
         values=imputed.values + scale * change, members=imputed.members + scale * change[:, None]
     )
     assumption = "sustained" if line and not learned.past else learned.summary["assumption"]
-    return imputed, ({"bridge": learned.summary, "assumption": assumption}, notes)
+    return imputed, ({"bridge": learned.summary, "assumption": assumption}, of_kind(AssumptionWarning, notes))
+
+
+def _checked(learned: Learned, dose: pd.Series, signs: np.ndarray, whole: np.ndarray) -> list[checks.Finding]:
+    """As `effects` checks a test. If it has no clear control, all of its rows stand in."""
+    labels, blind = labels_of(dose), learned.imputer.read.unheld is None
+    rows = whole & np.isin(labels.codes, controls_among(labels.texts, learned.summary["control"]))
+    rows = rows if blind and rows.sum() >= FEWEST_ROWS[OBSERVATIONAL] else whole
+    found = checks.of_signs(learned.imputer, learned.usual, signs[rows, :-1].mean(axis=0), rows.sum())
+    for each in (each for each in found if each.widens == np.inf):
+        raise InputError(f"The experiment does not suit the bridge. {each.note} Give it as the history had it.")
+    return found + checks.of_split(np.bincount(labels.codes[labels.codes >= 0])) * (
+        len(labels.texts) <= tuning.MANY_ARMS
+    )
 
 
 def lend(learned: Learned, trial: Any, columns: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -92,7 +111,13 @@ def lend(learned: Learned, trial: Any, columns: dict[str, Any]) -> tuple[pd.Data
         [columns.get(name) or [] for name in ("dose", "cluster", "sample_weight", "instrument", "strata")]
     )
     request = request_of(learned.imputer, *further.tolist())
-    frame = as_frame(trial, "experimental table", request)
+    test = [*map(key, filter(None, [learned.summary["test"]]))]
+    frame = as_frame(trial, "experimental table", request._replace(also=request.also | {*test}))
+    if test and test[0] in map(key, column_names(frame)):
+        # Several tests in one table each had their own odds.
+        columns = columns | {
+            "strata": [*np.atleast_1d(columns.get("strata") or []).tolist(), learned.summary["test"]]
+        }
     (own, whole, _), rows = forecaster.columns(frame), read(frame)[0]
     if np.isnan(rows.dose).mean() > 0.01:
         raise InputError(
@@ -104,6 +129,8 @@ def lend(learned: Learned, trial: Any, columns: dict[str, Any]) -> tuple[pd.Data
             f"With a bridge, {FEWEST_ROWS[OBSERVATIONAL]} rows need all steps, and {whole.sum()} have. Fit on the "
             "history."
         )
+    dose = next(iter(find_columns(frame, [*np.atleast_1d(columns["dose"])], "experimental table").values()))
+    findings = _checked(learned, dose, own.signs, whole)
     unused = (
         "A fit on a bridge does not use the experiment's own outcomes. To use them, fit on the history, or on None."
     )
@@ -126,5 +153,5 @@ def lend(learned: Learned, trial: Any, columns: dict[str, Any]) -> tuple[pd.Data
     ]
     return frame, columns | known | {
         "categorical": labels,
-        "lent": partial(_with_errors, learned, forecaster, table),
+        "lent": partial(_with_errors, learned, forecaster, findings, table),
     }

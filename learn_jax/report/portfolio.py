@@ -30,7 +30,7 @@ def _draw_past(axes: Axes, backtest: pd.DataFrame) -> None:
 def render(encoder: Encoder, summary: dict[str, Any], effects: Any, backtest: pd.DataFrame | None) -> str:
     """`effects` and `backtest` are the frames of those names. Either may be None."""
     parts: dict[str, Any] = {"current": None, "past": None}
-    if effects is not None:
+    if effects is not None and len(effects):
         if not {"estimate", "lower", "upper", "note"} <= {*getattr(effects, "columns", ())}:
             raise InputError("effects must be the frame that the bridge's effects gave. Pass it on as it is.")
         effects = effects.sort_values("estimate", ascending=False)
