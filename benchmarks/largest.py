@@ -1,15 +1,15 @@
-"""The `train` command on the largest tables: as they grow, on two processes, and beside the last release.
+"""The `train` command on the largest tables: as they grow, and on one Dask worker and two.
 
-Run it in a git checkout, on an idle Linux machine.
+Run it on an idle Linux machine.
 """
 
 import json
 import os
-import socket
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,11 +18,11 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import ROOT, figure, in_new_process, parser, show
-from benchmarks.release import checked_out, cold
+from benchmarks.release import cold
 from learn_jax.datasets import GENERATORS, MISE_DOSES
 
 #: For so many files of the history, the rows of the experiment.
-SIZES, FILE_ROWS, COMPARED = {1: 10_000, 10: 100_000, 50: 200_000}, 1_000_000, 10
+SIZES, FILE_ROWS = {1: 10_000, 3: 30_000, 10: 100_000, 50: 200_000}, 1_000_000
 _QUESTIONS = """
 import json, time, warnings, numpy as np, pandas as pd
 from learn_jax import load
@@ -41,7 +41,7 @@ class Measured(NamedTuple):
     """One run, from Parquet files to the report."""
 
     seconds: float
-    peak: float  #: GiB, of the largest process
+    peak: float  #: GiB, of the command's own process
     predict_seconds: float  #: for a million units at 20 doses
     mise: float
     effect: float
@@ -66,20 +66,17 @@ def write_tables(folder: Path, files: int) -> list[str]:
     ]
 
 
-def measure(folder: Path, flags: list[str], package: Path = ROOT, pinned: int = 0) -> Measured:
-    """With one process on all cores, or with so many `pinned` processes, which have a core each."""
-    options: dict[str, Any] = {"cwd": folder, "env": cold(package)}
-    cores, started, start = sorted(os.sched_getaffinity(0)), [], time.perf_counter()
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        among = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", str(pinned), "--process"]
-    for number in range(max(pinned, 1)):
-        command = [sys.executable, "-m", "learn_jax.train", *flags, *[*among, str(number)] * (pinned > 1)]
-        pin = partial(os.sched_setaffinity, 0, [cores[number]] if pinned else cores)
-        started.append(subprocess.Popen(command, stdout=subprocess.DEVNULL, preexec_fn=pin, **options))
-    _, codes, usage = zip(*(os.wait4(each.pid, 0) for each in started), strict=True)
-    if any(codes):
+def measure(folder: Path, flags: list[str], cores: Sequence[int] = ()) -> Measured:
+    """On these `cores`; by default, on all."""
+    options: dict[str, Any] = {"cwd": folder, "env": cold(ROOT)}
+    pin, start = partial(os.sched_setaffinity, 0, cores or os.sched_getaffinity(0)), time.perf_counter()
+    command = subprocess.Popen(
+        [sys.executable, "-m", "learn_jax.train", *flags], stdout=subprocess.DEVNULL, preexec_fn=pin, **options
+    )
+    _, code, usage = os.wait4(command.pid, 0)
+    if code:
         raise RuntimeError("The command failed.")
-    seconds, peak = time.perf_counter() - start, max(each.ru_maxrss for each in usage) / 2**20
+    seconds, peak = time.perf_counter() - start, usage.ru_maxrss / 2**20
     answers = json.loads(subprocess.check_output([sys.executable, "-c", _QUESTIONS], **options))
     print(result := Measured(seconds, peak, *answers), flush=True)
     return result
@@ -94,17 +91,39 @@ def _row(run: Measured) -> dict[str, str]:
     }
 
 
-def hosts_table(folder: Path, flags: list[str]) -> pd.DataFrame:
-    """One process and two."""
-    one, two = (measure(folder, flags, pinned=count) for count in (1, 2))
+def on_workers(folder: Path, flags: list[str], count: int) -> Measured:
+    """Each worker has a core. The command and the scheduler share those cores."""
+    from distributed import Client, LocalCluster
+
+    cores, local = (
+        sorted(os.sched_getaffinity(0))[:count],
+        {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"},
+    )
+    os.sched_setaffinity(0, cores)
+    with (
+        LocalCluster(n_workers=count, threads_per_worker=1, memory_limit=None, **local) as cluster,
+        Client(cluster) as client,
+    ):
+        for worker, core in zip(client.nthreads(), cores, strict=True):
+            client.run(_pin, core, workers=[worker])
+        return measure(folder, [*flags, "--scheduler", cluster.scheduler_address], cores)
+
+
+def _pin(core: int) -> None:
+    for thread in os.listdir("/proc/self/task"):
+        os.sched_setaffinity(int(thread), [core])
+
+
+def workers_table(folder: Path, flags: list[str]) -> pd.DataFrame:
+    """One worker and two."""
+    one, two = (in_new_process(on_workers, folder, flags, count) for count in (1, 2))
     rows = {
         name: {
             "seconds": figure(run.seconds),
             "times as fast": figure(one.seconds / run.seconds),
-            "peak GiB": f"{run.peak:.2f}",
             "average effect": f"{run.effect:.4f} ± {run.error:.4f}",
         }
-        for name, run in (("one process on one core", one), ("two processes with a core each", two))
+        for name, run in (("one worker on one core", one), ("two workers with a core each", two))
     }
     return pd.DataFrame(rows).T
 
@@ -112,20 +131,22 @@ def hosts_table(folder: Path, flags: list[str]) -> pd.DataFrame:
 def main() -> None:
     """Print the tables."""
     options, rows = parser(__doc__), {}
-    options.add_argument("--millions", type=int, default=50, help="the most rows; fifty need 25 GB of disk")
-    options.add_argument("--skip", nargs="+", choices=["release", "hosts"], default=[])
+    options.add_argument(
+        "--millions", type=int, nargs="*", choices=SIZES, default=[1, 10, 50], help="fifty need 25 GB of disk"
+    )
+    options.add_argument(
+        "--workers", type=int, nargs="*", choices=SIZES, default=[3], help="the millions that Dask gets"
+    )
     flags = options.parse_args()
     with tempfile.TemporaryDirectory() as name:
-        for files in (each for each in SIZES if each <= flags.millions):
+        for files in sorted({*flags.millions, *flags.workers}):
             arguments = in_new_process(write_tables, folder := Path(name), files)
-            rows[size := f"{files * FILE_ROWS:,} + {SIZES[files]:,}"] = _row(measure(folder, arguments))
-            if files == COMPARED and "release" not in flags.skip:
-                with checked_out() as package:
-                    earlier = {size: _row(measure(folder, arguments, package))}
-                show("release 0.1", pd.DataFrame(earlier).T, publish=False)
-            if files == COMPARED and "hosts" not in flags.skip:
-                show("hosts", hosts_table(folder, arguments), flags.publish)
-    show("largest", pd.DataFrame(rows).T, flags.publish)
+            if files in flags.millions:
+                rows[f"{files * FILE_ROWS:,} + {SIZES[files]:,}"] = _row(measure(folder, arguments))
+            if files in flags.workers:
+                show("workers", workers_table(folder, arguments), flags.publish)
+    if rows:
+        show("largest", pd.DataFrame(rows).T, flags.publish)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Long-term dose-response curves from a confounded sample and a short-term experiment."""
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 from learn_jax import warnings as warnings
@@ -14,6 +15,9 @@ if TYPE_CHECKING:
     from learn_jax.estimator import LongTermDoseResponse, fit_many, load
     from learn_jax.outcomes import fit_outcomes
     from learn_jax.portfolio.bridge import Bridge
+
+# JAX would otherwise take three quarters of a card's memory at once. What the user has set stands.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 __version__ = "0.5.0"
 __all__ = [

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from learn_jax.hosts import shared, team
 from learn_jax.schema import stored
 
 BLOCK_ROWS = 4096  # Bounds the memory, and changes no result.
@@ -20,9 +19,7 @@ def blocks(count: int, size: int = BLOCK_ROWS) -> Iterator[slice]:
 
 
 def in_blocks(function: Callable[[slice], np.ndarray], count: int) -> np.ndarray:
-    """The results of `function` on each block of rows, joined. Several hosts share out the blocks."""
-    if team().size > 1 and count > BLOCK_ROWS:
-        return np.concatenate(shared(function, [*blocks(count)]))
+    """The results of `function` on each block of rows, joined."""
     first = function(slice(0, BLOCK_ROWS))
     result = np.empty((count, *first.shape[1:]), first.dtype)
     for rows in blocks(count):

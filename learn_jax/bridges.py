@@ -43,6 +43,7 @@ def parser(name: str, job: str) -> argparse.ArgumentParser:
     if job in ("bridge", "effects"):
         add("--control", nargs="+", metavar="LABEL", help="the arm to compare with; several, if tests differ")
         add("--test", metavar="COLUMN", help="each row's test")
+        add("--scheduler", metavar="ADDRESS", help="of a Dask cluster, whose workers then share the work")
     if job == "impute":
         add("--keep", nargs="+", default=[], metavar="COLUMN", help="columns to copy over, such as an identifier")
     if job in ("effects", "impute"):
@@ -96,7 +97,9 @@ def _run(flags: dict[str, Any], job: str) -> None:
         )
         bridge = Bridge(flags["seed"], **config.assignments(flags["set"]))
         bridge.fit(
-            shell.named_file(flags, "observational"), **columns, control=flags["control"], test=flags["test"]
+            shell.named_file(flags, "observational"),
+            **columns,
+            **{key: flags[key] for key in ("control", "test", "scheduler")},
         )
         bridge.save(flags["out"])
         print(
@@ -106,7 +109,9 @@ def _run(flags: dict[str, Any], job: str) -> None:
         return
     bridge = load_bridge(flags["bridge"])
     if job == "effects":
-        asked = {key: flags[key] for key in ("dose", "control", "test", "cluster", "sustained", "alpha")}
+        asked = {
+            key: flags[key] for key in ("dose", "control", "test", "cluster", "sustained", "alpha", "scheduler")
+        }
         frame = bridge.effects(shell.named_file(flags, "trials"), **asked)
     elif job == "impute":
         values = bridge.impute(shell.named_file(flags, "table"), sustained=flags["sustained"])

@@ -13,7 +13,7 @@ class DivergedError(InputError):
 
 
 class HostError(InputError):
-    """Another process of a run over several hosts is lost, or was given another task."""
+    """A cluster cannot do its work, or another process of a run was given another task."""
 
 
 class NotFittedError(InputError):

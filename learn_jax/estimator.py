@@ -8,13 +8,13 @@ from typing import Any, Self
 
 from learn_jax.answers import Answers
 from learn_jax.bridge.assumptions import ASSUMPTIONS, WITHOUT_DOSE
+from learn_jax.cluster import using
 from learn_jax.data.covariates import FEW_LEVELS, MOST_LEVELS
 from learn_jax.data.encoding import Prepared, prepare
 from learn_jax.data.roles import read_arguments
 from learn_jax.designs import with_outcomes
 from learn_jax.errors import InputError
 from learn_jax.fitting import Task, fit_tasks
-from learn_jax.hosts import together
 from learn_jax.learners import LEARNERS, NETWORKS
 from learn_jax.methods import settings_for
 from learn_jax.model_file import read_model, write_model
@@ -120,6 +120,7 @@ class LongTermDoseResponse(Answers):
         sustained: int | None = None,
         progress: bool | None = None,
         checkpoints: PathLike | None = None,
+        scheduler: Any = None,
     ) -> Self:
         """Fit on two tables: pandas or Polars frames, or paths. Only the first needs the `outcome`.
 
@@ -150,6 +151,7 @@ class LongTermDoseResponse(Answers):
                 False says that the dose has done its work by the last step.
             progress: whether to show a bar; by default, on a terminal.
             checkpoints: a folder. A killed fit that is started again with it goes on to the same result.
+            scheduler: a Dask client, or its scheduler's address. Its workers then share the work.
 
         Example:
             model = LongTermDoseResponse().fit(history, trial, **COLUMNS)
@@ -159,7 +161,7 @@ class LongTermDoseResponse(Answers):
         columns |= {"missing": missing, "sample": sample, "experiment": experiment, "unit": unit, "period": period}
         columns |= {"event": event, "horizon": horizon, "restricted_mean": restricted_mean, "strata": strata}
         columns |= {"instrument": instrument, "experiment_outcomes": experiment_outcomes, "sustained": sustained}
-        tables = [(observational, experimental)]
+        tables, columns = [(observational, experimental)], columns | {"scheduler": scheduler}
         fit_many([self], tables, **columns, categorical=categorical, progress=progress, checkpoints=checkpoints)
         return self
 
@@ -251,7 +253,7 @@ def fit_each(
 ) -> None:
     """Fit each model on its tables, with its `arguments` of `fit`. Those that encode them alike do so once."""
     prepared, tasks, checkpoints = dict[Any, Prepared](), [], arguments[0].get("checkpoints")
-    with together():
+    with using(arguments[0].get("scheduler")):
         for model, (first, second), own in zip(models, tables, arguments, strict=True):
             settings = model.settings
             key = (
@@ -264,7 +266,7 @@ def fit_each(
             )
             if key not in prepared:
                 prepared[key] = _prepared(
-                    model, first, second, {k: v for k, v in own.items() if k != "checkpoints"}
+                    model, first, second, {k: v for k, v in own.items() if k not in ("checkpoints", "scheduler")}
                 )
             tasks.append(Task(model.method, _suited(model, prepared[key]), model.seed, prepared[key]))
         results = fit_tasks(tasks, Watch(arguments[0].get("progress"), Path(checkpoints) if checkpoints else None))

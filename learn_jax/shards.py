@@ -1,18 +1,21 @@
 """The rows of a large history that are not in memory: random samples of it, which are read one at a time."""
 
 import pickle
+import shutil
 import tempfile
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+import uuid
+import weakref
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Generic, TypeVar, cast
 
 from rich.console import Console
 from rich.progress import track
 
+from learn_jax.cluster import spreading, workers
 from learn_jax.errors import InputError
-from learn_jax.hosts import Team, from_each, team
-from learn_jax.threads import ahead
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
@@ -27,13 +30,12 @@ def tracked(items: Iterable[_T], count: int, label: str, progress: bool | None) 
 
 @dataclass(frozen=True)
 class Shards(Generic[_T]):
-    """Hosts hold them in turn. `get` gives one that this host holds, by its number among all, in any thread."""
+    """`get` gives one by its number, in any thread or worker."""
 
     get: Callable[[int], _T]
     count: int
     rows: int
     progress: bool | None = None
-    team: Team = field(default_factory=team)
 
     def __len__(self) -> int:
         return self.count
@@ -41,28 +43,34 @@ class Shards(Generic[_T]):
     def __bool__(self) -> bool:
         return self.rows > 0
 
-    @property
-    def own(self) -> Sequence[int]:
-        """The numbers of those that this host holds."""
-        return self.team.own(range(self.count))
-
     def map(self, function: Callable[[_T], _R]) -> "Shards[_R]":
         """With `function` applied to each, whenever it is read."""
         return replace(cast(Shards[Any], self), get=lambda number: function(self.get(number)))
 
-    def each(self, label: str) -> Iterator[_T]:
-        """One pass over this host's, in order. The cores work a few shards ahead."""
-        yield from tracked(ahead(self.get, self.own), len(self.own), label, self.progress)
+    def each(self, label: str) -> Iterable[_T]:
+        """One pass, in order. The cores, or the cluster, work a few shards ahead."""
+        return (
+            tracked(spreading(self.get)(range(self.count)), self.count, label, self.progress) if self.count else ()
+        )
 
-    def kept(self, label: str) -> "Shards[_T]":
-        """The same shards, worked out once, and then read from a temporary file."""
-        spool, numbers = Spool(), dict[int, int]()
-        # Through the hosts, so that bad input in the shards of one stops all.
-        from_each(lambda: numbers.update(zip(self.own, self.map(spool.put).each(label), strict=True)))
-        return replace(self, get=lambda number: spool.get(numbers[number]))
+    def kept(self, label: str, function: Callable[[_T], tuple[_R, Any]]) -> "tuple[Shards[_R], list[Any]]":
+        """`function` gives a new shard and facts about it. Those shards are worked out once, and wait on disk."""
+        spool = new_spool()
+        found = [*self.map(function).map(lambda own: (spool.put(own[0]), own[1])).each(label)]
+        places = [place for place, _ in found]
+        return replace(cast(Shards[Any], self), get=lambda number: spool.get(places[number])), [
+            own for _, own in found
+        ]
 
 
 NO_SHARDS: Shards[Any] = Shards(().__getitem__, 0, 0)
+
+
+def _no_room(error: OSError) -> InputError:
+    return InputError(
+        f"Cannot keep the history's rows in a temporary file: {error.strerror}. Set the environment variable "
+        "TMPDIR to a folder with room for twice the table. Any workers of a cluster must share that folder."
+    )
 
 
 class Spool:
@@ -80,10 +88,7 @@ class Spool:
                 self._file.write(content)
                 self._file.flush()
             except OSError as error:
-                raise InputError(
-                    f"Cannot keep the history's rows in {tempfile.gettempdir()}: {error.strerror}. Set the "
-                    "environment variable TMPDIR to a folder with room for twice the table."
-                ) from error
+                raise _no_room(error) from error
             self._ends.append(self._ends[-1] + len(content))
             return len(self._ends) - 2
 
@@ -96,3 +101,28 @@ class Spool:
 
     def __del__(self) -> None:
         self._file.close()
+
+
+class SharedSpool:
+    """The same in a private folder, which workers read and write. It goes with the object that made it."""
+
+    def __init__(self) -> None:
+        self._folder = Path(tempfile.mkdtemp(prefix="learn_jax-"))
+        weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+
+    def put(self, value: Any) -> str:
+        """Store a value, and return its name."""
+        try:
+            (self._folder / (name := uuid.uuid4().hex)).write_bytes(pickle.dumps(value, pickle.HIGHEST_PROTOCOL))
+        except OSError as error:
+            raise _no_room(error) from error
+        return name
+
+    def get(self, name: str) -> Any:
+        """The value with this name."""
+        return pickle.loads((self._folder / name).read_bytes())
+
+
+def new_spool() -> Any:
+    """One that all who share the work can reach."""
+    return SharedSpool() if workers() else Spool()

@@ -68,14 +68,17 @@ def parser(name: str = _NAME) -> argparse.ArgumentParser:
     add("--out", type=Path, metavar="DIR", help="default runs/N; a killed run resumes here")
     add("--rows", action="store_true", default=None, help="keep rows of the tables in the model, for decisions")
     add("--overwrite", action="store_true", help="replace the results that DIR holds")
-    add = result.add_argument_group("several hosts: give each the same command, and its own --process").add_argument
+    add("--scheduler", metavar="ADDRESS", help="of a Dask cluster, whose workers then share the work")
+    add = result.add_argument_group(
+        "to split each batch over processes: give each the same command, and its own --process"
+    ).add_argument
     add("--coordinator", metavar="HOST:PORT", help="the address of process 0")
     add("--processes", type=int, metavar="N", help="how many there are")
     add("--process", type=int, metavar="K", help="which one this is, from 0")
     add(
         "--bind",
         metavar="ADDRESS",
-        help="where process 0 listens, if HOST is a loopback name there (default: HOST)",
+        help="where the coordinator listens, if HOST is a loopback name there (default: HOST)",
     )
     shell.add_reading_flags(result, FILES)
     return result

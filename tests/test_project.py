@@ -28,7 +28,7 @@ LAYERS = "__main__ train predict plan example bridges | cli | comparing outcomes
 LAYERS += " | report | questions | costs model_file | fitting | fitted | headline | effect sums"
 BASE = "decisions diagnostics | curves | designs | bridge | score | learners | treatment | training | methods"
 BASE += " | nn ot data datasets"
-SHARED = "arrays | storage settings shards warnings | hosts | sample errors threads schema tuning"
+SHARED = "arrays | storage settings shards warnings | cluster | sample errors threads schema tuning"
 
 
 def _restore(registry, before):

@@ -108,7 +108,10 @@ def test_an_epoch_draws_from_every_shard_and_leaves_a_part_of_each_out():
 
 def test_a_fault_in_any_shard_is_named_by_its_row_before_training(small, tmp_path, monkeypatch):
     small()
-    history, row = people(12_000, 0), int(np.flatnonzero(dealing.shard_of(np.arange(12_000), 12_000) == 3)[-1])
+    history, row = (
+        people(12_000, 0),
+        int(np.flatnonzero(dealing.shard_of(np.arange(12_000), 12_000, 2000, 4) == 3)[-1]),
+    )
     history.assign(age=history["age"].mask(history.index == row, 52_000)).to_parquet(path := tmp_path / "h.parquet")
     assert f"52000 in data row {row + 1}," in effect(path)[2].summary()["warnings"][0]
     monkeypatch.setattr("learn_jax.estimator.fit_tasks", lambda *_: pytest.fail("training began"))

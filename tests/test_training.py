@@ -10,7 +10,7 @@ from test_methods import sample
 from learn_jax import DivergedError
 from learn_jax.cli import shell
 from learn_jax.methods import METHODS, Info, build, settings_for
-from learn_jax.training import batches, checkpoints, devices, ensemble, lanes, step
+from learn_jax.training import batches, checkpoints, devices, ensemble, lanes, resident, step
 from learn_jax.training.loop import Watch
 from learn_jax.training.replication import Job, runs_of, train_jobs
 
@@ -49,7 +49,8 @@ def test_seeds_and_sweep_points_equal_their_single_runs(backend, hidden, monkeyp
     schedule = {"epochs": 25, "patience": 2, "decay": False, "hidden": hidden}
     jobs = [job(0, **schedule), job(1, learning_rate=0.1, **schedule), job(2, entropy=5.0, balance=0.5, **schedule)]
     together = train_jobs(jobs, Watch())
-    assert compiled("run_steps") == 1
+    assert compiled("run_steps" if backend == "cpu" else "run_epoch") == 1
+    monkeypatch.undo()
     assert len({each.history.shape[1] for each in together}) > 1
     for each, networks in zip(jobs, together, strict=True):
         single = alone(each)
@@ -176,15 +177,25 @@ def test_prediction_compiles_once_for_any_number_of_rows(compiled):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_steps_export_for_accelerators_with_no_host_transfer(platform):
+def test_an_epoch_exports_for_accelerators_with_no_call_to_the_host(platform, monkeypatch):
     own = job(grounding=True, hidden=9, transport_iterations=100)
     method, runs = build(own.kind, own.settings, (2, 1)), runs_of(own)
     schedule = batches.make_schedule(own.settings, 150, 40)
     learners = lanes.stack([lanes.first_state(method, run).learner for run in runs])
-    inputs = lanes.stack([next(batches.stretches(run, schedule, 0))[0] for run in runs])
-    exported = jax.export.export(step.run_steps, platforms=[platform])(method, None, learners, inputs, np.int32(3))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    held = resident.resident(runs)
+    draws = lanes.stack(
+        [resident.draws_of(run, schedule, 0, own) for run, own in zip(runs, held.starts, strict=True)]
+    )
+    exported = jax.export.export(resident.run_epoch, platforms=[platform])(
+        method, held.tables, learners, draws, held.validation
+    )
     text = exported.mlir_module()
-    assert exported.platforms == (platform,) and "stablehlo.while" in text
+    # One call has all steps of all runs, and the number of steps is no argument of it.
+    assert (
+        exported.platforms == (platform,) and "stablehlo.while" in text and draws.place.shape == (4, schedule.steps)
+    )
+    assert all(each.shape for each in exported.in_avals)
     assert not re.search("callback|infeed|outfeed|stablehlo.send|stablehlo.recv", text)
     # Every product that makes or takes a 64 by 16 cost or kernel is pinned.
     transport = [line for line in text.splitlines() if "dot_general" in line and re.search("x64x16xf32", line)]
@@ -199,6 +210,7 @@ def test_the_steps_export_for_accelerators_with_no_host_transfer(platform):
 def test_the_process_that_the_user_named_writes(monkeypatch):
     monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **__: None)
     monkeypatch.setattr(devices._Owner, "number", None)
+    monkeypatch.setattr(jax.config, "update", lambda *_: None)
     monkeypatch.setattr(shell.ctypes, "CDLL", mock.Mock())
     for index, process in ((1, 0), (0, 1)):
         monkeypatch.setattr(jax, "process_index", lambda index=index: index)
@@ -226,16 +238,14 @@ def test_the_cache_is_bounded_unless_the_user_has_set_it(tmp_path):
 SPREAD = """
 import sys, jax, numpy as np
 from learn_jax.cli.shell import join_processes
-from learn_jax.hosts import together
 out, name, *others = sys.argv[1:]
 if others:
     join_processes(others[0], 2, int(others[1]))
 sys.path.insert(0, "tests")
 from test_training import Watch, flat, job, train_jobs
 assert jax.device_count() == 2
-with together():
-    seeds = [flat(each) for each in train_jobs([job(seed, name) for seed in range(3)], Watch())]
-    np.save(out, [*seeds, flat(train_jobs([job(0, name, data_parallel=True)], Watch())[0])])
+seeds = [flat(each) for each in train_jobs([job(seed, name) for seed in range(3 - 2 * bool(others))], Watch())]
+np.save(out, [*seeds, flat(train_jobs([job(0, name, data_parallel=True)], Watch())[0])])
 """
 
 
@@ -245,7 +255,7 @@ def test_runs_on_two_devices_match_those_on_one(processes, name, tmp_path, free_
         started = [start_python("-c", SPREAD, tmp_path / "0", name, JAX_NUM_CPU_DEVICES="2")]
     else:
         started = [start_python("-c", SPREAD, tmp_path / str(k), name, free_address, k) for k in range(2)]
-    expected = [flat(alone(job(seed, name))) for seed in (0, 1, 2, 0)]
+    expected = [flat(alone(job(seed, name))) for seed in ((0, 1, 2, 0) if processes == 1 else (0, 0))]
     for k, process in enumerate(started):
         finish(process)
         np.testing.assert_allclose(np.load(tmp_path / f"{k}.npy"), expected, atol=5e-4)

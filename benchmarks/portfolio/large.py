@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.common import in_new_process, peak_gib
 from learn_jax import Bridge, load
 from learn_jax.datasets.launches import COLUMNS, app_tests
-from learn_jax.portfolio.arms import BLOCK_ROWS, frames_of
+from learn_jax.portfolio.arms import BLOCK_ROWS, parts_of
 from learn_jax.portfolio.learning import request_of
 from learn_jax.threads import ahead, one_blas_thread
 
@@ -41,14 +41,9 @@ def _timed(folder: Path, whole: bool) -> tuple[float, float]:
     if whole:
         assert bridge.effects(folder / "tests")["estimate"].count() == TESTS
     else:
+        parts = parts_of(folder / "tests", request_of(imputer, "test", "variant"), BLOCK_ROWS)
         with one_blas_thread():
-            assert np.isfinite(
-                sum(
-                    ahead(
-                        predicted, frames_of(folder / "tests", request_of(imputer, "test", "variant"), BLOCK_ROWS)
-                    )
-                )
-            )
+            assert np.isfinite(sum(ahead(lambda part: sum(map(predicted, part())), parts)))
     return time.perf_counter() - start, peak_gib()
 
 

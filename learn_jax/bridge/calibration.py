@@ -8,12 +8,12 @@ question needs of the history.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from learn_jax.arrays import blocks, cluster_sums, ridge_inverse, root_of
-from learn_jax.hosts import added_up
 from learn_jax.score import MOST_LEVERAGE, Estimate, Sampling
 from learn_jax.shards import NO_SHARDS, Shards
 
@@ -63,14 +63,12 @@ def calibrate(first: Residuals, rest: Shards[Residuals] = NO_SHARDS) -> Estimate
     products, moments = (np.sum(each, axis=0) for each in zip(*sums, strict=True))
     inverse, units = ridge_inverse(products, np.ones(len(moments))), first.sampling.units.max() + 1
     slopes = inverse @ moments
-
-    def of_shards(_: Any) -> list[np.ndarray]:
-        sums = [np.zeros_like(products), np.zeros((units, len(slopes)))]
-        for found in rest.map(lambda own: _sums(own, slopes, 0 * inverse, units)).each("Scoring the history"):
-            sums = [*map(np.add, sums, found)]
-        return sums
-
-    shares, (more, further) = _sums(first, slopes, inverse, units)[1], added_up(of_shards, ())
+    shares, more = _sums(first, slopes, inverse, units)[1], np.zeros_like(products)
+    further = np.zeros_like(shares)
+    for own in rest.map(partial(_sums, slopes=slopes, inverse=0 * inverse, units=units)).each(
+        "Scoring the history"
+    ):
+        more, further = more + own[0], further + own[1]
     inverse = ridge_inverse(products + more, np.ones(len(moments)))
     found = first.sampling.summed(slopes + inverse @ further.sum(axis=0), (shares + further) @ inverse)
     return found.allowing_for({"rare outcomes": _rare(first, rest.rows) * root_of(inverse).T})

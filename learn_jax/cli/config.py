@@ -36,6 +36,7 @@ class Config:
     T0: Any = None
     T1: Any = None
     net: dict[str, float] | None = None
+    scheduler: str | None = None
 
 
 def add_column_flags(add: Callable[..., Any], required: bool = False) -> None:
@@ -184,7 +185,7 @@ def assemble(flags: argparse.Namespace) -> Config:
     if "generator" not in data:
         _check_tables(data)
 
-    names = "method", "seed", "seeds", "maximize", "compare_assumptions", "rows", "T0", "T1"
+    names = "method", "seed", "seeds", "maximize", "compare_assumptions", "rows", "T0", "T1", "scheduler"
     top = {key: given[key] for key in names if key in given}
     top |= {key: _by_name(given[key], key) for key in ("cost", "net") if key in given}
     settings = (
@@ -192,6 +193,8 @@ def assemble(flags: argparse.Namespace) -> Config:
         | assignments(flags.set)
         | {key: given[key] for key in ("link", "assumption", "drift", "same_scale") if key in given}
     )
+    if flags.coordinator:
+        settings["data_parallel"] = True
     if "generator" in data:
         settings.setdefault("dose_range", [0.0, 1.0])
     config = replace(Config(**stored | top), data=data, settings=settings)

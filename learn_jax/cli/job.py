@@ -59,7 +59,7 @@ def _run(config: Config, folder: Path, overwrite: bool) -> None:
     else:
         history = load_bridge(data["bridge"]) if "bridge" in data else named_file(data, FILES[0])
         columns, tables = column_arguments(data), [(history, named_file(data, FILES[1]))]
-    outcomes = None
+    outcomes, columns = None, columns | {"scheduler": config.scheduler}
     if config.net or np.size(columns["outcome"]) > 1:
         outcomes = _fit_several(config, tables[0], columns | settings | {"checkpoints": unfinished})
         models = [outcomes.net(config.net) if config.net else next(iter(outcomes.values()))]

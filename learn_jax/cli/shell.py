@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     from learn_jax.data.formats.request import File
 
 READING = ("decimal", "encoding", "sheet")
+LOST = (
+    "Another process of this run has ended, or cannot be reached. Start all of them again with the same commands, "
+    "and the run goes on from its checkpoints."
+)
 # JAX's default, and ours. Past the size, the programs that were used longest ago make room.
 _CACHE = {"jax_persistent_cache_min_compile_time_secs": (1.0, 0.1), "jax_compilation_cache_max_size": (-1, 2**28)}
 
@@ -112,8 +116,6 @@ def _leave(code: int) -> NoReturn:
 
 @ctypes.CFUNCTYPE(None, ctypes.c_int)
 def _aborted(_: int) -> None:
-    from learn_jax.hosts import LOST
-
     print(f"JAX has stopped this process. Unless it says otherwise above: {LOST}", file=sys.stderr)
     _leave(2)
 
@@ -124,6 +126,9 @@ def run_among_processes(command: Callable[[], None]) -> int:
 
     try:
         code = run(command)
+    except jax.errors.JaxRuntimeError as error:
+        print(f"{LOST} JAX says: {str(error)[-200:]}", file=sys.stderr)
+        code = 2
     except Exception:
         traceback.print_exc()
         code = 1

@@ -1,6 +1,5 @@
 """Check the two tables once, and turn them into arrays."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,7 +14,6 @@ from learn_jax.data.sources import check_size
 from learn_jax.data.tables import Table, gather
 from learn_jax.data.wild import without_wild_cells
 from learn_jax.errors import InputError, unknown
-from learn_jax.hosts import from_each
 from learn_jax.sample import ARM_CODE, Sample
 from learn_jax.shards import NO_SHARDS, Shards
 from learn_jax.warnings import ClusterWarning, ColumnWarning, of_kind
@@ -175,20 +173,20 @@ def _sample(table: Table, x: np.ndarray, encoder: Encoder, scale: tuple[np.ndarr
 
 def _with_rest(prepared: Prepared, rest: Shards[Table], centre: np.ndarray, clusters: list[Any]) -> Prepared:
     """Check and encode every further shard once, as the first was, and keep the result in a temporary file."""
-    encoder, code, checked = prepared.encoder, sampling.cluster_coder(clusters), list[Any]()
+    encoder, code, scale = prepared.encoder, sampling.cluster_coder(clusters), (centre, prepared.short_term_scale)
 
-    def encoded(table: Table) -> Sample:
+    def encoded(table: Table) -> tuple[Sample, Any]:
         notes = [*table.warnings]
         for each in encoder.covariates:
             notes += _take_out_wild_cells(table, each.name) if each.kind == "number" else []
         x, gaps, _ = encode_covariates(encoder.covariates, table.covariates, len(table.kept), table.name)
-        sample = _sample(table, x, encoder, (centre, prepared.short_term_scale))
+        sample = _sample(table, x, encoder, scale)
         counts = table.counts | {"imputed_covariate_cells": int(gaps[table.kept].sum())}
-        checked.append((counts, len((table.population or table).dose), notes))
-        return sample._replace(dose=np.nan_to_num(sample.dose), cluster=code(table.cluster))
+        facts = counts, len((table.population or table).dose), notes
+        return sample._replace(dose=np.nan_to_num(sample.dose), cluster=code(table.cluster)), facts
 
-    kept = rest.map(encoded).kept("Checking the history")
-    counts, everyone, found = zip(*itertools.chain(*from_each(lambda: checked)), strict=True)
+    kept, checked = rest.kept("Checking the history", encoded)
+    counts, everyone, found = zip(*checked, strict=True)
     first = prepared.counts["observational"]
     totals = {name: count + sum(each.get(name, 0) for each in counts) for name, count in first.items()}
     # Every shard is likely to have a fault that one has, so each column's is told once.

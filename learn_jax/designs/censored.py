@@ -151,9 +151,9 @@ class Censored(Design):
             encoder=replace(encoder, outcome_mean=mean, outcome_scale=scale),
             observational=standardized(first),
             experimental=standardized(mended(prepared.experimental, prepared.experimental.arrived)),
-            rest=prepared.rest.map(lambda own: standardized(mended(own, np.ones(own.size, bool)))).kept(
-                "Censoring"
-            ),
+            rest=prepared.rest.kept(
+                "Censoring", lambda own: (standardized(mended(own, np.ones(own.size, bool))), None)
+            )[0],
         )
 
     def findings(self, prepared: Prepared, settings: Settings, sampling: Sampling) -> Findings:

@@ -8,14 +8,15 @@
 
 from collections.abc import Sequence
 
+from learn_jax.cluster import whole_jobs
 from learn_jax.errors import HostError, InputError
 from learn_jax.fitted import Fitted
 from learn_jax.fitting.grounding import ground
 from learn_jax.fitting.groundwork import Task, lay_groundwork
 from learn_jax.fitting.summary import diagnosed
-from learn_jax.hosts import from_each
 from learn_jax.threads import one_blas_thread
 from learn_jax.training.checkpoints import outdated
+from learn_jax.training.devices import check_alike
 from learn_jax.training.loop import Watch
 from learn_jax.training.replication import train_jobs
 from learn_jax.training.restarts import train_until_settled
@@ -28,28 +29,28 @@ def fit_tasks(tasks: Sequence[Task], watch: Watch) -> list[Fitted]:
     """Tasks of one `key`, as in a sweep, share their groundwork and their joint step."""
     _check(tasks)
     with one_blas_thread():
-        groundwork = {key: lay_groundwork(task) for key, task in {task.key: task for task in tasks}.items()}
+        distinct = {task.key: task for task in tasks}
+        groundwork = dict(zip(distinct, whole_jobs(lay_groundwork, [*distinct.values()]), strict=True))
     warn(outdated(watch.checkpoints), TrainingWarning)
     trained = iter(train_jobs([task.job for task in tasks if task.uses_network], watch, "Training the curve"))
     goals = {key: goal for key, own in groundwork.items() if (goal := own.joint_goal())}
     joint = dict(zip(goals, train_until_settled([*goals.values()], watch, "Training the joint step"), strict=True))
-    results = []
+    parts = [
+        (
+            groundwork[task.key]._replace(task=task),
+            next(trained) if task.uses_network else None,
+            joint.get(task.key),
+        )
+        for task in tasks
+    ]
     with one_blas_thread():
-        for task in tasks:
-            own = (
-                groundwork[task.key]._replace(task=task),
-                next(trained) if task.uses_network else None,
-                joint.get(task.key),
-            )
-            results.append(diagnosed(*own, ground(*own)))
-    return results
+        return whole_jobs(lambda own: diagnosed(*own, ground(*own)), parts)
 
 
 def _check(tasks: Sequence[Task]) -> None:
-    """Refuse settings that do not suit each other or the data, and hosts that were given different tasks."""
+    """Refuse settings that do not suit each other or the data, and processes that were given different tasks."""
     own = [(*task[:3], task.prepared.counts, f"{task.prepared.encoder.outcome_scale:.6g}") for task in tasks]
-    if len(set(from_each(lambda: repr(own)))) > 1:
-        raise HostError("The processes differ in their tables, settings or seeds. Give each the same command.")
+    check_alike(repr(own))
     for _, settings, _, prepared in tasks:
         used = {"assumption": settings.assumption != "latent", "drift": settings.drift is True}
         asked = [*filter(used.get, used), *prepared.encoder.roles.study.corrections]

@@ -14,17 +14,16 @@ from learn_jax.bridge.history import History, Premise
 from learn_jax.bridge.joint import joint_goal
 from learn_jax.bridge.reader import Reader, fit_reader
 from learn_jax.bridge.steps import Steps
+from learn_jax.cluster import spreading
 from learn_jax.curves import Imbalance, curve_problem, fit_imbalance
 from learn_jax.data.encoding import Prepared
 from learn_jax.designs import Findings, designs_of, sampling_of
 from learn_jax.errors import InputError
-from learn_jax.hosts import team
 from learn_jax.learners import IDENTITY, Learner, Patience, Problem, scikit
 from learn_jax.learners.stack import Candidate, candidate, choose_link, fit_candidates
 from learn_jax.methods import METHODS
 from learn_jax.score import Estimate, Sampling
 from learn_jax.settings import Settings
-from learn_jax.threads import in_threads
 from learn_jax.training.replication import Job
 from learn_jax.training.restarts import Goal
 
@@ -135,9 +134,8 @@ def lay_groundwork(task: Task) -> Groundwork:
         problem = curve_problem(history.sample, history.projection, link, history.fold, task.patience)
         return Started(problem, fit_candidates(problem, settings.learner_names))
 
-    # Hosts share out the work within a stage, so they take one at a time.
     stages: list[Callable[[], Started]] = [of_bridge, of_curve]
-    bridge, curve = in_threads(operator.call, stages) if team().size == 1 else (stage() for stage in stages)
+    bridge, curve = spreading(operator.call)(stages)
     features = curve.problem.features.unit
     imbalance = fit_imbalance(prepared.population, prepared.experimental, features, sampling.randomization)
     if drift := _drift(settings.drift, gap, reader.slopes, imbalance.fixed):

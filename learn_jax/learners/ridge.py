@@ -7,10 +7,10 @@ import numpy as np
 
 from learn_jax import tuning
 from learn_jax.arrays import FLAT, blocks, held_out, inverse_root
-from learn_jax.hosts import added_up, shared
 from learn_jax.learners.links import Link
 from learn_jax.learners.terms import Both, Features, Term, columns_of, evaluate
 from learn_jax.schema import stored
+from learn_jax.threads import in_threads
 
 # Rounds of MacKay's updates, and steps of Fisher scoring. Each about halves the distance that is left.
 _ROUNDS, _SCORING_STEPS = 8, 7
@@ -145,18 +145,14 @@ def fit_ridge(
         precision = np.exp(-np.polyval(curve, position))
         target = target._replace(weights=target.weights * precision / precision.mean())
 
-    def products(parts: Sequence[slice]) -> list[np.ndarray]:
-        sums = [*np.zeros((target.members, len(pilot) + 1, len(pilot) + 1))]
-        for rows in parts:
-            columns = sampled[rows] if count == len(sampled) else columns_of(terms, *features(rows))
-            table = _working_table(columns, pilot, target, rows)
-            for fold, total in enumerate(sums):
-                part = table[target.fold[rows] == fold]
-                total += part.T @ part
-        return sums
-
-    by_fold = np.array(added_up(products, [*blocks(count)]))
+    by_fold = np.zeros((target.members, len(pilot) + 1, len(pilot) + 1))
+    for rows in blocks(count):
+        columns = sampled[rows] if count == len(sampled) else columns_of(terms, *features(rows))
+        table = _working_table(columns, pilot, target, rows)
+        for fold, total in enumerate(by_fold):
+            part = table[target.fold[rows] == fold]
+            total += part.T @ part
     # Each member chooses its own penalties: those of all rows would tell it of its fold.
     members = list(zip(by_fold.sum(axis=0) - by_fold, count - np.bincount(target.fold), strict=True))
-    found = shared(lambda own: _mackay(*own, prior, noise, _ROUNDS, link.name == "logit")[0], members)
+    found = in_threads(lambda own: _mackay(*own, prior, noise, _ROUNDS, link.name == "logit")[0], members)
     return Ridge(tuple(terms), np.column_stack(found))

@@ -8,7 +8,6 @@ import lightgbm
 import numpy as np
 
 from learn_jax.arrays import blocks, in_blocks
-from learn_jax.hosts import shared
 from learn_jax.learners.inputs import Inputs
 from learn_jax.learners.leaves import Depth, by_depth, on_grid
 from learn_jax.learners.protocol import Patience, Problem, register
@@ -97,10 +96,10 @@ def boost(
 
     losses = [sum(map(loss, members))]
     while len(losses) == 1 or losses[-1] < min(losses[-2], losses[(len(losses) - 1) // 2] * (1 - patience.gain)):
-        losses.append(sum(shared(go_on, members)))
+        losses.append(sum(in_threads(go_on, members)))
     if not (rounds := _ROUNDS_BETWEEN * int(np.argmin(losses))):
         return None
-    models = shared(lambda member: booster_of(member).model_to_string(num_iteration=rounds), members)
+    models = in_threads(lambda member: booster_of(member).model_to_string(num_iteration=rounds), members)
     return Boosters(tuple(np.frombuffer(model.encode(), np.uint8) for model in models))
 
 

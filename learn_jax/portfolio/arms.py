@@ -1,6 +1,7 @@
 """From a table of many tests to each arm's differences from its control, in one pass that keeps only sums."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,16 +9,16 @@ import pandas as pd
 
 from learn_jax import tuning
 from learn_jax.arrays import blocks, cluster_sums
+from learn_jax.cluster import spreading
 from learn_jax.data.arms import MOST_ARMS
 from learn_jax.data.cells import key, label
-from learn_jax.data.formats.parquet_blocks import blocks_of
+from learn_jax.data.formats.parquet_blocks import Blocks, blocks_of
 from learn_jax.data.formats.request import Request
 from learn_jax.data.formats.typed import frame_of
 from learn_jax.data.labels import labels_of
 from learn_jax.data.reading import as_file, as_frame
-from learn_jax.data.roles import find_columns
+from learn_jax.data.roles import column_names, find_columns
 from learn_jax.errors import InputError
-from learn_jax.threads import ahead
 from learn_jax.warnings import ColumnWarning, warn
 
 BLOCK_ROWS = 2**16
@@ -46,15 +47,27 @@ class Arm(NamedTuple):
 
 #: From a block to its columns, which of its rows can be used, and warnings.
 ToColumns = Callable[[pd.DataFrame], tuple[Columns, np.ndarray, list[str]]]
+#: It gives the blocks of some of a table's rows.
+Part = Callable[[], Iterator[pd.DataFrame]]
+#: Arms by their test and label; where each of the `Columns` starts; and warnings.
+_Sums = tuple[dict[Any, Arm], np.ndarray, list[str]]
 
 
-def frames_of(table: Any, request: Request, size: int) -> Iterator[pd.DataFrame]:
-    """Blocks of about `size` rows. Only Parquet is never held whole."""
+def _frames(part: Any, size: int) -> Iterator[pd.DataFrame]:
+    return (
+        (frame_of(each.replace_schema_metadata()) for each in part.tables(size))
+        if isinstance(part, Blocks)
+        else iter([part])
+    )
+
+
+def parts_of(table: Any, request: Request, size: int) -> list[Part]:
+    """Parts that can be read apart, in blocks of about `size` rows. Only Parquet is never held whole."""
     parquet = blocks_of(file, request) if (file := as_file(table)) else None
     if parquet and parquet.typed(request):
-        return (frame_of(each.replace_schema_metadata()) for each in parquet.tables(size))
+        return [partial(_frames, part, size) for part, _ in parquet.parts(size)]
     frame = as_frame(table, "table of tests", request)
-    return (frame.iloc[rows] for rows in blocks(len(frame), size))
+    return [partial(_frames, frame.iloc[rows], size) for rows in blocks(len(frame), size)]
 
 
 def _labels(frame: pd.DataFrame, name: str | None, is_test: bool) -> tuple[np.ndarray, list[Any]]:
@@ -79,42 +92,52 @@ def _by_cluster(table: np.ndarray, cluster: np.ndarray) -> np.ndarray:
     return mean + cluster_sums(table - mean, cluster) * (cluster.max() + 1) / len(table)
 
 
-def sum_arms(
-    frames: Iterator[pd.DataFrame], names: Sequence[str | None], to_columns: ToColumns
-) -> tuple[list[list[Arm]], np.ndarray]:
-    """Each test's arms, and where each of the `Columns` starts. `names` are of test, arm and cluster."""
-
-    def of_block(frame: pd.DataFrame) -> tuple[dict[Any, Arm], np.ndarray, list[str]]:
-        (test, tests), (arm, labels), (cluster, _) = (
-            _labels(frame, name, place == 0) for place, name in enumerate(names)
+def _of_block(names: Sequence[Any], to_columns: ToColumns, optional: bool, frame: pd.DataFrame) -> _Sums:
+    is_one = optional and key(names[0]) not in map(key, column_names(frame))
+    test, tests = _labels(frame, None if is_one else names[0], True)
+    (arm, labels), (cluster, _) = (_labels(frame, name, False) for name in names[1:])
+    if len(np.unique(cell := test * len(labels) + arm)) > MOST_ARMS * len(tests):
+        raise InputError(
+            f"The dose {names[1]!r} has over {MOST_ARMS} values in a test. For an amount, give the bridge to a "
+            "model's fit."
         )
-        (columns, whole, notes), cell, found = to_columns(frame), test * len(labels) + arm, {}
-        starts = np.cumsum([1, *(each.shape[1] for each in columns[:-1])])
-        table, order = np.column_stack([np.ones(len(frame)), *columns]), np.argsort(cell, kind="stable")
-        keys = [
-            ["" if each is None else form(each) for each in own] for form, own in ((label, tests), (key, labels))
-        ]
-        for rows in np.split(order, np.flatnonzero(np.diff(cell[order])) + 1):
-            used, t, a = rows[whole[rows]], test[rows[0]], arm[rows[0]]
-            own = _by_cluster(table[used], cluster[used]) if names[2] and len(used) else table[used]
-            found[keys[0][t], keys[1][a]] = Arm(
-                tests[t], labels[a], len(rows), len(used), own[:, : starts[2]].T @ own
-            )
-        return found, starts, notes
+    (columns, whole, notes), found = to_columns(frame), {}
+    starts = np.cumsum([1, *(each.shape[1] for each in columns[:-1])])
+    table, order = np.column_stack([np.ones(len(frame)), *columns]), np.argsort(cell, kind="stable")
+    keys = [["" if each is None else form(each) for each in own] for form, own in ((label, tests), (key, labels))]
+    for rows in np.split(order, np.flatnonzero(np.diff(cell[order])) + 1):
+        used, t, a = rows[whole[rows]], test[rows[0]], arm[rows[0]]
+        own = _by_cluster(table[used], cluster[used]) if names[2] and len(used) else table[used]
+        found[keys[0][t], keys[1][a]] = Arm(tests[t], labels[a], len(rows), len(used), own[:, : starts[2]].T @ own)
+    return found, starts, notes
 
-    arms, starts, notes = dict[Any, Arm](), np.empty(0), dict[str, None]()
-    for found, starts, own in ahead(of_block, frames):  # noqa: B007
+
+def _added(each: Iterable[_Sums]) -> _Sums:
+    arms, starts, notes = dict[Any, Arm](), np.empty(0), list[str]()
+    for found, own_starts, own_notes in each:
+        starts, notes = own_starts if found else starts, [*dict.fromkeys(notes + own_notes)]
         for place, new in found.items():
             old = arms.get(place)
             arms[place] = (
                 Arm(*old[:2], old.rows + new.rows, old.used + new.used, old.products + new.products) if old else new
             )
-        notes |= dict.fromkeys(own)
-        if len(arms) > MOST_ARMS * len({test for test, _ in arms}):
-            raise InputError(
-                f"The dose {names[1]!r} has over {MOST_ARMS} values in a test. For an amount, give the bridge to a "
-                "model's fit."
-            )
+    return arms, starts, notes
+
+
+def sum_arms(
+    parts: list[Part], names: Sequence[Any], to_columns: ToColumns, optional: bool
+) -> tuple[list[list[Arm]], np.ndarray]:
+    """Each test's arms, and where each of the `Columns` starts.
+
+    `names` are the columns of the test, which may be `optional`, of the arm, and of the cluster.
+    """
+
+    def of_part(part: Part) -> _Sums:
+        return _added(_of_block(names, to_columns, optional, frame) for frame in part())
+
+    arms, starts, notes = _added(spreading(of_part)(parts))
+    if not arms:
+        raise InputError("The table of tests has no rows. Give at least one test.")
     warn(notes, ColumnWarning)
     tests = {test: list[Arm]() for test, _ in arms}
     for (test, _), arm in sorted(arms.items(), key=lambda each: each[0][1]):

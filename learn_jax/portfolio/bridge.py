@@ -10,12 +10,13 @@ import pandas as pd
 from scipy import stats
 
 from learn_jax.bridge.assumptions import ASSUMPTIONS
+from learn_jax.cluster import using
 from learn_jax.data.cells import label
 from learn_jax.data.formats.request import request_for
 from learn_jax.data.reading import as_file, as_frame
 from learn_jax.errors import InputError, NotFittedError, unknown
 from learn_jax.learners import LEARNERS
-from learn_jax.portfolio.arms import BLOCK_ROWS, frames_of
+from learn_jax.portfolio.arms import BLOCK_ROWS, parts_of
 from learn_jax.portfolio.forecasts import Forecast, labels_of_control, mean_effect
 from learn_jax.portfolio.learning import Learned, learn, request_of, sums_of
 from learn_jax.portfolio.past import left_out
@@ -75,11 +76,12 @@ class Bridge:
         categorical: Sequence[str] = (),
         cluster: str | None = None,
         missing: Any = None,
+        scheduler: Any = None,
     ) -> Self:
         """Learn from a `history`: a frame, or a path.
 
         Args:
-            outcome, short_term, covariates, categorical, cluster, missing: as in a model's `fit`.
+            outcome, short_term, covariates, categorical, cluster, missing, scheduler: as in a model's `fit`.
             dose: with `test`, each row's arm. Without, a dose that the history held, and that later tests give too.
             control: the label of the arm to compare with, or a list of them. By default, one that is named so.
             test: if the history is past tests whose outcomes have matured: the column that names each row's.
@@ -96,7 +98,7 @@ class Bridge:
         columns |= {"categorical": categorical, "cluster": cluster, "missing": missing}
         # A stream can be read only once.
         table = history if as_file(history) else as_frame(history, "history", request_for([], []))
-        with one_blas_thread():
+        with using(scheduler), one_blas_thread():
             self._learned = learn(table, settings, self.seed, test, control, columns)
         return self
 
@@ -110,6 +112,7 @@ class Bridge:
         cluster: str | None = None,
         sustained: int | None = None,
         alpha: float = 0.05,
+        scheduler: Any = None,
     ) -> pd.DataFrame:
         """A frame of test, arm, estimate, stderr, lower, upper, rows and note: each arm's long-term effect.
 
@@ -120,7 +123,7 @@ class Bridge:
             dose, control, test: the column of the arms, the control's label, and the column of the tests. By
                 default, those of the fit.
             cluster: the column of the groups that were randomized whole.
-            sustained: as in a model's `fit`.
+            sustained, scheduler: as in a model's `fit`.
             alpha: 0.05 gives 95% intervals.
         """
         learned, forecaster, alpha = self.learned, self.learned.forecaster(sustained), level(alpha)
@@ -128,7 +131,7 @@ class Bridge:
         if not isinstance(names[1], str):
             raise InputError("Name the one column that holds each row's arm as dose.")
         control = learned.summary["control"] if control is None else labels_of_control(control)
-        with one_blas_thread():
+        with using(scheduler), one_blas_thread():
             tests, starts = sums_of(trials, learned.imputer, names, forecaster.columns, optional=test is None)
             lines = [line for arms in tests for line in forecaster.lines(arms, starts, control, alpha)]
         by_arm, notes = defaultdict(list), [line.note for line in lines if line.note]
@@ -153,7 +156,7 @@ class Bridge:
         """
         forecaster, encoder = self.learned.forecaster(sustained), self.learned.imputer.read.encoder
         request = request_of(self.learned.imputer)._replace(blank_rows=True)
-        found = (forecaster.columns(frame) for frame in frames_of(table, request, BLOCK_ROWS))
+        found = (forecaster.columns(frame) for part in parts_of(table, request, BLOCK_ROWS) for frame in part())
         values = np.hstack([[], *(np.where(whole, own.values[:, 0], np.nan) for own, whole, _ in found)])
         return encoder.outcome_mean + encoder.outcome_scale * values
 

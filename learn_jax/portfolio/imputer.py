@@ -17,12 +17,14 @@ from learn_jax.bridge.assumptions import premise_of
 from learn_jax.bridge.push import Push, fit_push
 from learn_jax.bridge.sustained import Series, fit_series
 from learn_jax.data import cells
+from learn_jax.data.cells import key
 from learn_jax.data.encoder import Encoder
 from learn_jax.data.encoding import Prepared, by_step
 from learn_jax.data.missing import Codes, without_codes
-from learn_jax.data.roles import find_columns
+from learn_jax.data.roles import absent, column_names, find_columns
 from learn_jax.designs import with_outcomes
 from learn_jax.designs.gaps import with_gap_columns
+from learn_jax.errors import InputError, brief
 from learn_jax.learners import (
     IDENTITY,
     Index,
@@ -80,6 +82,11 @@ class TableReader(NamedTuple):
 
     def __call__(self, frame: pd.DataFrame) -> tuple[Sample, Steps, list[str]]:
         """Also warnings. A gap in a step is 0. A dose that the history lacks is NaN, as is an unknown outcome."""
+        for name in (name for name in self.names if key(name) not in map(key, column_names(frame))):
+            raise InputError(
+                f"{absent(frame, name, 'table')} The bridge needs all of its steps: {brief(self.names)}. For "
+                "shorter tests, or other steps, fit a bridge on those."
+            )
         encoder, roles, dose = self.encoder, self.encoder.roles, np.zeros(len(frame))
         values = (np.column_stack([self.numbers(frame, name) for name in self.names]) - self.centre) / self.spread
         values, (units, notes) = with_gap_columns(values, self.gap_shares), encoder.encode_units(frame)

@@ -1,6 +1,5 @@
 """From a history, which may be past tests, to all that a `Bridge` holds."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +8,12 @@ import pandas as pd
 from learn_jax import tuning
 from learn_jax.arrays import in_blocks, principal_directions
 from learn_jax.bridge import History
-from learn_jax.data.cells import key, label
+from learn_jax.data.cells import label
 from learn_jax.data.encoding import prepare
 from learn_jax.data.formats.request import Request, request_for
 from learn_jax.data.missing import codes_by_column
-from learn_jax.data.roles import absent, column_names, read_arguments
-from learn_jax.errors import InputError, brief
+from learn_jax.data.roles import read_arguments
+from learn_jax.errors import InputError
 from learn_jax.portfolio import checks
 from learn_jax.portfolio.arms import (
     BLOCK_ROWS,
@@ -23,7 +22,7 @@ from learn_jax.portfolio.arms import (
     Columns,
     ToColumns,
     differences,
-    frames_of,
+    parts_of,
     sum_arms,
 )
 from learn_jax.portfolio.forecasts import Forecaster, labels_of_control, with_control_first
@@ -73,17 +72,7 @@ def sums_of(
 ) -> tuple[list[list[Arm]], np.ndarray]:
     """As `sum_arms`. The column of the tests may be `optional`. A table with clusters is one block."""
     request = request_of(imputer, *names)._replace(optional=request_for(names[:1] * optional).wanted)
-    frames = frames_of(table, request, 2**40 if names[2] else BLOCK_ROWS)
-    if (first := next(frames, None)) is None:
-        raise InputError("The table of tests has no rows. Give at least one test.")
-    for name in imputer.read.names:
-        if key(name) not in map(key, column_names(first)):
-            raise InputError(
-                f"{absent(first, name, 'table of tests')} The bridge needs all of its steps: "
-                f"{brief(imputer.read.names)}. For shorter tests, or other steps, fit a bridge on those."
-            )
-    is_one = optional and key(names[0]) not in map(key, column_names(first))
-    return sum_arms(itertools.chain([first], frames), [None if is_one else names[0], *names[1:]], to_columns)
+    return sum_arms(parts_of(table, request, 2**40 if names[2] else BLOCK_ROWS), names, to_columns, optional)
 
 
 def _past(table: Any, imputer: Imputer, history: History, names: list[Any], control: Any) -> Past:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,12 +85,12 @@ def _length(run: Run, schedule: Schedule) -> int:
     return int(np.clip(_CELLS // cells, 1, _MOST_STEPS))
 
 
-def shard_order(run: Run, schedule: Schedule, epoch: int) -> list[int]:
+def _shard_order(run: Run, schedule: Schedule, epoch: int) -> list[int]:
     """The shards' numbers, and −1 for the first sample, in a random order that a job's runs share."""
     return (np.random.default_rng([run.seed[0], epoch, schedule.rows]).permutation(len(run.rest) + 1) - 1).tolist()
 
 
-def rows_drawn(run: Run, schedule: Schedule, size: int) -> int:
+def _rows_drawn(run: Run, schedule: Schedule, size: int) -> int:
     """How many rows a run draws from a sample of this `size`: as many as are its own, in whole stretches."""
     multiple = schedule.batch_size * _length(run, schedule)
     return max(int((run.train_rows < size).sum()) // multiple, 1) * multiple
@@ -102,15 +102,25 @@ def _portions(run: Run, schedule: Schedule, epoch: int) -> Iterator[tuple[Sample
     Each run takes as large a part of a shard as of the first sample.
     """
     count = schedule.rows
-    for number in itertools.cycle(shard_order(run, schedule, epoch)):
+    for number in itertools.cycle(_shard_order(run, schedule, epoch)):
         sample = run.observational if number < 0 else run.rest.get(number)
-        size = min(count, rows_drawn(run, schedule, sample.size)) if run.rest else count
+        size = min(count, _rows_drawn(run, schedule, sample.size)) if run.rest else count
         yield sample, run.train_rows[run.train_rows < sample.size], size
         if (count := count - size) == 0:
             return
 
 
-def stretches(run: Run, schedule: Schedule, epoch: int) -> Iterator[tuple[Stretch, int]]:
+def _gathered(sample: Sample, rows: np.ndarray, length: int) -> Sample:
+    """The batches `rows` (steps, size), and empty ones up to `length` steps."""
+    parts = [np.zeros((length, rows.shape[1], *part.shape[1:]), part.dtype) for part in sample[:5]]
+    for part, target in zip(sample, parts, strict=False):
+        np.take(part, rows, axis=0, out=target[: len(rows)], mode="clip")
+    return Sample(*parts)
+
+
+def stretches(
+    run: Run, schedule: Schedule, epoch: int, gather: Callable[..., Any] = _gathered
+) -> Iterator[tuple[Stretch, int]]:
     """An epoch of a run, with the number of real steps in each stretch."""
     rng, steps = np.random.default_rng([*run.seed, epoch]), schedule.steps
     size, part, length = schedule.batch_size, schedule.experiment_batch_size, _length(run, schedule)
@@ -123,9 +133,9 @@ def stretches(run: Run, schedule: Schedule, epoch: int) -> Iterator[tuple[Stretc
         index, count = start + np.arange(length), min(length, steps - start)
         places, others = (index[:, None] * each + np.arange(each) for each in (size, part))
         fields: Any = (
-            _gathered(sample, order[(places[:count] - before) % len(order)], length),
+            gather(sample, order[(places[:count] - before) % len(order)], length),
             (places < schedule.rows).astype(np.float32),
-            _gathered(run.experimental, pool[others[:count] % len(pool)], length),
+            gather(run.experimental, pool[others[:count] % len(pool)], length),
             np.full(length, epoch < schedule.pretrain),
         )
         hyper = np.tile(np.array(run.hyper, np.float32), (length, 1))
@@ -133,11 +143,3 @@ def stretches(run: Run, schedule: Schedule, epoch: int) -> Iterator[tuple[Stretc
             cosine = 0.5 + 0.5 * np.cos(np.pi * (epoch + index / steps) / schedule.total)
             hyper[:, Hyper._fields.index("learning_rate")] *= cosine
         yield Stretch(rng.integers(2**32, size=2, dtype=np.uint32), Batch(*fields), hyper), count
-
-
-def _gathered(sample: Sample, rows: np.ndarray, length: int) -> Sample:
-    """The batches `rows` (steps, size), and empty ones up to `length` steps."""
-    parts = [np.zeros((length, rows.shape[1], *part.shape[1:]), part.dtype) for part in sample[:5]]
-    for part, target in zip(sample, parts, strict=False):
-        np.take(part, rows, axis=0, out=target[: len(rows)], mode="clip")
-    return Sample(*parts)

@@ -9,9 +9,8 @@ import jax
 import numpy as np
 
 from learn_jax.errors import InputError
-from learn_jax.hosts import from_each
 from learn_jax.storage import digest, read_arrays, write_arrays
-from learn_jax.training.devices import is_writer
+from learn_jax.training.devices import is_writer, of_first_process
 
 SECONDS_BETWEEN = 5.0
 
@@ -50,14 +49,11 @@ class Checkpoint:
 
     def restore(self, like: _T) -> _T:
         """What was last saved, as a tree of the structure of `like`; `like` itself if nothing was."""
-
-        def read() -> dict[str, np.ndarray]:
-            # One that is absent or was cut short only costs its epochs, which give the same result again.
-            with suppress(InputError):
-                return read_arrays(self.path, "checkpoint")[1] if is_writer() else {}
-            return {}
-
-        if not (arrays := max(from_each(read), key=len)):
+        arrays = dict[str, np.ndarray]()
+        # One that is absent or was cut short only costs its epochs, which give the same result again.
+        with suppress(InputError):
+            arrays = read_arrays(self.path, "checkpoint")[1] if is_writer() else {}
+        if not (arrays := of_first_process(arrays)):
             return like
         return jax.tree.unflatten(jax.tree.structure(like), [arrays[str(i)] for i in range(len(arrays))])
 

@@ -1,16 +1,18 @@
 """Where arrays live, and at what precision: runs spread over devices, or the rows of each batch."""
 
 import os
+import zlib
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+import safetensors.numpy
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from learn_jax.errors import InputError
+from learn_jax.errors import HostError, InputError
 
 RUNS, ROWS = "runs", "rows"
 
@@ -92,6 +94,22 @@ def agreed(value: float, mesh: Mesh | None) -> float:
     return float(multihost_utils.broadcast_one_to_all(np.float32(value)))
 
 
+def of_first_process(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The `arrays` that the writer has, in every process."""
+    if jax.process_count() == 1:
+        return arrays
+    content = np.frombuffer(safetensors.numpy.save(arrays), np.uint8)
+    size = multihost_utils.broadcast_one_to_all(np.int32(len(content)), is_writer())
+    content = multihost_utils.broadcast_one_to_all(np.resize(content, int(size)), is_writer())
+    return safetensors.numpy.load(np.asarray(content, np.uint8).tobytes())
+
+
+def check_alike(text: str) -> None:
+    """Refuse processes that differ in this `text`."""
+    if jax.process_count() > 1 and np.ptp(multihost_utils.process_allgather(np.uint32(zlib.crc32(text.encode())))):
+        raise HostError("The processes differ in their tables, settings or seeds. Give each the same command.")
+
+
 def is_writer() -> bool:
     """Whether this is the one process that writes files."""
     return (jax.process_index() if _Owner.number is None else _Owner.number) == 0
@@ -100,10 +118,12 @@ def is_writer() -> bool:
 def join(coordinator: str, processes: int, process: int, bind: str | None = None) -> None:
     """Join the other processes. On TPUs, JAX numbers them in its own way, so the user's number is kept.
 
-    Process 0 listens at the address `bind` alone, or else at the `coordinator`'s, where JAX would listen on all.
+    The coordinator listens at the address `bind` alone, or else at its own, where JAX would listen on all.
     """
     address = f"{bind}:{coordinator.rpartition(':')[2]}" if bind else coordinator
     # That service would swallow the signal that asks a process to end.
     jax.config.update("jax_enable_preemption_service", False)
+    # In JAX 0.12, a process that loads a shared program from its cache waits forever for one that has compiled it.
+    jax.config.update("jax_enable_compilation_cache", False)
     jax.distributed.initialize(coordinator, processes, process, coordinator_bind_address=address)
     _Owner.number = process

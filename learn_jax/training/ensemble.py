@@ -41,17 +41,18 @@ def predict(method: Method, members: list[Params], covariates: np.ndarray, doses
     result = np.empty((shape[0], shape[2], shape[1]), np.float32).swapaxes(1, 2)
     shared = len(doses) == 1 and doses.shape[1] > 1
     width = method.grid_width if shared else min(doses.shape[1], _CHUNK_DOSES)
+    targets, chunks = [], []
     for row in range(0, len(covariates), _CHUNK_ROWS):
         rows = slice(row, row + _CHUNK_ROWS)
         units = padded(covariates[rows], (_CHUNK_ROWS, covariates.shape[1]))
         own = np.clip(np.broadcast_to(doses, result.shape[:2])[rows], 0.0, 1.0)
         for column in range(0, doses.shape[1], width):
             part = padded(own[:, column : column + width].T, (width, _CHUNK_ROWS))
-            chunk = np.array(
-                [_predict_chunk(method, each, units, part[:, 0] if shared else part) for each in members]
-            )
-            target = result[rows, column : column + width]
-            target[:] = chunk.T[: len(target), : target.shape[1]]
+            chunks.append([_predict_chunk(method, each, units, part[:, 0] if shared else part) for each in members])
+            targets.append(result[rows, column : column + width])
+    # The device works through all chunks, and the host waits only once.
+    for target, chunk in zip(targets, jax.device_get(chunks), strict=True):
+        target[:] = np.transpose(chunk)[: len(target), : target.shape[1]]
     return result
 
 
@@ -64,15 +65,14 @@ def _heads_chunk(method: Any, params: Params, rows: Sample) -> tuple[Array, Arra
 @in_float32
 def heads(method: Method, members: list[Params], sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     """For a method with `heads`: their predictions (n, members, heads), and the mean attention (steps,)."""
-    predicted, attention = [], np.zeros(sample.short_term.shape[1])
+    chunks = []
     for start in range(0, sample.size, _CHUNK_ROWS):
         rows = Sample(*sample[:5]).take(slice(start, start + _CHUNK_ROWS))
         whole = Sample(*(padded(part, (_CHUNK_ROWS, *part.shape[1:])).astype(part.dtype) for part in rows[:5]))
-        found = [_heads_chunk(method, each, whole) for each in members]
-        own, attended = (np.stack(each, axis=1)[: rows.size] for each in zip(*found, strict=True))
-        predicted.append(own)
-        attention += attended.mean(axis=1).sum(axis=0) / sample.size
-    return np.concatenate(predicted), attention
+        chunks.append([_heads_chunk(method, each, whole) for each in members])
+    found = [[np.stack(each, axis=1) for each in zip(*chunk, strict=True)] for chunk in jax.device_get(chunks)]
+    predicted, attention = (np.concatenate(each)[: sample.size] for each in zip(*found, strict=True))
+    return predicted, attention.mean(axis=(0, 1), dtype=float)
 
 
 @stored("ensemble", "method parameters")

@@ -17,9 +17,12 @@ from learn_jax.threads import in_threads
 from learn_jax.training.batches import Run, Schedule, stretches
 from learn_jax.training.devices import RUNS, agreed, fetch, in_float32, make_mesh, place
 from learn_jax.training.ensemble import heads, predict
+from learn_jax.training.resident import Resident, draws_of, run_epoch
 from learn_jax.training.step import Learner, Record, new_learner, run_steps
 
 _T = TypeVar("_T")
+#: For each run after an epoch: its learner, the sums of what its steps report, and its validation error.
+Trained = tuple[list[Learner], np.ndarray, list[float]]
 
 # It runs once for each run, so optimizing its code would take longer than it saves.
 _start = jax.jit(new_learner, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
@@ -41,6 +44,11 @@ def stack(trees: Sequence[_T]) -> _T:
     return jax.tree.map(lambda *parts: np.stack(parts), *trees)
 
 
+def _unstacked(tree: _T, count: int) -> list[_T]:
+    leaves, structure = jax.tree.flatten(tree)
+    return [jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]) for index in range(count)]
+
+
 def first_state(method: Method, run: Run) -> State:
     """Before the first epoch."""
     key = np.array(run.seed, np.uint32)
@@ -50,7 +58,12 @@ def first_state(method: Method, run: Run) -> State:
 
 
 def advance(
-    method: Method, schedule: Schedule, epochs: range, data_parallel: bool, pairs: Sequence[tuple[Run, State]]
+    method: Method,
+    schedule: Schedule,
+    data_parallel: bool,
+    held: Resident | None,
+    epochs: range,
+    pairs: Sequence[tuple[Run, State]],
 ) -> list[tuple[State, list[Record]]]:
     """Train for some epochs. A run that has stopped stays as it is, and has records of NaN."""
     mesh, count = make_mesh(len(pairs), data_parallel), len(pairs)
@@ -59,7 +72,7 @@ def advance(
     def go(lane: list[tuple[Run, State]]) -> list[tuple[State, list[Record]]]:
         records = []
         for epoch in epochs:
-            results = _epoch(method, mesh, schedule, epoch, lane)
+            results = _epoch(method, mesh, schedule, epoch, lane, held)
             lane = [(run, state) for (run, _), (state, _) in zip(lane, results, strict=True)]
             records.append([record for _, record in results])
         return [(state, list(own)) for (_, state), *own in zip(lane, *records, strict=True)]
@@ -69,13 +82,10 @@ def advance(
     return [each for lane in in_threads(go, lanes, per_core=2) for each in lane][:count]
 
 
-@in_float32
-def _epoch(
+def _in_stretches(
     method: Method, mesh: Mesh | None, schedule: Schedule, epoch: int, lane: list[tuple[Run, State]]
-) -> list[tuple[State, Record]]:
-    results = [(state, Record(*[np.nan] * len(Record._fields))) for _, state in lane]
-    if not any(state.active for _, state in lane):
-        return results
+) -> Trained:
+    """With batches that the host gathers."""
     # Alone, a run has no axis of runs, and stays on its device from epoch to epoch.
     alone = mesh is None and len(lane) == 1
 
@@ -88,13 +98,41 @@ def _epoch(
             method, mesh, learners, joined([part for part, _ in each]), np.int32(each[0][1])
         )
         sums += fetch(reports)
-    learners = learners if alone else fetch(learners)
-    for index, (run, state) in enumerate(lane):
-        if state.active:
-            learner = learners if alone else jax.tree.map(lambda x, index=index: x[index], learners)
-            loss, effective, fast = sums[index] / schedule.steps
-            error = validation_error(method, learner.params, run)
-            record = Record(loss, agreed(error, mesh), effective, fast)
+    apart = [learners] if alone else _unstacked(fetch(learners), len(lane))
+    errors = [
+        validation_error(method, own.params, run) if state.active else np.nan
+        for own, (run, state) in zip(apart, lane, strict=True)
+    ]
+    return apart, sums, [agreed(each, mesh) for each in errors]
+
+
+def _on_the_device(
+    method: Method, held: Resident, schedule: Schedule, epoch: int, lane: list[tuple[Run, State]]
+) -> Trained:
+    draws = stack([draws_of(run, schedule, epoch, own) for (run, _), own in zip(lane, held.starts, strict=True)])
+    learners = stack([state.learner for _, state in lane])
+    learners, sums, errors = jax.device_get(run_epoch(method, held.tables, learners, draws, held.validation))
+    return _unstacked(learners, len(lane)), sums, errors.tolist()
+
+
+@in_float32
+def _epoch(
+    method: Method,
+    mesh: Mesh | None,
+    schedule: Schedule,
+    epoch: int,
+    lane: list[tuple[Run, State]],
+    held: Resident | None,
+) -> list[tuple[State, Record]]:
+    results = [(state, Record(*[np.nan] * len(Record._fields))) for _, state in lane]
+    if not any(state.active for _, state in lane):
+        return results
+    own = schedule, epoch, lane
+    trained = _on_the_device(method, held, *own) if held else _in_stretches(method, mesh, *own)
+    for index, (learner, sums, error) in enumerate(zip(*trained, strict=True)):
+        if (state := lane[index][1]).active:
+            loss, effective, fast = sums / schedule.steps
+            record = Record(loss, error, effective, fast)
             results[index] = _judged(state._replace(learner=learner), record, schedule, epoch), record
     return results
 

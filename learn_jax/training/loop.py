@@ -1,23 +1,26 @@
 """Train any number of runs side by side: folds, seeds and sweeps are all runs."""
 
+import itertools
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from rich.console import Console
 from rich.progress import Progress
 
-from learn_jax.hosts import in_turn
+from learn_jax.cluster import spreading, workers
 from learn_jax.methods import Method
 from learn_jax.training import checkpoints
 from learn_jax.training.batches import Run, Schedule
 from learn_jax.training.devices import in_float32, is_writer
-from learn_jax.training.handover import with_shards_at_hand
 from learn_jax.training.lanes import State, advance, first_state
+from learn_jax.training.resident import resident
 from learn_jax.training.step import Record
+
+Advanced = list[tuple[State, list[Record]]]
 
 
 class Watch(NamedTuple):
@@ -27,20 +30,23 @@ class Watch(NamedTuple):
     checkpoints: Path | None = None  #: a folder to save to and resume from
 
 
-def _advance(
-    method: Method, schedule: Schedule, epochs: range, data_parallel: bool, runs: Sequence[Run], states: list[State]
-) -> tuple[list[State], np.ndarray]:
-    """The states after these epochs, and their records. Unless they split each batch, hosts share out the runs."""
+def _advancing(
+    method: Method, schedule: Schedule, data_parallel: bool, runs: Sequence[Run]
+) -> Callable[[range, list[State]], Advanced]:
+    """What trains the runs for some epochs. Unless they split each batch, a cluster's workers share them out."""
+    if data_parallel or not workers():
+        held = resident(runs)
+        return lambda epochs, states: advance(
+            method, schedule, data_parallel, held, epochs, [*zip(runs, states, strict=True)]
+        )
 
-    def here(own: Sequence[tuple[Run, State]]) -> list[tuple[list[Any], list[Record]]]:
-        results = advance(method, schedule, epochs, data_parallel, own)
-        return [(jax.tree.leaves(state), records) for state, records in results]
+    def of_group(item: tuple[np.ndarray, range, list[State]]) -> Advanced:
+        return _advancing(method, schedule, False, [runs[index] for index in item[0]])(*item[1:])
 
-    pairs = list(zip(with_shards_at_hand(runs, schedule, epochs.start), states, strict=True))
-    leaves, records = zip(*(here(pairs) if data_parallel else in_turn(here, pairs)), strict=True)
-    with np.errstate(over="ignore"):  # The last loss of a run that diverges is past float32.
-        table = np.array(records, np.float32)
-    return [jax.tree.unflatten(jax.tree.structure(states[0]), own) for own in leaves], table
+    spread, groups = spreading(of_group), np.array_split(np.arange(len(runs)), min(workers(), len(runs)))
+    return lambda epochs, states: [
+        *itertools.chain(*spread((own, epochs, [states[index] for index in own]) for own in groups))
+    ]
 
 
 @in_float32
@@ -62,14 +68,15 @@ def train(
     shown = is_writer() and (console.is_terminal if watch.progress is None else watch.progress)
     with Progress(console=console, disable=not shown, transient=console.is_terminal) as bar:
         task = bar.add_task(label, total=schedule.total, completed=history.shape[1])
-        leap = 1
+        leap, go_on = 1, _advancing(method, schedule, data_parallel, runs)
         while running():
             epochs, start = range(history.shape[1], schedule.total)[:leap], time.perf_counter()
-            states, records = _advance(method, schedule, epochs, data_parallel, runs, states)
-            # Lanes meet about ten times between checkpoints, which changes no result. Hosts meet every epoch.
+            states, records = map(list, zip(*go_on(epochs, states), strict=True))
+            # Lanes meet about ten times between checkpoints, which changes no result. Processes must stay in step.
             if jax.process_count() == 1:
                 leap = max(1, int(len(epochs) * checkpoints.SECONDS_BETWEEN / 10 / (time.perf_counter() - start)))
-            history = np.concatenate([history, records], axis=1)
+            with np.errstate(over="ignore"):  # The last loss of a run that diverges is past float32.
+                history = np.concatenate([history, np.array(records, np.float32)], axis=1)
             if checkpoint and (not running() or checkpoint.due()):
                 checkpoint.save(states, history)
             bar.advance(task, len(epochs))

@@ -11,7 +11,7 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
-from learn_jax.hosts import shared
+from learn_jax.threads import in_threads
 from learn_jax.training.batches import Schedule
 from learn_jax.training.ensemble import heads
 from learn_jax.training.loop import Watch
@@ -52,7 +52,7 @@ def _next_cycle(goal: Goal, before: Settled | None) -> Job:
 def _judged(job: Job, networks: Networks, steps: int) -> Settled:
     sample, ensemble = job.observational, networks.ensemble
     fold, members = sample.folds(ensemble.size, job.seed), jax.device_put(ensemble.members)
-    parts = shared(lambda k: heads(ensemble.method, [members[k]], sample.take(fold == k)), range(ensemble.size))
+    parts = in_threads(lambda k: heads(ensemble.method, [members[k]], sample.take(fold == k)), range(ensemble.size))
     predicted = np.empty((sample.size, parts[0][0].shape[2]), np.float32)
     predicted[np.argsort(fold, kind="stable")] = np.concatenate([own[:, 0] for own, _ in parts])
     errors = np.average((predicted - sample.outcome[:, None]) ** 2, axis=0, weights=sample.masses)

@@ -51,12 +51,12 @@ class Blocks(NamedTuple):
         data = pyarrow.dataset.FileSystemDataset(groups, self.data.schema, self.data.format, self.data.filesystem)
         return Blocks(data, self.names, sum(group.row_groups[0].num_rows for group in groups))
 
-    def share(self, number: int, count: int) -> tuple["Blocks", int]:
-        """One of `count` nearly equal runs of whole row groups, and the place of its first row."""
+    def parts(self, size: int) -> list[tuple["Blocks", int]]:
+        """Runs of whole row groups, of about `size` rows or more, each with the place of its first row."""
         groups = [*self._groups()]
-        sizes = np.array([group.row_groups[0].num_rows for group in groups])
-        owners = ((np.cumsum(sizes) - sizes / 2) * count // self.rows).clip(max=count - 1)
-        return self._of([*itertools.compress(groups, owners == number)]), int(sizes[owners < number].sum())
+        starts = np.cumsum([0, *(group.row_groups[0].num_rows for group in groups)])
+        edges = [*np.unique(starts[:-1] // size, return_index=True)[1], len(groups)]
+        return [(self._of(groups[first:last]), int(starts[first])) for first, last in itertools.pairwise(edges)]
 
     def typed(self, request: Request) -> bool:
         """Whether no number is stored as text, whose decimal mark only all rows can settle."""

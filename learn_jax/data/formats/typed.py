@@ -106,6 +106,7 @@ def open_parquet(path: Path) -> pyarrow.dataset.Dataset:
         return _open_delta(path)
     for table in (each for each in path.resolve().parents if (each / "_delta_log").is_dir()):
         raise InputError(f"{path} is a part of a Delta table, and may hold rows that were deleted. Give {table}.")
+    path = path.absolute()  # A cluster's workers start in other folders.
     data, kinds = pyarrow.dataset.dataset(path, format="parquet"), dict[str, list[pa.DataType]]()
     for field in (field for file in data.get_fragments() for field in file.physical_schema):
         kinds.setdefault(field.name, []).append(field.type)
