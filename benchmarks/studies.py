@@ -154,10 +154,11 @@ def main() -> None:
     """Compute what the results file lacks, and report all that it holds."""
     options = results_parser(__doc__, "runs/studies", ["studies", "quarter", "real-studies"])
     options.add_argument("--data", type=Path, help="the folder with your copy of trials/")
+    options.add_argument("--studies", nargs="+", choices=STUDIES, default=[*STUDIES], help="of the part studies")
     flags = options.parse_args()
     results = Results(flags.out / "studies.csv", flags.lane)
     for how, seeds in RUNS.items():
-        for name in STUDIES if "studies" in flags.parts else ():
+        for name in flags.studies if "studies" in flags.parts else ():
             results.each("studies", name, how, seeds, partial(simulated, name, {}, how))
         for name, study in REAL_STUDIES.items() if "real-studies" in flags.parts and flags.data else ():
             results.each(
