@@ -5,6 +5,7 @@ Only the caller of `using` sees the cluster. So work that a thread or a worker s
 
 import contextlib
 import contextvars
+import itertools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
@@ -75,8 +76,11 @@ def spreading(function: Callable[[_T], _R]) -> Callable[[Iterable[_T]], Iterator
 
     def results(items: Iterable[_T]) -> Iterator[_R]:
         waiting, most = deque[Any](), 4 * workers()
-        for item in items:
-            waiting.append(client.submit(partial(_applied, item), sent, pure=False))
+        # Left to itself, Dask would keep all tasks on the worker that has the function.
+        turns = [[worker] for worker, threads in client.nthreads().items() for _ in range(threads)] or [None]
+        for item, turn in zip(items, itertools.cycle(turns)):
+            task = partial(_applied, item)
+            waiting.append(client.submit(task, sent, pure=False, workers=turn, allow_other_workers=bool(turn)))
             if len(waiting) > most:
                 yield waiting.popleft().result()
         while waiting:
