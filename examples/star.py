@@ -51,8 +51,8 @@ print(history.groupby("small")["math3"].mean())
 # %% [markdown]
 # In the history, pupils of small classes do much worse. Now join the two tables.
 #
-# A warning of drift comes, which is owed to our selection. It kept more strong pupils than weak ones, and that
-# looks like a better year. With real tables you would not know that, and should follow it up.
+# Our selection kept more strong pupils than weak ones. That looks like a better year, so the summary may
+# show drift, which the fit takes off.
 
 # %%
 model = LongTermDoseResponse().fit(

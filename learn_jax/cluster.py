@@ -77,8 +77,8 @@ def spreading(function: Callable[[_T], _R]) -> Callable[[Iterable[_T]], Iterator
     def results(items: Iterable[_T]) -> Iterator[_R]:
         waiting, most = deque[Any](), 4 * workers()
         # Left to itself, Dask would keep all tasks on the worker that has the function.
-        turns = [[worker] for worker, threads in client.nthreads().items() for _ in range(threads)] or [None]
-        for item, turn in zip(items, itertools.cycle(turns)):
+        turns: list[Any] = [[worker] for worker, threads in client.nthreads().items() for _ in range(threads)]
+        for item, turn in zip(items, itertools.cycle(turns or [None])):
             task = partial(_applied, item)
             waiting.append(client.submit(task, sent, pure=False, workers=turn, allow_other_workers=bool(turn)))
             if len(waiting) > most:

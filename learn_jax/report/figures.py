@@ -157,6 +157,7 @@ def draw_by_share(axes: Axes, rests_on: Mapping[str, Any]) -> None:
     axes.plot(rests_on["likely_share"], rests_on["effect"]["estimate"], "o", color=BLUE, label="Our estimate")
     axes.axhline(rests_on["through_steps"]["estimate"], color=GREEN, linestyle="--", label="Through the steps")
     axes.axhline(0, color=GREY, linewidth=0.8)
+    axes.locator_params("x", nbins=5)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.set_xlabel("Share of the hidden cause that the steps show")
     axes.legend(fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
