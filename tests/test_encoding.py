@@ -227,5 +227,8 @@ def test_steps_may_have_different_measures():
 
 
 def test_a_short_term_outcome_in_another_unit_is_called_out():
-    result = prepare(TABLE, EXPERIMENT.assign(q1=EXPERIMENT["q1"] * 10), assign_roles(**COLUMNS))
+    for factor in (7, 0.01):
+        with pytest.raises(InputError, match=r"'q1' is typically .* in another unit"):
+            prepare(TABLE, EXPERIMENT.assign(q1=EXPERIMENT["q1"] * factor), assign_roles(**COLUMNS))
+    result = prepare(TABLE, EXPERIMENT.assign(q1=EXPERIMENT["q1"] * 3), assign_roles(**COLUMNS))
     assert "'q1' differs between the samples" in result.warnings[0]

@@ -20,7 +20,7 @@ from learn_jax.data.roles import Layout, Roles
 from learn_jax.data.sources import EXPERIMENTAL, NO_DOSE, OBSERVATIONAL, used_columns
 from learn_jax.data.study import assignment
 from learn_jax.data.totals import refuse_totals
-from learn_jax.data.wild import far_outcomes, without_wild_cells
+from learn_jax.data.wild import check_units, far_outcomes, without_wild_cells
 from learn_jax.errors import InputError
 from learn_jax.shards import Shards
 from learn_jax.warnings import FileWarning, FollowUpWarning, of_kind
@@ -109,6 +109,8 @@ def gather(observational: Any, experimental: Any, roles: Roles, labels: Sequence
         check_horizon(checked[0].further["follow_up"], roles.study)
     if len(checked) == 2 and not roles.study.event:
         check_blank_zeros(roles.measures, {own.name: own.short_term for own in checked})
+    for place, name in enumerate(roles.measures if len(checked) == 2 else ()):
+        check_units(name, *(own.short_term[:, place] for own in checked))
     if len(checked) == 2 and not layout.alone and checked[0].fingerprint == checked[1].fingerprint:
         same = (
             "The observational and the experimental table are the same table, so neither can check the other. Give "

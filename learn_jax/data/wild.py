@@ -1,8 +1,9 @@
-"""Cells that lie so far from all others that they may be slips, such as an age of 52000."""
+"""Cells, or whole columns, that lie so far from all others that they may be slips, such as an age of 52000."""
 
 import numpy as np
 import pandas as pd
 
+from learn_jax.errors import InputError
 from learn_jax.warnings import quoting
 
 # More far values than this, and than a thousandth of the column, are a part of its distribution.
@@ -10,6 +11,8 @@ _MOST_SLIPS = 3
 # A slip lies beyond the rest by this many times their range, and this many times the length of their outer tenth.
 # The second spares long tails: the largest of a Pareto sample of index 2 passes it in 1 column of 200.
 _RANGES, _TAILS = 3.0, 15.0
+# A week's total is seven times a day's. No dose is expected to do as much.
+_OTHER_UNIT = 5.0
 
 
 def _wild_above(ordered: np.ndarray) -> float:
@@ -62,3 +65,21 @@ def far_outcomes(column: pd.Series, values: np.ndarray, where: str) -> list[str]
     """A warning about outcomes that look like slips. They stay, since a rare one may be most of an effect."""
     advice = "It is kept, and widens the intervals. If it is a slip, correct it, or name it under missing."
     return _named(column, values, wild_cells(values), where, advice)
+
+
+def check_units(name: str, history: np.ndarray, experiment: np.ndarray) -> None:
+    """Refuse a short-term column whose values other than 0 differ `_OTHER_UNIT` times in size, and in spread."""
+    sizes = [np.abs(each[~np.isnan(each) & (each != 0)]) for each in (history, experiment)]
+    if min(map(len, sizes)) < 5 * _MOST_SLIPS:
+        return
+    (low, middle, high) = np.transpose([np.quantile(each, [0.1, 0.5, 0.9]) for each in sizes])
+    for first, second in ((0, 1), (1, 0)):
+        if (
+            middle[first] > _OTHER_UNIT * middle[second]
+            and (high - low)[first] > _OTHER_UNIT * (high - low)[second]
+        ):
+            raise InputError(
+                f"Short-term column {name!r} is typically {middle[1] / middle[0]:.2g} times as large in the "
+                "experiment as in the history, so it seems to be in another unit. Give it in one unit. If the "
+                "difference is real, give its logarithm."
+            )
