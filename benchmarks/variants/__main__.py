@@ -10,7 +10,7 @@ from benchmarks.common import Results, results_parser, show
 from benchmarks.variants import real, simulated
 
 #: The runs of each part. Every choice of design was made on seeds from 1,000 up, or in the tests.
-RUNS = {"arms": 200, "real": 30, "decisions": 200, "outcomes": 6}
+RUNS = {"arms": 200, "real": 30, "decisions": 200, "outcomes": 3}
 ARMS = (2, 6, 40)
 
 

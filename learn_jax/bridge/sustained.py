@@ -4,7 +4,8 @@
 
 e_t is the effect at step t, which the experiment measures, and c_t the dose's push. The history gives ρ. The push
 goes on at its mean over the later half of the steps. Its trend may stop, or go on and fade over as many steps
-again: the forecast lies halfway, and the other half is an error. All that is linear in the steps.
+again: the forecast lies halfway. It may also not fade, so all of it counts as an error. All that is linear in
+the steps.
 """
 
 from typing import NamedTuple
@@ -73,7 +74,7 @@ class Series(NamedTuple):
             mean, doubt = self.chances @ own, root_of(np.atleast_2d(np.cov(own.T, ddof=0, aweights=self.chances)))
             # An effect that is a share of the measure grows with it. With 1 / √2, that is nearly always covered.
             grown = mean * share * (self.growth - 1) / np.sqrt(2)
-            result.append(np.diag(self.scales)[:, places] @ np.c_[mean, self.chances @ trend, doubt, grown])
+            result.append(np.diag(self.scales)[:, places] @ np.c_[mean, 2 * self.chances @ trend, doubt, grown])
         return result
 
 
