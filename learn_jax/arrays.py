@@ -55,7 +55,9 @@ def gram(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def _conditioned(precision: np.ndarray) -> np.ndarray:
     """Rounding in a large Gram matrix must not break its factorization."""
-    return precision + np.diag(1e-10 * np.diag(precision))
+    result = precision.copy()
+    np.fill_diagonal(result, (1 + 1e-10) * precision.diagonal())
+    return result
 
 
 def solve(precision: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -65,7 +67,9 @@ def solve(precision: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def inverse_root(precision: np.ndarray) -> np.ndarray:
     """R with R Rᵀ = precision⁻¹."""
-    return linalg.lapack.dtrtri(np.linalg.cholesky(_conditioned(precision)).T)[0]
+    # The transpose is the same matrix in LAPACK's own order, so nothing is copied.
+    lower = linalg.cholesky(_conditioned(precision).T, lower=True, overwrite_a=True, check_finite=False)
+    return linalg.lapack.dtrtri(lower, lower=True, overwrite_c=True)[0].T
 
 
 def ridge_inverse(products: np.ndarray, variances: np.ndarray) -> np.ndarray:
@@ -113,9 +117,11 @@ class Radials(NamedTuple):
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """(..., number)."""
         spacing = (self.high - self.low) / (self.number - 1)
-        steps = np.subtract.outer(np.arange(self.number), (values - np.float64(self.low)) / spacing)
-        steps *= -0.5 * steps
-        return np.moveaxis(np.exp(steps, out=steps), 0, -1) - self.means
+        steps = np.subtract.outer((values - np.float64(self.low)) / spacing, np.arange(self.number))
+        # In place, since these are the largest arrays of a fit.
+        steps *= steps
+        steps *= -0.5
+        return np.subtract(np.exp(steps, out=steps), self.means, out=steps)
 
     def centred_on(self, values: np.ndarray) -> "Radials":
         """With a mean of 0 over these `values`."""

@@ -20,7 +20,7 @@ from learn_jax.methods import settings_for
 from learn_jax.model_file import read_model, write_model
 from learn_jax.portfolio.bridge import Bridge, read_bridge
 from learn_jax.portfolio.lending import lend
-from learn_jax.settings import FLAG, SEED, Settings, one_of, require
+from learn_jax.settings import ALL_LEARNERS, FLAG, SEED, WITHOUT_NETWORK, Settings, one_of, require
 from learn_jax.storage import PathLike, read_arrays
 from learn_jax.training.loop import Watch
 from learn_jax.warnings import warn
@@ -197,7 +197,7 @@ def _suited(model: LongTermDoseResponse, prepared: Prepared) -> Settings:
         settings = replace(settings, assumption="surrogate")
     if arms is None:
         return settings
-    named = settings.learners != Settings().learners and len(arms.texts) > 2
+    named = settings.learners not in (ALL_LEARNERS, WITHOUT_NETWORK) and len(arms.texts) > 2
     networks = [name for name in settings.learner_names if name in NETWORKS and named]
     if model.method != "learn-grounded" or not settings.grounding or networks:
         raise InputError(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
+from itertools import takewhile
 from numbers import Integral, Real
 from typing import Any
 
@@ -48,7 +49,7 @@ SUSTAINED: Check = (
     "the outcome's step, up to 1,000, or false",
 )
 LINKS = ("identity", "logit", "log")
-_DEFAULT_LEARNERS = "linear,splines,trees,network,joint,sequence"
+ALL_LEARNERS, WITHOUT_NETWORK = "linear,splines,trees,network,joint,sequence", "linear,splines,trees,joint,sequence"
 _NAME: Check = (lambda v: isinstance(v, str), "the name of a column")
 _TRANSPORT = one_of("none", "embeddings", "outcomes")
 _WEIGHTS = one_of("linear", "transport", "none")
@@ -96,7 +97,7 @@ class Settings:
     transport_iterations: int = _setting(100, whole(1, 10**5), "steps of the mirror descent")
     grounding: bool = _setting(False, FLAG, "correct the curve on the experiment")
     link: str = _setting("auto", one_of("auto", *LINKS), "of the outcome: identity, logit or log; auto chooses")
-    learners: str = _setting(_DEFAULT_LEARNERS, _TEXT, "what grounding stacks, with commas between")
+    learners: str = _setting(ALL_LEARNERS, _TEXT, "what grounding stacks, with commas between")
     most_steps: int | None = _setting(None, whole(1, 10**9), "caps the joint step's steps, and the trees' rounds")
     joint_terms: str = _setting("none", _TERMS, "further terms in the joint step: transport, ipm, or both")
     bridge_weights: str = _setting("linear", _WEIGHTS, "what corrects the bridge: linear, transport or none")
@@ -114,6 +115,11 @@ class Settings:
     def learner_names(self) -> list[str]:
         """`learners`, one by one."""
         return self.learners.replace(" ", "").split(",")
+
+    @property
+    def of_network(self) -> list[Any]:
+        """The values of those that only the method's own network reads. They stand before `grounding`."""
+        return [value for _, value in takewhile(lambda each: each[0] != "grounding", self.as_dict().items())]
 
     def as_dict(self) -> dict[str, Any]:
         """By name. A regressor stays the very object."""

@@ -1,4 +1,4 @@
-"""The rows of a large history that are not in memory: random samples of it, which are read one at a time."""
+"""The rows of a large table that are not in memory: random samples of it, which are read one at a time."""
 
 import pickle
 import shutil
@@ -68,7 +68,7 @@ NO_SHARDS: Shards[Any] = Shards(().__getitem__, 0, 0)
 
 def _no_room(error: OSError) -> InputError:
     return InputError(
-        f"Cannot keep the history's rows in a temporary file: {error.strerror}. Set the environment variable "
+        f"Cannot keep a table's rows in a temporary file: {error.strerror}. Set the environment variable "
         "TMPDIR to a folder with room for twice the table. Any workers of a cluster must share that folder."
     )
 

@@ -36,8 +36,9 @@ def client():
 @pytest.fixture
 def history(tmp_path, monkeypatch):
     """Sorted files, which make a first sample and three shards."""
-    monkeypatch.setattr(dealing, "FIRST_ROWS", 5000)
-    monkeypatch.setattr(dealing, "SHARD_ROWS", 1000)
+    monkeypatch.setattr(dealing, "HISTORY_ROWS", (5000, 1000))
+    monkeypatch.setattr(dealing, "EXPERIMENT_ROWS", (300, 300))
+    monkeypatch.setattr(dealing, "_BLOCK_ROWS", 1000)
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     monkeypatch.chdir(tmp_path)
     (tmp_path / "history").mkdir()

@@ -15,7 +15,7 @@ from test_methods import sample
 from learn_jax import LongTermDoseResponse, load
 from learn_jax.bridge.joint import SETTINGS
 from learn_jax.methods import Batch, build, hyper_of
-from learn_jax.methods.joint import CausalCurve, HistoryCurve, Joint, curve_method
+from learn_jax.methods.joint import Joint, curve_method
 from learn_jax.nn import SeriesReader
 from learn_jax.training import batches, lanes, restarts, step
 from learn_jax.training.ensemble import Ensemble
@@ -59,13 +59,12 @@ def joint_job(**changes):
     return Job(partial(Joint, width=4, covariate_count=2), settings, 0, history, experiment)
 
 
-@pytest.mark.parametrize("kind", [HistoryCurve, CausalCurve])
-def test_curves_at_shared_doses_are_the_networks_own(kind):
+def test_curves_at_shared_doses_are_the_networks_own():
     job, rng = joint_job(), np.random.default_rng(0)
     method = build(job.kind, job.settings, (2, 1))
     size = jax.eval_shape(method.init, jax.random.key(0), job.observational).size
     params = method.unpacked(np.float32(rng.normal(0, 0.5, (1, size))))["curve"]
-    curve, x, doses = Ensemble(curve_method(kind, params), params), rng.normal(size=(600, 2)), rng.uniform(size=30)
+    curve, x, doses = Ensemble(curve_method(params), params), rng.normal(size=(600, 2)), rng.uniform(size=30)
     one_by_one = np.hstack([curve.predict(x, np.full((600, 1), dose)) for dose in doses])
     np.testing.assert_allclose(curve.predict(x, doses[None]), one_by_one, atol=2e-4)
 

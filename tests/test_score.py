@@ -13,7 +13,7 @@ from learn_jax.bridge import fit as bridge
 from learn_jax.data.covariates import FEW_LEVELS
 from learn_jax.fitting import grounding
 from learn_jax.sample import Sample
-from learn_jax.score import EXPERIMENTAL, Imputed, Sampling, Variances, score
+from learn_jax.score import EXPERIMENTAL, MOST_UNITS, Imputed, Sampling, Variances, score
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
 LINEAR, EFFECT = (
@@ -172,3 +172,10 @@ def test_the_error_counts_gaps_that_fall_mostly_in_one_arm():
         found = score(Sampling.of(EXPERIMENTAL, sample), values, np.c_[dose, x, dose**0], flat, np.eye(3)[:, :1])
         ratios.append(found.estimate.value / found.estimate.stderr)
     assert np.std(ratios) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("trend", [lambda t: t, np.cos])
+def test_pooled_rows_of_a_sorted_table_keep_their_standard_error(trend):
+    values = trend(np.linspace(0, 4 * np.pi, 2 * MOST_UNITS))[:, None]
+    found = Sampling("rows", np.arange(len(values)), None, np.ones(len(values))).mean(values)
+    assert found.stderr == pytest.approx(values.std() / len(values) ** 0.5, rel=0.03)

@@ -1,4 +1,4 @@
-"""A history that is larger than the first sample. Here, that sample and the shards are made small."""
+"""A table that is larger than the first sample. Here, that sample and the shards are made small."""
 
 import numpy as np
 import pandas as pd
@@ -21,8 +21,7 @@ TRIAL = people(3000, 1, experiment=True)
 @pytest.fixture
 def small(monkeypatch):
     def shrink():
-        monkeypatch.setattr(dealing, "FIRST_ROWS", 2000)
-        monkeypatch.setattr(dealing, "SHARD_ROWS", 2500)
+        monkeypatch.setattr(dealing, "HISTORY_ROWS", (2000, 2500))
 
     return shrink
 
@@ -91,6 +90,60 @@ def test_the_default_learners_score_the_shards(small):
     whole, error, _ = effect(history, settings=settings)
     small()
     assert effect(history, settings=settings)[:2] == pytest.approx((whole, error), abs=0.5 * error)
+
+
+@pytest.mark.parametrize("columns", [{}, {"sample_weight": "w"}, {"cluster": "team"}, {"dose": "arm"}], ids=str)
+def test_an_experiment_in_shards_gives_the_answers_of_all_its_rows(columns, monkeypatch, tmp_path):
+    history, trial = people(6000, 0), people(24_000, 1, experiment=True).sort_values("hours", ignore_index=True)
+    trial = trial.assign(w=1 + trial.index % 3, team=trial.index // 4, income=np.nan)
+    trial.loc[::7, "q1"] = trial.loc[::91, "q2"] = np.nan
+    history, trial = (
+        each.assign(arm=pd.cut(each["hours"], [-1, 20, 40, 60], labels=[*"abc"]).astype(str))
+        for each in (history, trial)
+    )
+    trial.to_parquet(path := tmp_path / "trial.parquet", row_group_size=5000)
+    ends = {"T0": "a", "T1": "c"} if "dose" in columns else ENDS
+
+    def fit(table=path):
+        model = LongTermDoseResponse(**QUICK).fit(history, table, **COLUMNS | columns)
+        lower, upper = model.effect_interval(history[:200], **ends)
+        return model.ate_inference(**ends), (lower + upper) / 2, upper - lower, model.summary()["rows"]
+
+    (whole, units, widths, rows), of_few = fit(), fit(trial[::8])[2]
+    monkeypatch.setattr(dealing, "EXPERIMENT_ROWS", (3000, 3000))
+    monkeypatch.setattr("learn_jax.data.formats.typed.read_parquet", lambda *_: pytest.fail("it was read whole"))
+    streamed, own_units, own_widths, own_rows = fit()
+    assert streamed.estimate == pytest.approx(whole.estimate, abs=0.3 * whole.stderr)
+    assert streamed.stderr == pytest.approx(whole.stderr, rel=0.15)
+    assert np.mean(np.abs(own_units - units) / widths) < 0.15 and own_widths.mean() < 0.8 * of_few.mean()
+    assert own_rows["experimental"]["rows_used"] == rows["experimental"]["rows_used"]
+
+
+def test_an_experiment_whose_outcomes_have_come_is_held_whole(monkeypatch):
+    trial = TRIAL.assign(income=(TRIAL["q1"] + TRIAL["q2"]).mask(TRIAL.index % 2 == 0))
+    whole = effect(people(1000, 0), trial)[:2]
+    monkeypatch.setattr(dealing, "EXPERIMENT_ROWS", (1000, 1000))
+    assert effect(people(1000, 0), trial)[:2] == whole
+
+
+def test_the_average_is_over_all_of_the_historys_units(monkeypatch):
+    """Units' effects differ by far more than the noise, and half of the largest lack their outcome."""
+
+    def table(rows, seed):
+        rng = np.random.default_rng(seed)
+        x, dose = rng.normal(size=rows), rng.uniform(size=rows)
+        step = dose * (x + x**2) + rng.normal(0, 0.05, rows)
+        return pd.DataFrame({"x": x, "dose": dose, "s": step, "y": step + rng.normal(0, 0.05, rows)})
+
+    history, trial = table(60_000, 0), table(6000, 1).drop(columns="y")
+    history["y"] = history["y"].mask((history["x"] > 1) & (history.index % 2 == 0))
+    monkeypatch.setattr(dealing, "HISTORY_ROWS", (15_000, 15_000))
+    columns = {"dose": "dose", "outcome": "y", "short_term": ["s"], "covariates": ["x"]}
+    found = LongTermDoseResponse(**QUICK).fit(history, trial, **columns).ate_inference(T0=0.1, T1=0.9)
+    effects = 0.8 * (history["x"] + history["x"] ** 2)
+    # A plain mean of 10,000 rows has an error of 0.014.
+    assert found.estimate == pytest.approx(effects.mean(), abs=0.006)
+    assert effects.sem() < found.stderr < 1.5 * effects.sem()
 
 
 def test_an_epoch_draws_from_every_shard_and_leaves_a_part_of_each_out():

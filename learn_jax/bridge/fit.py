@@ -119,10 +119,11 @@ def bridge_problem(history: History, reader: Reader, links: list[Link], patience
 
 def _of_shards(history: History, stack: Stack, balanced: Balanced) -> Shards[Residuals]:
     """Each member takes its part of a shard's rows, which costs no more than one member does."""
+    steps_of, folds = history.steps_of, history.settings.folds
 
     def residuals(shard: Sample) -> Residuals:
-        seen = balanced.reader(shard, history.steps_of(shard), to_learn=True)
-        parts = blocks(seen.size, -(-seen.size // history.settings.folds))
+        seen = balanced.reader(shard, steps_of(shard), to_learn=True)
+        parts = blocks(seen.size, -(-seen.size // folds))
         learned = [_learned(stack, seen.take(rows), slice(k, k + 1))[:, 0] for k, rows in enumerate(parts)]
         return _residuals(balanced, seen, np.hstack(learned))
 

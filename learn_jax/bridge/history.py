@@ -1,6 +1,7 @@
 """What the bridge is learned from, and what an assumption tells it."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -57,7 +58,8 @@ class History(NamedTuple):
         """The experiment among the `prepared` tables is not read."""
         sample, rest, projection = prepared.observational, prepared.rest, screen(prepared.observational)
         if prepared.history_dose is not None:
-            rest = rest.map(lambda shard: shard._replace(dose=np.resize(sample.dose, shard.size)))
+            drawn = sample.dose
+            rest = rest.map(lambda shard: shard._replace(dose=np.resize(drawn, shard.size)))
         steps, fold = fill_gaps(sample, projection, sample.observed.any(axis=0)), sample.folds(settings.folds, seed)
         scales = prepared.short_term_scale, prepared.short_term_centre
         return cls(
@@ -91,9 +93,10 @@ class History(NamedTuple):
             raise unknown("short-term column", name, names, " under same_scale")
         return [*map(key, names)].index(key(name))
 
-    def steps_of(self, table: Sample) -> Steps:
-        """Another table's short-term columns."""
-        return fill_gaps(table, self.projection, self.used)
+    @property
+    def steps_of(self) -> Callable[[Sample], Steps]:
+        """From another table to its short-term columns. It holds no rows, so a worker gets none with it."""
+        return partial(fill_gaps, projection=self.projection, used=self.used)
 
     def links(self, premise: Premise) -> list[Link]:
         """Those that the settings, the outcome and the `premise` allow."""

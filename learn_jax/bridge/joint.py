@@ -67,8 +67,8 @@ def joint_goal(
     passes = trained * history.sample.size / SETTINGS.batch_size
     own = replace(
         SETTINGS,
-        # Before two passes, the error says little of where it will end.
-        steps=round(max(tuning.FIRST_CYCLE * math.sqrt(rows), 2 * passes)),
+        # Before a pass, the error says little of where it will end.
+        steps=round(max(tuning.FIRST_CYCLE * math.sqrt(rows), passes)),
         weight_decay=tuning.JOINT_PRIOR / rows,
         observational_share=rows / (rows + trained * experiment[0].size),
         transport="outcomes" if "transport" in settings.joint_terms else "none",
@@ -79,7 +79,8 @@ def joint_goal(
     )
     shape = {"width": tables[0].covariates.shape[1], "covariate_count": reader.projection.shape[1]}
     kind: Any = partial(Joint, **shape, curves=curves)
-    job = Job(kind, own, seed, *tables, rest=history.rest.map(lambda shard: table(shard, history.steps_of(shard))))
+    steps_of = history.steps_of
+    job = Job(kind, own, seed, *tables, rest=history.rest.map(lambda shard: table(shard, steps_of(shard))))
     return Goal(
         job, np.array(rivals[: 1 + curves]), tuning.CYCLE_GAIN * patience.gain * rivals[1], patience.most_steps
     )

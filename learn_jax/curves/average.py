@@ -11,9 +11,10 @@ import numpy as np
 from learn_jax import tuning
 from learn_jax.arrays import Radials, hats, jackknife
 from learn_jax.curves.columns import EDGES, FINE, INTERACTION, SHAPE, Columns
-from learn_jax.curves.correction import Regression, fit_correction, prior_of
+from learn_jax.curves.correction import Correction, Prior, Regression, prior_of
 from learn_jax.curves.parts import Blocks, Parts
-from learn_jax.score import Estimate, Imputed, Scored, score
+from learn_jax.learners import Term
+from learn_jax.score import Estimate, Randomization, Samples, Scored, score
 from learn_jax.treatment import Treatment
 
 COVARIATES, LEVEL = ("linear", "one"), ("level", "one")
@@ -62,23 +63,37 @@ def _sharp_turns(treatment: Treatment, dose: np.ndarray, curve: Estimate) -> np.
     return np.clip(left * (rows[:, 0] >= 1), -curve.stderr, curve.stderr)[None]
 
 
-def average_curve(
-    columns: Columns, rows: Regression, dose: np.ndarray, imputed: Imputed, population: Blocks
-) -> Scored:
-    """θ at each dose of the grid. `rows` has the experiment `on_outcome_scale`."""
-    blocks = [(on_outcome_scale(columns, parts), weights) for parts, weights in population]
-    places, scale = blocks[0][0].places(), columns.stack.link.factor
-    prior = prior_of(places, columns.treatment.basis, rows.sampling.randomization, scale)
+def average_prior(columns: Columns, places: dict[Term, np.ndarray], randomization: Randomization) -> Prior:
+    """Of the score's columns, which are at these `places`."""
+    scale = columns.stack.link.factor
+    prior = prior_of(places, columns.treatment.basis, randomization, scale)
     # The covariates share one variance.
     prior.variances[places[COVARIATES]] = (tuning.UNSEEN * scale) ** 2 / max(len(places[COVARIATES]), 1)
     prior.variances[places[LEVEL]] = tuning.UNSEEN**2
-    correction = fit_correction(rows, prior, rows.of_history(imputed))
-    variances, kept = correction.variances, correction.coefficients[places[SHAPE]]
+    return prior
+
+
+def average_curve(
+    columns: Columns,
+    samples: Samples,
+    rows: Regression,
+    correction: Correction,
+    population: Blocks,
+    whole: Estimate | None,
+) -> Scored:
+    """θ at each dose of the grid. `rows` has the experiment `on_outcome_scale`, and `correction` its regression.
+
+    Of a large experiment, those are its first sample, and `whole` is the coefficients of all its rows.
+    """
+    blocks = [(on_outcome_scale(columns, parts), weights) for parts, weights in population]
+    mean, dose = correction.prior.mean, samples.experiment.dose
     totals = np.sum([parts.total(weights[:, None] + 0 * parts.offset) for parts, weights in blocks], axis=0)
-    residuals = imputed.less(rows.offset + rows.columns @ prior.mean)
-    found = score(rows.sampling, residuals, rows.columns, variances, totals.T)
-    own = np.sum([weights @ parts.eta(prior.mean) for parts, weights in blocks], axis=0)
-    estimate = found.estimate._replace(value=own + found.estimate.value)
+    residuals = samples.imputed.less(rows.offset + rows.columns @ mean)
+    found = score(rows.sampling, residuals, rows.columns, correction.variances, totals.T)
+    estimate = whole._replace(value=whole.value - mean).times(totals.T) if whole else found.estimate
+    own = np.sum([weights @ parts.eta(mean) for parts, weights in blocks], axis=0)
+    estimate = estimate._replace(value=own + estimate.value, freedom=found.estimate.freedom)
+    kept = correction.coefficients[blocks[0][0].places()[SHAPE]]
     shape_errors = _shape_errors(columns, kept, dose, found.weights)
     return found._replace(
         estimate=estimate.allowing_for(

@@ -11,12 +11,13 @@ from scipy import stats
 
 from learn_jax.arrays import blocks, root_of
 from learn_jax.curves.parts import Parts
+from learn_jax.curves.population import sampling_errors
 from learn_jax.curves.surface import Surface, own_errors
 from learn_jax.curves.uncorrected import Uncorrected
 from learn_jax.data.encoder import Encoder
 from learn_jax.learners import Link
 from learn_jax.schema import stored
-from learn_jax.score import MOST_UNITS, Estimate, Sampling, Shown, at_share
+from learn_jax.score import MOST_UNITS, Estimate, Sampling, Shares, Shown, at_share
 from learn_jax.storage import digest
 from learn_jax.threads import in_threads, one_blas_thread
 from learn_jax.training.ensemble import Ensemble
@@ -45,7 +46,7 @@ class Band(NamedTuple):
         return Band(self.estimate, np.minimum(self.lower, lower), np.maximum(self.upper, upper))
 
 
-@stored("units", "x sampling everyone weight")
+@stored("units", "x sampling everyone weight share")
 @dataclass(frozen=True)
 class Units:
     """Those that an average is for."""
@@ -54,6 +55,7 @@ class Units:
     sampling: Sampling | None = None  #: if they stand for a population: how they were drawn from it
     everyone: bool = False  #: whether that is the population that the curves are centred on
     weight: np.ndarray | None = None  #: (n,) the sample weights that the user's table of them holds
+    share: float = 1.0  #: of the history's independent units, if their weights make them stand for all of those
 
     @property
     def masses(self) -> np.ndarray:
@@ -190,6 +192,13 @@ class Curves:
         own = root_of(own.T @ own).T if len(own) > MOST_UNITS else own
         return shared.allowing_for({f"smoothing, {fingerprint(units.x[rows])}": own})
 
+    def _of_sampling(self, units: Units, values: np.ndarray) -> Shares:
+        """How the draw of the `units` moves the mean of their `values` (n, q)."""
+        if units.sampling and units.share < 1:
+            unit = self.surface.columns.stack.features.unit(self.encoder.split(units.x)[0])
+            values = sampling_errors(values, unit, units.sampling, units.share)
+        return units.sampling.mean(values).shares if units.sampling else {}
+
     def unit_band(self, x: np.ndarray, doses: np.ndarray, alpha: float, contrast: bool = False) -> Band:
         """Arrays (n, m). With `contrast`, (n, 1): the outcome at the second dose less that at the first."""
 
@@ -224,7 +233,7 @@ class Curves:
             answers.append(np.stack(means) @ question)
         of_units = np.concatenate(answers, axis=1)
         bridged, uncorrected, reported = units.weights @ of_units
-        found = errors[0].allowing_for(units.sampling.mean(of_units[0]).shares if units.sampling else {})
+        found = errors[0].allowing_for(self._of_sampling(units, of_units[0]))
         found = self.shown.spanning(found._replace(value=bridged), uncorrected)
         limits = self.encoder.effect_limits if contrast else self.encoder.outcome_limits
         return Average(np.clip(reported, *limits), found, contrast, uncorrected)

@@ -16,7 +16,7 @@ from learn_jax.score import Balancer, Imputed, Randomization, Sampling, Variance
 from learn_jax.treatment import DoseBasis
 
 # Rounds of choosing Λ and solving for γ, and the most steps of Fisher scoring in each.
-_SWEEPS, _SCORING_STEPS = 3, 50
+SWEEPS, _SCORING_STEPS = 3, 50
 
 
 @stored("prior", "basis mean variances groups")
@@ -93,22 +93,27 @@ def _solve(rows: Regression, variances: np.ndarray, coefficients: np.ndarray) ->
     return coefficients, linear
 
 
+def fixed_variances(rows: Regression, prior: Prior, count: float, noise: float) -> np.ndarray:
+    """(k,): the part of Λ that is not chosen, over the `noise`, for `count` rows like these."""
+    typical = float(rows.link.slope(rows.values.mean()))
+    of_doses = rows.sampling.randomization.dose_variances(prior.basis, count * typical, noise)
+    return np.r_[of_doses, prior.variances[len(of_doses) :] / noise]
+
+
 def fit_correction(rows: Regression, prior: Prior, of_history: np.ndarray) -> Correction:
     """Solve for γ, and choose Λ, in turns. `of_history` is as in `Regression`."""
     sampling, groups, instruments = rows.sampling, prior.groups, rows.instruments
     rows, gamma = rows._replace(offset=rows.offset + rows.columns @ prior.mean), 0 * prior.mean
-    typical = float(rows.link.slope(rows.values.mean()))
-    noise = float(np.var(rows.values)) / typical + 1e-12
+    noise = float(np.var(rows.values) / rows.link.slope(rows.values.mean())) + 1e-12
     # The first group, the interaction, starts with a variance of 1, or all that it explains would pass for noise.
     chosen = allowed = 1.0 * (np.arange(len(groups)) == 0)
-    for sweep in range(_SWEEPS + 1):
-        of_doses = sampling.randomization.dose_variances(prior.basis, sampling.masses.sum() * typical, noise)
-        fixed = np.r_[of_doses, prior.variances[len(of_doses) :] / noise]
+    for sweep in range(SWEEPS + 1):
+        fixed = fixed_variances(rows, prior, sampling.masses.sum(), noise)
         gamma, linear = _solve(rows, by_column(groups, chosen, fixed), gamma)
         fitted = rows.link.mean(rows.offset + rows.columns @ gamma)
         errors = linear.left_out(residuals := rows.values - fitted)[0]
         of_experiment = sampling.total(instruments, residuals, errors).covariance
-        if sweep < _SWEEPS:
+        if sweep < SWEEPS:
             squares = sampling.masses**2 @ (sampling.net(residuals) * errors)
             noise = float(squares / (sampling.masses @ linear.slope)) + 1e-12
             moments = linear.moments(residuals) + linear.gram @ gamma

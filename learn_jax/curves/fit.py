@@ -1,32 +1,37 @@
 """From the columns and the samples to the surface: score the average curve, fit unit curves, and centre them."""
 
-from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from learn_jax.arrays import in_blocks
-from learn_jax.curves.average import average_curve, on_outcome_scale
+from learn_jax.curves.average import average_curve, average_prior, on_outcome_scale
 from learn_jax.curves.columns import DOSE, JOINT, SHAPE, TREES, Columns
-from learn_jax.curves.correction import Correction, Regression, fit_correction, prior_of
+from learn_jax.curves.correction import Correction, Prior, Regression, fit_correction, prior_of
+from learn_jax.curves.further import BlockSums, block_sums, of_all_rows
 from learn_jax.curves.parts import Blocks, Parts
 from learn_jax.curves.surface import Surface, centred
 from learn_jax.learners import IDENTITY, Link, Patience, Target, Term, boost
 from learn_jax.sample import Sample
-from learn_jax.score import Rows, Samples, Sampling, Scored, transport
+from learn_jax.score import Estimate, Imputed, Rows, Samples, Sampling, Scored, transport
+from learn_jax.shards import Shards
 from learn_jax.threads import in_threads
+
+#: A shard of a large experiment: its rows, and their `Imputed.gaps`.
+Further = tuple[Rows, np.ndarray]
 
 
 def _regressions(columns: Columns, rows: Rows) -> tuple[Regression, Regression]:
     """Of the experiment's rows: for the average curve, and for the unit curves."""
 
-    def regression(link: Link, form: Callable[[Parts], Parts], modifiers: list[str]) -> Regression:
-        """In its columns, the effect varies with the initial fit's own, and with the units' `modifiers`."""
+    def table(some: slice) -> np.ndarray:
+        parts = columns(*rows.at_own_doses(some), rows.fold[some])
+        scored = on_outcome_scale(columns, parts)
+        return np.hstack([scored.offset, scored.columns(), parts.offset, parts.columns()])
 
-        def table(some: slice) -> np.ndarray:
-            parts = form(columns(*rows.at_own_doses(some), rows.fold[some]))
-            return np.hstack([parts.offset, parts.columns()])
+    def regression(link: Link, values: np.ndarray, *modifiers: str) -> Regression:
+        """In its columns, the effect varies with the initial fit's own, and with the units' `modifiers`."""
 
         def varying(some: slice) -> np.ndarray:
             parts = columns(rows.x[some], rows.levels[some], columns.treatment.anchors[None, [0, -1]])
@@ -34,14 +39,16 @@ def _regressions(columns: Columns, rows: Rows) -> tuple[Regression, Regression]:
                 [np.diff(parts.dose["interaction"][..., 0], axis=1), *(parts.unit[m] for m in modifiers)]
             )
 
-        values, sampling = in_blocks(table, len(rows.dose)), rows.sampling
+        sampling = rows.sampling
         if not sampling.randomization.dose_is_random:
             sampling = sampling.varying(in_blocks(varying, len(rows.dose)))
         return Regression(link, sampling, values[:, 0], values[:, 1:], rows.bridge)
 
-    of_average = regression(IDENTITY, partial(on_outcome_scale, columns), ["membership", "effects"])
-    return of_average, regression(
-        columns.stack.link, lambda same: same, ["membership", "effects", "expected", "level"]
+    both = in_blocks(table, len(rows.dose))
+    of_average, of_units = np.hsplit(both, [-1 - columns(*rows.at_own_doses(slice(1))).columns().shape[1]])
+    return (
+        regression(IDENTITY, of_average, "membership", "effects"),
+        regression(columns.stack.link, of_units, "membership", "effects", "expected", "level"),
     )
 
 
@@ -86,20 +93,48 @@ class Fit(NamedTuple):
     population: Blocks
 
 
-def fit_surface(columns: Columns, samples: Samples, population: Sample, trees: Patience | None, match: bool) -> Fit:
+def _of_shard(columns: Columns, fitted: list[tuple[np.ndarray, np.ndarray]], shard: Further) -> list[BlockSums]:
+    """For each of the two `_regressions`, which were `fitted` with these coefficients and variances."""
+    rows, gaps = shard
+    return [block_sums(own, gaps, *each) for own, each in zip(_regressions(columns, rows), fitted, strict=True)]
+
+
+def _with_the_rest(
+    columns: Columns, first: list[tuple[Regression, Correction]], imputed: Imputed, rest: Shards[Further]
+) -> list[Estimate]:
+    """The coefficients of both regressions, from all of the experiment's rows."""
+    fitted = [(each.coefficients, each.variances.chosen) for _, each in first]
+    blocks = rest.map(partial(_of_shard, columns, fitted)).each("Scoring the experiment")
+    further = reduce(lambda total, block: [*map(BlockSums.plus, total, block)], blocks)
+    return [of_all_rows(rows, imputed, own, sums) for (rows, own), sums in zip(first, further, strict=True)]
+
+
+def fit_surface(
+    columns: Columns,
+    samples: Samples,
+    rest: Shards[Further],
+    population: Sample,
+    trees: Patience | None,
+    match: bool,
+) -> Fit:
     """`trees` says when those on the residuals stop, if any are wanted. With `match`, α_o has a transport plan."""
     experiment, randomization = samples.experiment, samples.experiment.sampling.randomization
-    of_average, rows = _regressions(columns, experiment)
+    (of_average, rows), one_row = _regressions(columns, experiment), columns(*experiment.at_own_doses(slice(1)))
 
-    def corrected() -> tuple[dict[Term, np.ndarray], Correction]:
-        places = columns(*experiment.at_own_doses(slice(1))).places()
-        prior = prior_of(places, columns.treatment.basis, randomization)
-        return places, fit_correction(rows, prior, rows.of_history(samples.imputed))
+    def solved(own: Regression, prior: Prior) -> Correction:
+        return fit_correction(own, prior, own.of_history(samples.imputed))
 
-    places, correction = corrected()
+    scored = solved(of_average, average_prior(columns, on_outcome_scale(columns, one_row).places(), randomization))
+    correction = solved(rows, prior_of(places := one_row.places(), columns.treatment.basis, randomization))
     if trees and randomization.decides(TREES):
         columns, rows = _with_trees(columns, experiment, rows, correction.fitted, trees)
-        places, correction = corrected() if columns.trees else (places, correction)
+    if columns.trees:
+        places |= {TREES: np.array([rows.columns.shape[1] - 1])}
+        correction = solved(rows, prior_of(places, columns.treatment.basis, randomization))
+    whole = None
+    if rest:
+        whole, of_units = _with_the_rest(columns, [(of_average, scored), (rows, correction)], samples.imputed, rest)
+        correction = correction._replace(coefficients=of_units.value, covariance=of_units.covariance)
 
     def on_grid(some: slice) -> tuple[Parts, np.ndarray]:
         parts = columns(population.covariates[some], population.levels[some], columns.treatment.grid[None])
@@ -108,7 +143,7 @@ def fit_surface(columns: Columns, samples: Samples, population: Sample, trees: P
     # Every block is a fair draw, however the table is sorted.
     count = -(-population.size // 1024)
     everyone = in_threads(on_grid, [slice(start, None, count) for start in range(count)])
-    average = average_curve(columns, of_average, experiment.dose, samples.imputed, everyone)
+    average = average_curve(columns, samples, of_average, scored, everyone, whole)
     estimate, share = transport.matched(samples, average) if match else (average.estimate, 0.0)
     surface = centred(columns, correction, estimate, everyone)
     shares = _shares(rows, places, correction.coefficients)

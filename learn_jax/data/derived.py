@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,8 +39,12 @@ def with_net(
 
 
 def with_arms(
-    tables: list[Columns], rest: Shards[Columns], roles: Roles, labels: Collection[str], planned: Sequence[Any]
-) -> tuple[list[Columns], Shards[Columns], Arms | None, bool]:
+    tables: list[Columns],
+    rest: list[Shards[Columns]],
+    roles: Roles,
+    labels: Collection[str],
+    planned: Sequence[Any],
+) -> tuple[list[Columns], list[Shards[Columns]], Arms | None, bool]:
     """The tables and shards with codes, if the dose is a label; its arms; and whether the history has under two.
 
     `labels` are the keys of the columns under `categorical`. Without an experiment, its arms are the
@@ -70,15 +75,12 @@ def with_arms(
     codes = arms.codes(of_levers(tables[0]))[tables[0][roles.outcome].notna().to_numpy()]
     held = np.flatnonzero(np.bincount(codes[~np.isnan(codes)].astype(int)) >= FEWEST_ROWS)
 
-    def coded(table: Columns, known: Any = held) -> Columns:
+    def coded(table: Columns, known: Any) -> Columns:
         """A few rows of the history cannot show their arm's direct effect, so they count as without a dose."""
         own, others = arms.codes(of_levers(table)), {k: v for k, v in table.items() if k not in levers}
         index = table[roles.measures[0]].index
         return others | {roles.dose: pd.Series(np.where(np.isin(own, known), own, np.nan), index, name=roles.dose)}
 
-    return (
-        [coded(tables[0]), *(coded(each, range(arms.tried)) for each in tables[1:])],
-        rest.map(coded),
-        arms,
-        len(held) < 2,
-    )
+    coders = partial(coded, known=held), partial(coded, known=range(arms.tried))
+    tables = [code(table) for code, table in zip(coders, tables, strict=False)]
+    return tables, [own.map(code) for code, own in zip(coders, rest, strict=True)], arms, len(held) < 2

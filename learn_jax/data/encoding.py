@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +34,8 @@ class Prepared(NamedTuple):
     population: Sample  #: all of the history's units, also those without an outcome, or a dose, which is then NaN
     population_rows: int
     rest: Shards[Sample]  #: of a large history, beyond `observational`. Their doses are never drawn
+    rest_of_population: Shards[Sample]  #: the same, beyond `population`
+    rest_of_experiment: Shards[Sample]  #: of a large one, with its rows that have no step
     enrolled: Sample | None = None  #: if some of the experiment's rows have no step, and are left out: all of them
     alone: bool = False  #: as in `Layout`
     short_term_centre: np.ndarray = np.empty(0)  #: the mean of each short-term column
@@ -146,11 +150,13 @@ def prepare(
         population,
         population.size,
         NO_SHARDS,
+        NO_SHARDS,
+        NO_SHARDS,
         None if stayed.all() else enrolled,
         layout.alone,
         centre,
     )
-    return _with_rest(result, rest, centre, [table.cluster for table in parts]) if rest else result
+    return _with_rest(result, rest, [table.cluster for table in parts]) if any(rest) else result
 
 
 def _only(experiment: Sample, rows: np.ndarray) -> Sample:
@@ -171,31 +177,41 @@ def _sample(table: Table, x: np.ndarray, encoder: Encoder, scale: tuple[np.ndarr
     return Sample(x, dose, *values, table.weight, None, levels, row=np.flatnonzero(table.kept), **table.further)
 
 
-def _with_rest(prepared: Prepared, rest: Shards[Table], centre: np.ndarray, clusters: list[Any]) -> Prepared:
+def _encoded_shard(
+    encoder: Encoder, scale: tuple[np.ndarray, np.ndarray], code: Callable[[Any], Any], table: Table
+) -> tuple[tuple[Sample, Sample], tuple[dict[str, int], int, list[str]]]:
+    """Its rows that are fitted, and all its units; then its counts, the number of those units, and warnings."""
+    notes = [*table.warnings]
+    for each in encoder.covariates:
+        notes += _take_out_wild_cells(table, each.name) if each.kind == "number" else []
+    x, gaps, _ = encode_covariates(encoder.covariates, table.covariates, len(table.kept), table.name)
+    sample = _sample(table, x, encoder, scale)
+    sample = sample._replace(dose=np.nan_to_num(sample.dose), cluster=code(table.cluster), row=table.places)
+    everyone = _sample(table.population, x, encoder, scale) if table.population else sample
+    counts = table.counts | {"imputed_covariate_cells": int(gaps[table.kept].sum())}
+    return (sample, everyone), (counts, everyone.size, notes)
+
+
+def _with_rest(prepared: Prepared, rest: list[Shards[Table]], clusters: list[Any]) -> Prepared:
     """Check and encode every further shard once, as the first was, and keep the result in a temporary file."""
-    encoder, code, scale = prepared.encoder, sampling.cluster_coder(clusters), (centre, prepared.short_term_scale)
-
-    def encoded(table: Table) -> tuple[Sample, Any]:
-        notes = [*table.warnings]
-        for each in encoder.covariates:
-            notes += _take_out_wild_cells(table, each.name) if each.kind == "number" else []
-        x, gaps, _ = encode_covariates(encoder.covariates, table.covariates, len(table.kept), table.name)
-        sample = _sample(table, x, encoder, scale)
-        counts = table.counts | {"imputed_covariate_cells": int(gaps[table.kept].sum())}
-        facts = counts, len((table.population or table).dose), notes
-        return sample._replace(dose=np.nan_to_num(sample.dose), cluster=code(table.cluster)), facts
-
-    kept, checked = rest.kept("Checking the history", encoded)
-    counts, everyone, found = zip(*checked, strict=True)
-    first = prepared.counts["observational"]
-    totals = {name: count + sum(each.get(name, 0) for each in counts) for name, count in first.items()}
+    scale = prepared.short_term_centre, prepared.short_term_scale
+    encode = partial(_encoded_shard, prepared.encoder, scale, sampling.cluster_coder(clusters))
+    shards, counts, units, notes = [], {}, [], list[str]()
+    for (name, first), own in zip(prepared.counts.items(), rest, strict=True):
+        kept, checked = own.kept(f"Checking the {name} table", encode) if own else (NO_SHARDS, [])
+        counts[name] = {key: count + sum(each[0].get(key, 0) for each in checked) for key, count in first.items()}
+        shards.append(replace(kept, rows=counts[name]["rows_used"] - first["rows_used"]))
+        units.append(sum(each[1] for each in checked))
+        notes += [note for each in checked for note in each[2]]
     # Every shard is likely to have a fault that one has, so each column's is told once.
-    notes = {note.partition(" has ")[0]: note for notes in (*sorted(found), prepared.warnings) for note in notes}
+    told = {note.partition(" has ")[0]: note for note in (*sorted(notes), *prepared.warnings)}
     return prepared._replace(
-        counts=prepared.counts | {"observational": totals},
-        warnings=of_kind(ColumnWarning, dict.fromkeys([*prepared.warnings, *notes.values()])),
-        population_rows=prepared.population_rows + sum(everyone),
-        rest=replace(kept, rows=totals["rows_used"] - first["rows_used"]),
+        counts=counts,
+        warnings=of_kind(ColumnWarning, dict.fromkeys([*prepared.warnings, *told.values()])),
+        population_rows=prepared.population_rows + units[0],
+        rest=shards[0].map(itemgetter(0)),
+        rest_of_population=shards[0].map(itemgetter(1)),
+        rest_of_experiment=shards[1].map(itemgetter(0)),
     )
 
 

@@ -50,11 +50,12 @@ def cluster_codes(columns: list[pd.Series | None]) -> list[np.ndarray | None]:
 
 
 def cluster_coder(columns: list[pd.Series | None]) -> Callable[[pd.Series | None], np.ndarray | None]:
-    """For further rows of the first table: the `cluster_codes` of these `columns`, and a hash of any other label.
+    """For further rows of the tables: the `cluster_codes` of these `columns`, and a hash of any other label.
 
     Two clusters that share a code count as one, which leaves a standard error right.
     """
-    known = pd.Index([] if columns[0] is None else pooled([c for c in columns if c is not None], True).keys, object)
+    given = [column for column in columns if column is not None]
+    known = pd.Index(pooled(given, True).keys if given else [], object)
 
     def codes(column: pd.Series | None) -> np.ndarray | None:
         if column is None:

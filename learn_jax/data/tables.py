@@ -34,7 +34,8 @@ class Table(NamedTuple):
     name: str
     covariates: dict[str, pd.Series]  #: of all rows but blank lines and footnotes, indexed by their places
     kept: np.ndarray  #: which of those
-    dose: np.ndarray  #: from here on, the kept rows
+    places: np.ndarray  #: from here on, the kept rows: where they stand in the table
+    dose: np.ndarray
     outcome: np.ndarray
     short_term: np.ndarray  #: (rows, columns)
     cluster: pd.Series | None
@@ -53,7 +54,7 @@ class Tables(NamedTuple):
     roles: Roles  #: of the tables with a row for each unit
     missing: dict[str, Codes]
     warnings: list[str]
-    rest: Shards[Table]  #: of a large history, beyond the first of `both`
+    rest: list[Shards[Table]]  #: of each sample, if it is large, beyond `both`
     arms: Arms | None  #: if the dose is a label. The tables then hold their codes
     draws_doses: bool  #: as in `Layout`. It also does if the history holds only one arm
 
@@ -89,14 +90,14 @@ def gather(observational: Any, experimental: Any, roles: Roles, labels: Sequence
 
     read = {} if layout.read is None else layout.read
     tables, rest = read["columns"] = read.get("columns") or used_columns(given, roles, labels, layout)
-    tables, rest = [*map(with_gaps, tables * (1 + layout.alone))], rest.map(with_gaps)
+    tables, rest = [*map(with_gaps, tables * (1 + layout.alone))], [each.map(with_gaps) for each in rest]
     if layout.sample:
         tables = shapes.split_samples(tables[0], layout.sample, layout.experiment, layout.final or roles.outcome)
     if layout.unit and layout.period:
         tables, roles, notes = shapes.widen(tables, roles, layout.unit, layout.period, layout.final)
     tables, rest, arms, one_arm = with_arms(tables, rest, roles, labels, layout.planned_doses)
     if roles.study.event:
-        tables, rest, roles, found = _with_times(tables, rest, roles)
+        tables, rest[0], roles, found = _with_times(tables, rest[0], roles)
         notes += of_kind(FollowUpWarning, found)
     check = partial(_checked, roles=roles, draws_doses=layout.draws_doses or one_arm, labelled=arms is not None)
     checked = (
@@ -127,7 +128,9 @@ def gather(observational: Any, experimental: Any, roles: Roles, labels: Sequence
         notes += of_kind(
             FileWarning, [same.replace("are the same table", "have the same doses and short-term outcomes")]
         )
-    further = rest.map(partial(check, name=OBSERVATIONAL))
+    further = [
+        own.map(partial(check, name=name)) for own, name in zip(rest, (OBSERVATIONAL, EXPERIMENTAL), strict=True)
+    ]
     notes += [note for own in checked for note in own.warnings]
     return Tables((checked[0], checked[-1]), roles, missing, notes, further, arms, layout.draws_doses or one_arm)
 
@@ -220,7 +223,12 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool
         notes = notes + found
 
     def table(rows: np.ndarray) -> Table:
-        values = dose[rows], outcome[rows], short_term if rows.all() else short_term[rows]
+        values = (
+            columns[roles.dose].index.to_numpy()[rows],
+            dose[rows],
+            outcome[rows],
+            short_term if rows.all() else short_term[rows],
+        )
         labels, weights = (each if each is None else each[rows] for each in (cluster, weight))
         return Table(name, covariates, rows[units], *values, labels, weights, counts, fingerprint, notes, further)  # type: ignore[arg-type]
 

@@ -62,7 +62,8 @@ class Attrition(Design):
         bound = largest_shift(plain.residuals(imputed.values), 1 - (1 - lost[kept]) / (1 - lost.min()))
         # With a deviation of 1 / √2 of the bound, a 95% interval holds a truth at the very bound 9 times in 10.
         error = Estimate(np.zeros(1), {"rows lost": np.full((1, 1), np.sqrt(0.5))})
-        figures = {"rows": int((~kept).sum()), "least_share": float(lost.min()), "most_share": float(lost.max())}
+        count = prepared.counts["experimental"]["dropped_without_outcome"]
+        figures = {"rows": count, "least_share": float(lost.min()), "most_share": float(lost.max())}
         message = (
             f"The experiment lost {figures['rows']:,} rows, which have no short-term outcome, and the dose "
             f"predicts which: from {lost.min():.0%} at some doses to {lost.max():.0%} at others. The history "

@@ -83,7 +83,9 @@ def _with_gaps_as_steps(prepared: Prepared, used: np.ndarray, marked: np.ndarray
         return sample._replace(short_term=np.nan_to_num(values), observed=~np.isnan(values))
 
     experiment = prepared.enrolled or prepared.experimental
-    counts = prepared.counts["experimental"] | {"rows_used": experiment.size, "dropped_without_outcome": 0}
+    counts = {**prepared.counts["experimental"]}
+    counts["rows_used"] += counts["dropped_without_outcome"]
+    counts["dropped_without_outcome"] = 0
     return prepared._replace(
         encoder=replace(prepared.encoder, roles=roles),
         observational=mark(prepared.observational),
@@ -94,6 +96,7 @@ def _with_gaps_as_steps(prepared: Prepared, used: np.ndarray, marked: np.ndarray
         short_term_centre=np.insert(prepared.short_term_centre, places, share[marked]),
         population=mark(prepared.population),
         rest=prepared.rest.map(mark),
+        rest_of_experiment=prepared.rest_of_experiment.map(mark),
     )
 
 

@@ -10,8 +10,19 @@ from learn_jax.arrays import held_out
 from learn_jax.bridge import FittedBridge, Learned, fit_bridge, heads_of
 from learn_jax.bridge.assumptions import WITHOUT_DOSE
 from learn_jax.bridge.push import fit_push
-from learn_jax.curves import Curves, Fit, Scorer, Units, fit_columns, fit_initial, fit_surface
+from learn_jax.curves import (
+    Curves,
+    Fit,
+    Further,
+    Scorer,
+    Units,
+    fit_columns,
+    fit_initial,
+    fit_surface,
+    standing_for,
+)
 from learn_jax.curves.spread import fit_spread, weighted_by_precision
+from learn_jax.data.encoding import Prepared
 from learn_jax.designs import Findings, designs_of
 from learn_jax.errors import DivergedError
 from learn_jax.fitting.doubts import (
@@ -25,12 +36,13 @@ from learn_jax.fitting.doubts import (
 )
 from learn_jax.fitting.groundwork import Groundwork
 from learn_jax.fitting.reliance import Reliance, fit_reliance
-from learn_jax.learners import Network, Splines, mix
+from learn_jax.learners import Featurize, Network, Splines, mix
 from learn_jax.sample import Sample
-from learn_jax.score import OBSERVATIONAL, Imputed, Samples, Sampling
+from learn_jax.score import EXPERIMENTAL, OBSERVATIONAL, Imputed, Samples, Sampling
+from learn_jax.shards import Shards
 from learn_jax.training.replication import Networks
 from learn_jax.training.restarts import Settled
-from learn_jax.treatment import are_arms, fit_treatment
+from learn_jax.treatment import Treatment, are_arms, fit_treatment
 
 
 class Grounded(NamedTuple):
@@ -115,6 +127,31 @@ def _samples(
     return Samples(history, residuals, rows, imputed, step), findings
 
 
+def _further(work: Groundwork, bridge: FittedBridge, treatment: Treatment) -> Shards[Further]:
+    """The shards of a large experiment, as its first sample was imputed and weighted."""
+    (_, settings, seed, prepared), link = work.task, work.curve.problem.target.link
+    steps_of, drift, folds = work.history.steps_of, work.drift.value if work.drift else 0.0, settings.folds
+
+    def imputed(enrolled: Sample) -> Further:
+        shard = enrolled.take(enrolled.observed.any(axis=(1, 2)))
+        steps = steps_of(shard)
+        found = bridge.impute(shard, steps := steps._replace(values=steps.values - drift)).modelled(link)
+        own = shard.folds(folds, seed), found.loadings, found.values, Sampling.of(EXPERIMENTAL, shard)
+        rows = bridge.reader.rows(shard, bridge.reader(shard, steps), *own)
+        return weighted_by_precision(rows, treatment, tuning.UNSEEN), found.gaps
+
+    return prepared.rest_of_experiment.map(imputed)
+
+
+def _population(prepared: Prepared, featurize: Featurize, seed: int) -> tuple[Sample, Units]:
+    """Some of the history's rows, which stand for all."""
+    everyone = prepared.population
+    few = everyone.take(_some(everyone, tuning.SUBSAMPLE // 2, seed))
+    few = standing_for(few, everyone, prepared.rest_of_population, featurize)
+    units = prepared.population_rows if everyone.cluster is None else everyone.independent_units
+    return few, Units(few.units, Sampling.of(OBSERVATIONAL, few), True, share=few.independent_units / units)
+
+
 def ground(work: Groundwork, networks: Networks | None, joint: Settled | None) -> Grounded:
     """`networks` are the method's own, and `joint` is the joint step, where those were trained."""
     _, settings, seed, prepared = work.task
@@ -130,7 +167,7 @@ def ground(work: Groundwork, networks: Networks | None, joint: Settled | None) -
     # The history's curve. The network of a method without grounding is kept out of this second opinion.
     network = networks.ensemble if networks and not networks.failure else None
     own = {"network": Network(link, network)} if network and settings.grounding else {}
-    stack, eta = mix(*work.curve.beside(heads.curve).beside(own))
+    stack, eta = mix(*work.curve.beside(heads.curve | own))
     treatment = fit_spread(fit_treatment(history.dose, experiment.dose), stack, samples.history, eta[kept])
     samples = samples._replace(experiment=weighted_by_precision(samples.experiment, treatment, tuning.UNSEEN))
 
@@ -140,9 +177,10 @@ def ground(work: Groundwork, networks: Networks | None, joint: Settled | None) -
     initial = initial._replace(same_rows=prepared.alone)
     causal = heads.curve["joint"]._replace(causal=True) if heads.curve else None
     columns = fit_columns(initial, causal, treatment, work.imbalance, prepared.population)
-    population = prepared.population.take(_some(prepared.population, tuning.SUBSAMPLE // 2, seed))
+    population, units = _population(prepared, stack.features.unit, seed)
     trees = work.task.patience if "trees" in names else None
-    fit = fit_surface(columns, samples, population, trees, match=settings.bridge_weights == "transport")
+    rest = _further(work, learned.bridge, treatment)
+    fit = fit_surface(columns, samples, rest, population, trees, match=settings.bridge_weights == "transport")
     if not (np.isfinite(fit.surface.root).all() and np.isfinite(fit.surface.shift).all()):
         raise DivergedError("The fit diverged in grounding. Look for extreme values in the tables.")
 
@@ -162,5 +200,4 @@ def ground(work: Groundwork, networks: Networks | None, joint: Settled | None) -
         experiment=samples.experiment._replace(sampling=fit.sampling).take(rows), imputed=samples.imputed.take(rows)
     )
     scorer = Scorer(curves, fewer, (fit.average.weights[rows] * experiment.size / len(rows)).astype(np.float32))
-    units = Units(population.units, Sampling.of(OBSERVATIONAL, population), everyone=True)
     return Grounded(scorer, units, fit, samples, learned, findings, kept, eta[kept], reliance)

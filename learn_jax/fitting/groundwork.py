@@ -20,7 +20,7 @@ from learn_jax.data.encoding import Prepared
 from learn_jax.designs import Findings, designs_of, sampling_of
 from learn_jax.errors import InputError
 from learn_jax.learners import IDENTITY, Learner, Patience, Problem, scikit
-from learn_jax.learners.stack import Candidate, candidate, choose_link, fit_candidates
+from learn_jax.learners.stack import Candidate, choose_link, fit_candidates, judged
 from learn_jax.methods import METHODS
 from learn_jax.score import Estimate, Sampling
 from learn_jax.settings import Settings
@@ -74,8 +74,7 @@ class Started(NamedTuple):
 
     def beside(self, learners: Mapping[str, Learner]) -> "Started":
         """With further learners, which come fitted."""
-        further = {name: candidate(self.problem, each) for name, each in learners.items()}
-        return Started(self.problem, self.candidates | further)
+        return Started(self.problem, self.candidates | judged(self.problem, learners))
 
 
 class Groundwork(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from learn_jax.learners.inputs import Inputs
 from learn_jax.learners.links import Link
-from learn_jax.methods.joint import CausalCurve, HistoryCurve, curve_method
+from learn_jax.methods.joint import curve_method, with_confounding_left_in
 from learn_jax.sample import Sample
 from learn_jax.schema import stored
 from learn_jax.training.ensemble import Ensemble, heads, predict
@@ -38,7 +38,9 @@ class JointCurve(NamedTuple):
     causal: bool = False
 
     def predict(self, inputs: Inputs, members: slice) -> np.ndarray:
-        ensemble = Ensemble(curve_method(CausalCurve if self.causal else HistoryCurve, self.params), self.params)
+        ensemble = Ensemble(
+            curve_method(self.params), self.params if self.causal else with_confounding_left_in(self.params)
+        )
         return self.link.modelled(predict(ensemble.method, ensemble.members[members], inputs.z, inputs.doses))
 
 

@@ -13,7 +13,7 @@ from learn_jax.schema import stored
 from learn_jax.threads import in_threads
 
 # Rounds of MacKay's updates, and steps of Fisher scoring. Each about halves the distance that is left.
-_ROUNDS, _SCORING_STEPS = 8, 7
+_ROUNDS, _SCORING_STEPS = 5, 7
 ALL = slice(None)
 
 
@@ -89,9 +89,11 @@ def _mackay(
     square, moment, total = products[:-1, :-1], products[:-1, -1], products[-1, -1]
     term, group, variance = prior
     for _ in range(rounds):
-        root = inverse_root(square / noise + np.diag(1 / variance))
+        precision = square / noise
+        precision[np.diag_indices_from(precision)] += 1 / variance
+        root = inverse_root(precision)
         mean = root @ (root.T @ moment) / noise
-        used = np.clip(1 - (root**2).sum(axis=1) / variance, 1e-9, 1)
+        used = np.clip(1 - np.einsum("ij,ij->i", root, root) / variance, 1e-9, 1)
         residual = total - 2 * mean @ moment + mean @ square @ mean
         noise = noise if known else max(residual / max(rows - used.sum(), 1.0), 1e-6 * total / rows, 1e-9)
         # A term's variance is set as if it had one more coefficient, at zero; a group's, one more like its term's.

@@ -8,13 +8,12 @@ the dose for each, on the link's scale.
 
 import itertools
 from collections.abc import Collection, Mapping, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from learn_jax import tuning
-from learn_jax.arrays import gram, in_blocks
+from learn_jax.arrays import blocks, gram, in_blocks
 from learn_jax.learners import linear
 from learn_jax.learners.inputs import FeatureMap, Inputs, fit_feature_map
 from learn_jax.learners.levels import RandomEffects, fit_lines
@@ -65,24 +64,26 @@ class Candidate(NamedTuple):
     error: float  #: the mean squared error of those, on the standardized outcome's scale
 
 
-def candidate(problem: Problem, learner: Learner) -> Candidate:
-    """Judge a fitted learner."""
+def judged(problem: Problem, learners: Mapping[str, Learner]) -> dict[str, Candidate]:
+    """Fitted learners as candidates. They share one pass over the rows."""
     link, values, weights, fold = problem.target
-    held_out = np.empty(len(values), np.float32)
-
-    def block(member: int, rows: np.ndarray, part: slice) -> np.ndarray:
-        return learner.predict(problem.inputs(rows[part]), slice(member, member + 1))[:, 0, 0]
-
-    for member in np.unique(fold):
+    held_out = np.empty((len(learners), len(values)), np.float32)
+    for member in np.unique(fold) if learners else ():
         rows = np.flatnonzero(fold == member)
-        held_out[rows] = in_blocks(partial(block, member, rows), len(rows))
-    return Candidate(learner, held_out, float(np.average((held_out - values) ** 2, 0, weights)) / link.factor**2)
+        for block in blocks(len(rows)):
+            inputs = problem.inputs(rows[block])
+            for own, learner in zip(held_out, learners.values(), strict=True):
+                own[rows[block]] = learner.predict(inputs, slice(member, member + 1))[:, 0, 0]
+    return {
+        name: Candidate(learner, own, float(np.average((own - values) ** 2, 0, weights)) / link.factor**2)
+        for (name, learner), own in zip(learners.items(), held_out, strict=True)
+    }
 
 
 def fit_candidates(problem: Problem, names: Collection[str]) -> dict[str, Candidate]:
     """Those of the named learners that need no training loop, and find something to learn."""
     fitted = {name: problem.fitted(name) for name in names if name in LEARNERS}
-    return {name: candidate(problem, learner) for name, learner in fitted.items() if learner}
+    return judged(problem, {name: learner for name, learner in fitted.items() if learner})
 
 
 def best_shares(predictions: np.ndarray, target: Target) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, cast
 import lightgbm
 import numpy as np
 
+from learn_jax import tuning
 from learn_jax.arrays import blocks, in_blocks
 from learn_jax.learners.inputs import Inputs
 from learn_jax.learners.leaves import Depth, by_depth, on_grid
@@ -59,6 +60,7 @@ def _parameters(target: Target, ridge: float) -> dict[str, Any]:
     """More rows bear larger trees, and finer thresholds. The rate is LightGBM's own."""
     rows = len(target.values)
     sizes = {"num_leaves": max(4, round(rows**0.25)), "max_bin": int(np.clip(rows**0.5, 63, 255))}
+    sizes["bin_construct_sample_cnt"] = tuning.SUBSAMPLE
     return _REPEATABLE | _QUIET | sizes | {"objective": _OBJECTIVES[target.link.name], "lambda_l2": ridge}
 
 
@@ -76,12 +78,14 @@ def boost(
         return None
     precision = weights / link.slope(link.mean(eta)).clip(link.slope(values.mean()))
 
+    # LightGBM takes no outcome outside the link's range, where one that makes up for censoring may lie.
+    binned = lightgbm.Dataset(table, link.clipped(values), weight=weights, params=parameters).construct()
+
     @cache
     def booster_of(member: int) -> lightgbm.Booster:
-        # LightGBM takes no outcome outside the link's range, where one that makes up for censoring may lie.
-        rows = fold != member
-        given: Any = {"weight": weights[rows], "init_score": start[rows, member], "params": parameters}
-        return lightgbm.Booster(parameters, lightgbm.Dataset(table[rows], link.clipped(values[rows]), **given))
+        rows = np.flatnonzero(fold != member)
+        own = binned.subset(rows.tolist(), parameters).construct()
+        return lightgbm.Booster(parameters, own.set_init_score(start[rows, member]))
 
     def loss(member: int) -> float:
         return precision[held := fold == member] @ (values[held] - link.mean(eta[held])) ** 2

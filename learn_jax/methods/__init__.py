@@ -7,7 +7,7 @@ from typing import Any
 
 from learn_jax.errors import unknown
 from learn_jax.methods.protocol import METHODS, Batch, Hyper, Info, Method, Params, masked_mean, register
-from learn_jax.settings import Settings
+from learn_jax.settings import ALL_LEARNERS, Settings
 
 __all__ = [
     "METHODS",
@@ -28,7 +28,10 @@ def settings_for(name: str, changes: Mapping[str, Any]) -> Settings:
     """The method's default settings, with the user's changes."""
     if not isinstance(name, str) or name not in METHODS:
         raise unknown("method", name, sorted(METHODS))
-    settings = Settings().updated(METHODS[name].defaults).updated(changes)
+    defaults = Settings().updated(METHODS[name].defaults)
+    settings = defaults.updated(changes)
+    if "learners" not in changes and (settings.of_network != defaults.of_network or not settings.grounding):
+        settings = settings.updated({"learners": ALL_LEARNERS})
     # A method that makes no correction stays as it was published.
     return settings if settings.grounding else settings.updated({"assumption": "latent", "drift": False, **changes})
 

@@ -11,7 +11,7 @@ them. The loss is a normal likelihood with a variance for each head, and a prior
 import math
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -59,11 +59,10 @@ class SplineNetwork(nn.Module):
         return head("output", features), second, code
 
 
-class HistoryCurve(Method):
-    """Predicts h, from the parameters of the curves' `SplineNetwork`."""
+class CausalCurve(Method):
+    """Predicts f, from the parameters of the curves' `SplineNetwork`."""
 
     grid_width = 24
-    removed: ClassVar[float] = 0.0  #: of the confounding function
 
     @property
     def network(self) -> nn.Module:
@@ -71,7 +70,7 @@ class HistoryCurve(Method):
 
     def predict(self, params: Params, covariates: Array, dose: Array) -> Array:
         history, confounding, _ = self.apply(params, covariates, dose)
-        return history - self.removed * confounding
+        return history - confounding
 
     def predict_grid(self, params: Params, covariates: Array, doses: Array) -> Array:
         """At a dose that all units share, both heads are one vector, and only one layer is left to compute."""
@@ -85,7 +84,7 @@ class HistoryCurve(Method):
         output, confounding = (
             jnp.vstack([params[k]["bias"], params[k]["kernel"]]) for k in ("output", "confounding")
         )
-        heads = basis @ (jnp.pad(output, ((0, self.hidden), (0, 0))) - self.removed * confounding).T
+        heads = basis @ (jnp.pad(output, ((0, self.hidden), (0, 0))) - confounding).T
         bias, of_met, of_unit = jnp.split(heads, [1, 1 + self.hidden], axis=1)
         third, shifts = layer("third", code), 2 * basis[:, 1:] @ params["dose"]["kernel"]
         # silu(t + s) = (t + s) / (1 + e⁻ᵗ e⁻ˢ), which takes no exponential for each pair of a unit and a dose.
@@ -94,15 +93,14 @@ class HistoryCurve(Method):
         return bias + met + of_unit @ jnp.vstack([covariates.T, code])
 
 
-class CausalCurve(HistoryCurve):
-    """Predicts f."""
-
-    removed = 1.0
-
-
-def curve_method(kind: type[HistoryCurve], params: Params) -> Method:
+def curve_method(params: Params) -> Method:
     """The method that predicts from these parameters, whose shapes tell all that it needs."""
-    return kind(1, 1, params["first"]["kernel"].shape[-1], False, False, False, False, "none", 0)
+    return CausalCurve(1, 1, params["first"]["kernel"].shape[-1], False, False, False, False, "none", 0)
+
+
+def with_confounding_left_in(params: Params) -> Params:
+    """Those by which `CausalCurve` predicts h, so that one program serves both curves."""
+    return params | {"confounding": jax.tree.map(np.zeros_like, params["confounding"])}
 
 
 class Columns(NamedTuple):

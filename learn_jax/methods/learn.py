@@ -11,6 +11,7 @@ from learn_jax.methods.protocol import Batch, Hyper, Info, Method, Params, maske
 from learn_jax.nn import MLP, StepHead, VaryingAttention, VaryingGRU, VaryingMLP, spline_basis, sum_steps
 from learn_jax.ot import mirror_descent, semi_relaxed, separable_cost, wasserstein
 from learn_jax.sample import Sample
+from learn_jax.settings import WITHOUT_NETWORK
 
 #: β_r, β_x and β_a of the published cost.
 COST_SCALES = (10.0, 0.1, 0.1)
@@ -149,14 +150,15 @@ class LearnNone(Learn):
 
 @register("learn-grounded")
 class LearnGrounded(Learn):
-    """LEARN's network as one of the learners of grounding.
+    """Grounding, with the joint step for its network.
 
-    Its transport weights, GRU and IPM are off, because they cost time and earn nothing there. The joint step has
-    its own.
+    LEARN's own network seldom earns a share beside that, so it is trained only if `learners` names it, or if one of
+    its settings is changed. Its transport weights, GRU and IPM are then off. The joint step has its own.
     """
 
     defaults: ClassVar[dict[str, Any]] = {
         "grounding": True,
+        "learners": WITHOUT_NETWORK,
         "observational_share": 1.0,
         "entropy": 1.0,
         "recurrent": False,

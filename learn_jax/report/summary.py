@@ -137,7 +137,8 @@ def _of_the_study(metrics: dict[str, Any]) -> list[tuple[str, str]]:
 def describe(metrics: dict[str, Any]) -> list[tuple[str, str]]:
     """Pairs of a name and its figures."""
     weights, shared, correction = metrics["weights"], metrics["overlap"], metrics["correction"]
-    lines = [("Method", f"{metrics['method']}, seed {metrics['seed']}, {metrics['training']['epochs']} epochs")]
+    epochs = metrics["training"]["epochs"]
+    lines = [("Method", f"{metrics['method']}, seed {metrics['seed']}" + f", {epochs} epochs" * bool(epochs))]
     for name, counts in metrics["rows"].items():
         lines.append(
             (f"{name.capitalize()} sample", "; ".join(f"{k.replace('_', ' ')}: {n:,}" for k, n in counts.items()))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from pandas.util import hash_array
 
 from learn_jax.arrays import cluster_sums
 from learn_jax.learners import Term
@@ -101,8 +102,9 @@ class Sampling(NamedTuple):
 
     @property
     def units(self) -> np.ndarray:
-        """(n,): each row's place among the shares of an `Estimate`."""
-        return (self.row if self.cluster is None else self.cluster) % MOST_UNITS
+        """(n,): each row's place among the shares of an `Estimate`. A table may be sorted, so they pool by lot."""
+        own = (self.row if self.cluster is None else self.cluster).astype(np.int64)
+        return np.where(own < MOST_UNITS, own, (hash_array(own) % MOST_UNITS).astype(int))
 
     def total(self, weights: np.ndarray, values: np.ndarray, errors: np.ndarray) -> Estimate:
         """Σ α v, for `weights` α (n, q) and `values` v (n,). A row's share of its error is α times its `errors`."""

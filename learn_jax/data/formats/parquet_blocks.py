@@ -89,5 +89,6 @@ def blocks_of(file: File, request: Request) -> Blocks | None:
     except (OSError, pa.ArrowException):
         return None
     names = [name for name in data.schema.names if request.reads(name)]
-    found = sorted(key(name) for name in names if key(name) not in request.optional)
-    return Blocks(data, names, rows) if rows and found == sorted(request.wanted - request.optional) else None
+    keys = [*map(key, names)]
+    is_whole = len({*keys}) == len(keys) and request.wanted - request.optional <= {*keys}
+    return Blocks(data, names, rows) if rows and is_whole else None
