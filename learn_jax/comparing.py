@@ -67,10 +67,8 @@ def compare_assumptions(
             continue
         # What is wrong with the tables is said once.
         general = general or [each for each in metrics["warnings"] if each not in metrics["assumption_warnings"]]
-        effect, ends = (
-            model.ate_inference(T0=T0, T1=T1),
-            model.fitted.curves.encoder.shown(Asking(model.fitted).ends(T0, T1)),
-        )
+        effect = model.ate_inference(T0=T0, T1=T1)
+        ends = model.fitted.curves.encoder.shown(Asking(model.fitted).ends(T0, T1))
         rows.append([name, effect.estimate, *effect.interval(alpha), _note(metrics)])
     if len(errors) == len(names):
         raise errors[0]

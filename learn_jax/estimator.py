@@ -214,10 +214,8 @@ def _prepared(model: LongTermDoseResponse, first: Any, second: Any, columns: dic
     elif columns.get("covariates") is None:
         raise InputError("Name the covariates, which were known before the dose. If there are none, give [].")
     settings, progress, lent = model.settings, columns.pop("progress", None), columns.pop("lent", None)
-    categorical, shared = (
-        columns.pop("categorical", ()),
-        {name: columns.pop(name) for name in _SHARED & columns.keys()},
-    )
+    categorical = columns.pop("categorical", ())
+    shared = {name: columns.pop(name) for name in _SHARED & columns.keys()}
     roles, layout = read_arguments(**columns)
     if second is None and (first is None or layout.sample is None):
         raise InputError(

@@ -44,10 +44,8 @@ def fill_gaps(sample: Sample, projection: np.ndarray, used: np.ndarray) -> Steps
         -np.abs(products[:count, :count] / sizes[:count]) + np.diag(np.full(count, np.inf)), axis=1
     )
     for turn, column in itertools.product(range(_PASSES), gappy):
-        others, gaps = (
-            np.r_[nearest[column, : min(count - 1, tuning.LEADING)], count : len(sizes)],
-            ~measured[:, column],
-        )
+        others = np.r_[nearest[column, : min(count - 1, tuning.LEADING)], count : len(sizes)]
+        gaps = ~measured[:, column]
         rows = table[gaps]
         given, before = rows[:, others], rows[:, column].copy()
         known = products[np.ix_(others, others)] - given.T @ given

@@ -84,10 +84,8 @@ def _chances(history: History, places: np.ndarray) -> np.ndarray:
     Differences take off the level, which a plain autoregression would take for persistence.
     """
     rows, measured = history.sample.spaced(tuning.SUBSAMPLE), history.steps.measured[:, places]
-    x, sampling = (
-        history.sample.covariates[rows] @ history.projection[:, : tuning.LEADING],
-        history.sampling.take(rows),
-    )
+    x = history.sample.covariates[rows] @ history.projection[:, : tuning.LEADING]
+    sampling = history.sampling.take(rows)
     regression = balancer(np.c_[np.ones(len(x)), x], sampling, FLAT)
     series = (
         np.transpose([*map(regression.residuals, history.steps.values[rows][:, places].T)])
@@ -119,10 +117,8 @@ def fit_series(history: History) -> Series:
     roles, step = history.encoder.roles, history.step_of_column
     named = history.column(history.settings.same_scale) if history.settings.same_scale else history.last_column
     places = np.flatnonzero(np.nonzero(history.used)[1] == np.nonzero(history.used)[1][named])
-    scales, needs = (
-        history.step_scales / history.encoder.outcome_scale,
-        "sustained runs the steps forward, so it needs",
-    )
+    scales = history.step_scales / history.encoder.outcome_scale
+    needs = "sustained runs the steps forward, so it needs"
     faults = {
         f"{needs} two or more. Give the earlier ones too.": step.max() == 0,
         f"{needs} the same measures at each. Leave the others out.": len({*map(len, roles.short_term)}) > 1,

@@ -138,10 +138,8 @@ def _comparison(
     model: LongTermDoseResponse, config: Config, tables: tuple[Any, Any], columns: dict[str, Any], checkpoints: Path
 ) -> pd.DataFrame:
     """Between the doses that the report compares."""
-    arguments, (first, second) = (
-        model.get_params(),
-        _question(model, config).headline(model.fitted)[1]["effect"]["doses"],
-    )
+    arguments = model.get_params()
+    first, second = _question(model, config).headline(model.fitted)[1]["effect"]["doses"]
     del arguments["assumption"]
     arguments |= columns | {"grounding": True, "checkpoints": checkpoints}
     return compare_assumptions(tables[0], tables[1], T0=first, T1=second, **arguments)

@@ -160,11 +160,9 @@ class Scorer:
             return in_blocks(lambda block: index(featurize(split(x[block])[0]), split(x[block])[1]), len(x))
 
         # With under two units in each fold, an index cannot reach the two standard errors at which it counts.
-        some, enough, found = (
-            as_sample(units.x[rows], units.masses[rows] / units.masses[rows].mean()),
-            len(rows) >= 2 * FOLDS,
-            [[x[:, :0] for x in tables]],
-        )
+        some = as_sample(units.x[rows], units.masses[rows] / units.masses[rows].mean())
+        enough = len(rows) >= 2 * FOLDS
+        found = [[x[:, :0] for x in tables]]
         if enough and units.sampling is None:
             index = membership_index(as_sample(population.x, population.weights), some, featurize)[0]
             found += [self.marks(population, tables, [values(index, x) for x in tables])] if index.factor else []

@@ -47,10 +47,8 @@ def used_columns(
 ) -> tuple[list[shapes.Columns], list[Shards[shapes.Columns]]]:
     """The columns that have a role, from each of the `given` tables, and from each sample's further shards."""
     result, sheet, files, seen = [], None, [as_file(table) for table in given], dict[str, Any]()
-    study, labels = (
-        roles.study,
-        [*labels, *roles.levers, *layout.columns, *filter(None, [roles.cluster]), *roles.study.strata],
-    )
+    study = roles.study
+    labels = [*labels, *roles.levers, *layout.columns, *filter(None, [roles.cluster]), *roles.study.strata]
     outcomes, rest = [roles.outcome] * (layout.final is None) + [*filter(None, [study.event])], [NO_SHARDS] * 2
     outcomes = [*dict.fromkeys([*outcomes[bool(layout.net) :], *layout.outcomes])]
     for table, name in zip(given, (OBSERVATIONAL, EXPERIMENTAL)[layout.alone :], strict=False):

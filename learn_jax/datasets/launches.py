@@ -34,10 +34,8 @@ def perk(seed: int, rows: int, push: Any = 0.0, persistence: float = 0.6, level:
     """Orders in ten months. Each user has a `level`. Half get a perk with this `push`, or one for each month."""
     rng, pushes = np.random.default_rng(seed), np.broadcast_to(push, 10)
     (age, own), given = rng.normal(size=(2, rows)), rng.integers(2, size=rows) * pushes.any()
-    table, orders = (
-        pd.DataFrame({"age": np.round(40 + 8 * age), "perk": np.array(["none", "perk"])[given]}),
-        0 * age,
-    )
+    table = pd.DataFrame({"age": np.round(40 + 8 * age), "perk": np.array(["none", "perk"])[given]})
+    orders = 0 * age
     for month in range(-20, 10):
         orders = (
             level * own

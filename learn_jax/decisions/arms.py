@@ -51,10 +51,8 @@ def winner(effects: Estimate, alpha: float) -> tuple[int, Band]:
 
         return float(optimize.brentq(excess, -joint, joint))
 
-    tail, student = (
-        (alpha - beta) / (2 - 2 * beta),
-        stats.t.isf(alpha / 2, effects.freedom) / stats.norm.isf(alpha / 2),
-    )
+    tail = (alpha - beta) / (2 - 2 * beta)
+    student = stats.t.isf(alpha / 2, effects.freedom) / stats.norm.isf(alpha / 2)
     offsets = student * np.array([offset(1 - tail), offset(tail)])
     ends = np.array([each.value[best] + offsets * each.stderr[best] for each in effects.ends or [effects]])
     # After a near tie, the median can lie below every arm's own estimate.

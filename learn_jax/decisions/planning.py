@@ -62,10 +62,8 @@ def _planned(arms: Any, ends: list[Any]) -> list[tuple[Any, float]]:
 
 
 def _labelled(pairs: list[tuple[Any, float]], arms: Arms, ends: list[Any]) -> _Arms:
-    codes, shares = (
-        np.hstack([arms.asked(arm, "arms") for arm, _ in pairs]),
-        np.array([share for _, share in pairs], float),
-    )
+    codes = np.hstack([arms.asked(arm, "arms") for arm, _ in pairs])
+    shares = np.array([share for _, share in pairs], float)
     contrast = 1.0 * (codes == arms.asked(ends[1], "T1")) - (codes == arms.asked(ends[0], "T0"))
     return _Arms(codes, shares / shares.sum(), contrast * shares.sum() / shares)
 

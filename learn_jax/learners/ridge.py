@@ -13,7 +13,7 @@ from learn_jax.schema import stored
 from learn_jax.threads import in_threads
 
 # Rounds of MacKay's updates, and steps of Fisher scoring. Each about halves the distance that is left.
-_ROUNDS, _SCORING_STEPS = 5, 7
+_ROUNDS, _SCORING_STEPS = 8, 7
 ALL = slice(None)
 
 

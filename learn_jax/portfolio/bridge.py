@@ -169,10 +169,8 @@ class Bridge:
         if (past := self.learned.past) is None:
             raise InputError("A backtest needs past tests. Fit the bridge with test, dose and control.")
         found = self.learned.imputer.read.encoder.outcome_scale * left_out(past)
-        (estimate, outcome), (early, late, gap) = (
-            found[:, [0, 2]].T,
-            stats.norm.isf(level(alpha) / 2) * found[:, [1, 3, 4]].T,
-        )
+        estimate, outcome = found[:, [0, 2]].T
+        early, late, gap = stats.norm.isf(level(alpha) / 2) * found[:, [1, 3, 4]].T
         result = pd.DataFrame(
             {"test": past.tests, "arm": past.arms, "estimate": estimate, "lower": estimate - early}
         )

@@ -72,10 +72,8 @@ def of_test(imputer: Imputer, usual: np.ndarray, arms: Sequence[Arm], starts: np
 def of_signs(imputer: Imputer, usual: np.ndarray, means: np.ndarray, units: float) -> list[Finding]:
     """From the `means` of the `signs` over so many `units`. `usual` (2, ·) is the history's mean and deviation."""
     names, found = imputer.read.encoder.roles.measures, []
-    gaps, edges = (
-        np.abs(means - usual[0]) / (usual[1] + 1e-9),
-        np.cumsum([len(imputer.of_units) - 1, len(names), len(names)]),
-    )
+    gaps = np.abs(means - usual[0]) / (usual[1] + 1e-9)
+    edges = np.cumsum([len(imputer.of_units) - 1, len(names), len(names)])
     of_units, of_steps, of_squares, _ = np.split(gaps * (gaps > _CLEAR / np.sqrt(units)), edges)
     own, theirs = (np.split(each, edges)[2] - np.split(each, edges)[1] ** 2 for each in (means, usual[0]))
     far = np.where((own > 1e-9) & (own < theirs / 100), np.inf, np.maximum(of_steps, of_squares / 2))
@@ -122,10 +120,8 @@ def check_past(imputer: Imputer, tests: Sequence[Sequence[Arm]], starts: np.ndar
     """Refuse a past test that would spoil the bridge, by the sums of its `magnitudes`."""
     sums = np.array([np.sum([arm.products[0] for arm in arms], axis=0) for arms in tests])
     (counts, logarithms), units = np.hsplit(sums[:, starts[3] :], 2), sums[:, :1]
-    means, enough = (
-        np.ma.array(logarithms / counts.clip(1), mask=counts < tuning.ROWS_A_CONTROL),
-        tuning.ROWS_A_CONTROL,
-    )
+    means = np.ma.array(logarithms / counts.clip(1), mask=counts < tuning.ROWS_A_CONTROL)
+    enough = tuning.ROWS_A_CONTROL
     apart = (abs(means - np.ma.median(means, axis=0)) > np.log(_APART)).filled(False)
     empty = (counts == 0) & (units * counts.sum(axis=0) / units.sum() > enough)
     for test, column in np.argwhere(apart | empty):

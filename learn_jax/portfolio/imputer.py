@@ -204,10 +204,8 @@ def fit_imputer(
     premise, rows = premise_of(history), history.sample
     patience = Patience(10 / rows.size, settings.most_steps or np.inf)
     learned = quick_bridge(history, premise, history.links(premise), settings.learner_names, patience)
-    bridge, imputed = (
-        _without_rows(learned),
-        learned.held_out + learned.bridge.reader.known_part(rows, history.steps),
-    )
+    bridge = _without_rows(learned)
+    imputed = learned.held_out + learned.bridge.reader.known_part(rows, history.steps)
     features, curve, shift, explained = fit_feature_map(rows, history.projection), None, np.empty(0), 1.0
     if premise.shown:
         problem = Problem(rows, features, Target(IDENTITY, rows.outcome, rows.masses, history.fold))
@@ -217,10 +215,8 @@ def fit_imputer(
         explained = float(
             np.clip(1 - np.var(rows.outcome - imputed) / np.var(rows.outcome - own), tuning.LEAST_SHARE, 1)
         )
-    read, level = (
-        _table_reader(given, history, premise.sees_dose, missing),
-        fit_index(rows, features.unit, imputed)[0],
-    )
+    read = _table_reader(given, history, premise.sees_dose, missing)
+    level = fit_index(rows, features.unit, imputed)[0]
     held = float(np.quantile(rows.dose, 0.5, method="nearest").round(2))
     result = Imputer(
         read,

@@ -54,10 +54,8 @@ def _with_errors(
 ) -> tuple[Imputed, Findings]:
     """`table` has the `Columns`' values and loadings. Rows with gaps have 0, and the others speak for them."""
     rows, encoder, imputer, line = prepared.experimental, prepared.encoder, forecaster.imputer, forecaster.line
-    scale, (values, loadings) = (
-        imputer.read.encoder.outcome_scale / encoder.outcome_scale,
-        np.hsplit(table[rows.row], [4]),
-    )
+    scale = imputer.read.encoder.outcome_scale / encoder.outcome_scale
+    values, loadings = np.hsplit(table[rows.row], [4])
     errors, change = imputer.bridge.errors, np.zeros(rows.size)
     if line:
         # An arm is one test. Of an amount, the lowest dose against the highest is.

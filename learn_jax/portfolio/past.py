@@ -60,10 +60,8 @@ def fit_line(past: Past) -> tuple[np.ndarray, np.ndarray, float]:
     white = np.linalg.pinv(root).T
     users = past.noise[-1, :-1] @ white
     z, left = past.differences[:, :-1] @ white, max(past.noise[-1, -1] - users @ users, 1e-9)
-    y, typical = (
-        past.differences[:, -1] - z @ users,
-        np.sqrt(np.mean(past.differences[:, 0] ** 2 + past.sizes * left)),
-    )
+    y = past.differences[:, -1] - z @ users
+    typical = np.sqrt(np.mean(past.differences[:, 0] ** 2 + past.sizes * left))
     # The users' slope on m may be off by its own size. The steps share one `UNSEEN` slope.
     prior = np.diag(np.r_[np.zeros(len(users)), typical**2])
     prior[:-1, :-1] = root.T * np.r_[1, np.full(count - 1, tuning.UNSEEN**2 / (count - 1))] @ root

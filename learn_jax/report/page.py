@@ -95,10 +95,8 @@ def _effect(fitted: Fitted, question: Question) -> dict[str, Any]:
 
 def _answer(fitted: Fitted, question: Question) -> dict[str, Any]:
     """What the page and the notebook's view share."""
-    draw, found = (
-        partial(figures.draw_average, fitted=fitted, alpha=_ALPHA, simultaneous=False),
-        _effect(fitted, question),
-    )
+    draw = partial(figures.draw_average, fitted=fitted, alpha=_ALPHA, simultaneous=False)
+    found = _effect(fitted, question)
     return found | {"average": image(draw, (4.8, 3.6)), "diagnostics": describe(found["metrics"])}
 
 
@@ -207,10 +205,8 @@ def render(fitted: Fitted, question: Question, comparison: pd.DataFrame | None, 
         if encoder.arms
         else grid[np.unique(np.linspace(0, len(grid) - 1, 9).round().astype(int))]
     )
-    average, rivals = (
-        fitted.average_band(fitted.population, shown, _ALPHA),
-        _rivals(fitted, aim, best, grid) if held else grid[:0],
-    )
+    average = fitted.average_band(fitted.population, shown, _ALPHA)
+    rivals = _rivals(fitted, aim, best, grid) if held else grid[:0]
     images, rule, sensitivity = _machinery(fitted), None, None
     tailored = float(np.mean(tailoring.doses != tailoring.uniform_dose)) if held else 0.0
     advice = tailoring.doses if tailored else np.array([best])

@@ -110,10 +110,8 @@ def _coarse(doses: np.ndarray, encoder: Encoder) -> np.ndarray:
 
 def of_amounts(encoder: Encoder, history: np.ndarray, experiment: np.ndarray) -> Support:
     """From each sample's encoded doses."""
-    samples, ranges = (
-        [_coarse(encoder.decode_dose(each), encoder) for each in (history, experiment)],
-        list[list[float]](),
-    )
+    samples = [_coarse(encoder.decode_dose(each), encoder) for each in (history, experiment)]
+    ranges = list[list[float]]()
     for tail in (0.0, TAIL, _BULK):
         starts, ends = np.transpose([np.quantile(each, [tail, 1 - tail], method="nearest") for each in samples])
         overlapping = starts.max() < ends.min() or not ranges
