@@ -60,11 +60,11 @@ print(json.dumps([seconds, predict(units, doses).tolist()]))
 
 
 def timed(code: str, draws: list[Dataset]) -> list[float]:
-    """The seconds of each fit in one process, the first with its imports; and the last one's unit MISE."""
+    """The seconds of each fit in one process, the first with its imports; and the last one's MISE."""
     given = [(each.observational, each.experimental, each.columns) for each in draws], draws[-1].test, MISE_DOSES
     command = [sys.executable, "-c", _TIMED.format(code)]
     seconds, curves = json.loads(subprocess.check_output(command, input=pickle.dumps(given), env=cold(ROOT)))
-    return [*seconds, draws[-1].mise(np.array(curves))["unit_mise"]]
+    return [*seconds, draws[-1].mise(np.array(curves))["conditional_mise"]]
 
 
 def in_turns(contenders: list[tuple[str, list[Dataset]]], rounds: int) -> np.ndarray:
@@ -78,8 +78,8 @@ def beside_the_peer(rounds: int) -> pd.DataFrame:
         generate("trial", seed, observational_rows=5000 + seed, experimental_rows=500 + seed) for seed in (0, 1)
     ]
     large = [generate("trial", 0, observational_rows=100_000, experimental_rows=10_000)]
-    names = ["first fit, 5,000 + 500 rows, s", "second fit, s", "its unit MISE"]
-    names += ["first fit, 100,000 + 10,000 rows, s", "that one's unit MISE"]
+    names = ["first fit, 5,000 + 500 rows, s", "second fit, s", "its MISE"]
+    names += ["first fit, 100,000 + 10,000 rows, s", "that one's MISE"]
     found = np.vstack([in_turns([(_OURS, draws), (_PEER, draws)], rounds) for draws in (small, large)])
     return pd.DataFrame(np.c_[found, found[:, 0] / found[:, 1]], names, ["learn_jax", "the peer", "ratio"])
 

@@ -117,11 +117,12 @@ class Radials(NamedTuple):
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """(..., number)."""
         spacing = (self.high - self.low) / (self.number - 1)
-        steps = np.subtract.outer((values - np.float64(self.low)) / spacing, np.arange(self.number))
-        # In place, since these are the largest arrays of a fit.
+        steps = ((values - np.float64(self.low)) / spacing)[..., None, :] - np.arange(self.number)[:, None]
+        # In place, and along the last axis of the values, since these are the largest arrays of a fit.
         steps *= steps
         steps *= -0.5
-        return np.subtract(np.exp(steps, out=steps), self.means, out=steps)
+        steps = np.exp(steps, out=steps).swapaxes(-1, -2)
+        return np.subtract(steps, self.means, out=steps)
 
     def centred_on(self, values: np.ndarray) -> "Radials":
         """With a mean of 0 over these `values`."""

@@ -85,7 +85,7 @@ JOINT_PRIOR = 16.0
 #: Each input's weights also have a group lasso of so many times that, so that inputs of no use drop out.
 JOINT_LASSO = 2.0
 #: The first cycle has so many steps for each root of the rows.
-FIRST_CYCLE = 1.5
+FIRST_CYCLE = 3
 #: A further cycle doubles the time of a fit, so it must promise so many times the gain that more trees must.
 CYCLE_GAIN = 10
 

@@ -86,10 +86,9 @@ def test_other_assumptions_and_censoring_take_every_shard(small, assumption):
 
 
 def test_the_default_learners_score_the_shards(small):
-    history, settings = noisy(12_000), {"steps": 200}
-    whole, error, _ = effect(history, settings=settings)
+    whole, error, _ = effect(history := noisy(12_000), settings={})
     small()
-    assert effect(history, settings=settings)[:2] == pytest.approx((whole, error), abs=0.5 * error)
+    assert effect(history, settings={})[:2] == pytest.approx((whole, error), abs=0.5 * error)
 
 
 @pytest.mark.parametrize("columns", [{}, {"sample_weight": "w"}, {"cluster": "team"}, {"dose": "arm"}], ids=str)

@@ -81,9 +81,9 @@ def joint_goal(
     kind: Any = partial(Joint, **shape, curves=curves)
     steps_of = history.steps_of
     job = Job(kind, own, seed, *tables, rest=history.rest.map(lambda shard: table(shard, steps_of(shard))))
-    return Goal(
-        job, np.array(rivals[: 1 + curves]), tuning.CYCLE_GAIN * patience.gain * rivals[1], patience.most_steps
-    )
+    # The score needs the bridge's squared error to fall only as 1 / √n (Chernozhukov et al. 2018).
+    gains = rivals[1] * np.array([math.sqrt(patience.gain), tuning.CYCLE_GAIN * patience.gain])
+    return Goal(job, np.array(rivals[: 1 + curves]), gains[: 1 + curves], patience.most_steps)
 
 
 class Heads(NamedTuple):

@@ -57,7 +57,7 @@ def fit_chances(
     row, period = np.random.default_rng(0).permutation(np.argwhere(exposed)).T
     target = Target(LOGIT, befell[row, period] * 1.0, sample.masses[row] * exposed[row, period], fold[row])
 
-    def features(some: slice) -> Both:
+    def features(some: slice | np.ndarray) -> Both:
         return units(z[row[some]]), {name: each[period[some]] for name, each in periods.items()}
 
     ridge = fit_ridge(terms, features, target)

@@ -41,16 +41,17 @@ class UnitFeatures(NamedTuple):
     radials: Radials
 
     def __call__(self, z: np.ndarray) -> Features:
-        z = z - self.centre
+        z = np.subtract(z, self.centre, order="F")
         tame = np.clip(z, *self.limits)
         bent = tame[:, self.curved]
+        radial = self.radials(bent.T).swapaxes(1, 2)
         first, second = np.triu_indices(min(z.shape[1], self.paired), k=1)
         return {
             "one": np.ones((len(z), 1)),
             "linear": z,
             "leading": z[:, : self.leading],
             "square": (bent**2 - 1) / np.sqrt(2),
-            "radial": self.radials(bent).reshape(len(z), self.radials.number * len(self.curved)),
+            "radial": radial.reshape(self.radials.number * len(self.curved), len(z)).T,
             "pair": tame[:, first] * tame[:, second],
         }
 

@@ -41,7 +41,7 @@ class Problem:
         """Of some rows, at their own doses."""
         return self.features.at_own_doses(self.sample.take(rows))
 
-    def flat(self, rows: slice) -> Both:
+    def flat(self, rows: slice | np.ndarray) -> Both:
         """Their features, as `fit_ridge` takes them."""
         return self.inputs(rows).flat
 

@@ -15,6 +15,7 @@ from learn_jax.threads import in_threads
 # Rounds of MacKay's updates, and steps of Fisher scoring. Each about halves the distance that is left.
 _ROUNDS, _SCORING_STEPS = 8, 7
 ALL = slice(None)
+Rows = slice | np.ndarray
 
 
 class Target(NamedTuple):
@@ -103,12 +104,14 @@ def _mackay(
     return mean, prior._replace(variance=variance), noise
 
 
-def _working_table(columns: np.ndarray, coefficients: np.ndarray, target: Target, rows: slice) -> np.ndarray:
+def _working_table(columns: np.ndarray, coefficients: np.ndarray, target: Target, rows: Rows) -> np.ndarray:
     """The weighted columns of one step of Fisher scoring, with its working outcome as the last."""
     eta = columns @ coefficients
     slope = target.link.slope(mean := target.link.mean(eta))
-    table = np.column_stack([columns, eta + (target.values[rows] - mean) / slope])
-    return table * np.sqrt(target.weights[rows] * slope)[:, None]
+    root, table = np.sqrt(target.weights[rows] * slope), np.empty((columns.shape[1] + 1, len(eta))).T
+    np.multiply(columns, root[:, None], out=table[:, :-1])
+    table[:, -1] = root * (eta + (target.values[rows] - mean) / slope)
+    return table
 
 
 def _pilot(columns: np.ndarray, prior: _Prior, target: Target, rows: slice, steps: int) -> tuple[np.ndarray, float]:
@@ -129,7 +132,7 @@ def _pilot(columns: np.ndarray, prior: _Prior, target: Target, rows: slice, step
 
 
 def fit_ridge(
-    terms: Sequence[Term], features: Callable[[slice], Both], target: Target, position: np.ndarray | None = None
+    terms: Sequence[Term], features: Callable[[Rows], Both], target: Target, position: np.ndarray | None = None
 ) -> Ridge:
     """On `terms`, of which the first is the constant. Each member takes one step from a pilot fit, on its own rows.
 
@@ -137,7 +140,8 @@ def fit_ridge(
     """
     link, count = target.link, len(target.values)
     some = slice(0, None, -(-count // tuning.SUBSAMPLE))
-    prior, sampled = _first_prior(terms, *(own := features(some))), columns_of(terms, *own)
+    own = features(some)
+    prior, sampled = _first_prior(terms, *own), columns_of(terms, *own)
     # On the identity link, only the noise at each dose needs a pilot.
     steps = int(position is not None) if link.name == "identity" else _SCORING_STEPS
     pilot, noise = _pilot(sampled, prior, target, some, steps)
@@ -148,12 +152,11 @@ def fit_ridge(
         target = target._replace(weights=target.weights * precision / precision.mean())
 
     by_fold = np.zeros((target.members, len(pilot) + 1, len(pilot) + 1))
-    for rows in blocks(count):
-        columns = sampled[rows] if count == len(sampled) else columns_of(terms, *features(rows))
-        table = _working_table(columns, pilot, target, rows)
-        for fold, total in enumerate(by_fold):
-            part = table[target.fold[rows] == fold]
-            total += part.T @ part
+    for fold, total in enumerate(by_fold):
+        own_rows = np.flatnonzero(target.fold == fold)
+        for rows in (own_rows[block] for block in blocks(len(own_rows))):
+            table = _working_table(columns_of(terms, *features(rows)), pilot, target, rows)
+            total += table.T @ table
     # Each member chooses its own penalties: those of all rows would tell it of its fold.
     members = list(zip(by_fold.sum(axis=0) - by_fold, count - np.bincount(target.fold), strict=True))
     found = in_threads(lambda own: _mackay(*own, prior, noise, _ROUNDS, link.name == "logit")[0], members)

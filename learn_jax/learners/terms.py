@@ -12,8 +12,14 @@ Term = tuple[str, str]
 
 def columns_of(terms: Sequence[Term], unit: Features, dose: Features) -> np.ndarray:
     """(n, columns): the terms' products, for features of n units and of their n doses."""
-    products = (unit[u][:, :, None] * dose[d][:, None, :] for u, d in terms)
-    return np.concatenate([each.reshape(len(each), each.shape[1] * each.shape[2]) for each in products], axis=1)
+    own, count = places(terms, unit, dose), len(unit[terms[0][0]])
+    # Rows are many and a term's columns few, so each column is one run in memory.
+    result = np.empty((sum(map(len, own.values())), count))
+    for (u, d), where in own.items():
+        if len(where):
+            out = result[where[0] : where[-1] + 1].reshape(unit[u].shape[1], dose[d].shape[1], count)
+            np.multiply(np.ascontiguousarray(unit[u].T)[:, None], np.ascontiguousarray(dose[d].T), out=out)
+    return result.T
 
 
 def places(terms: Sequence[Term], unit: Features, dose: Features) -> dict[Term, np.ndarray]:

@@ -26,7 +26,7 @@ class Goal(NamedTuple):
 
     job: Job  #: its `settings.steps` are the first cycle's
     rivals: np.ndarray  #: (heads,) the errors of other learners
-    gain: float  #: the least fall of an error that is worth another cycle
+    gains: np.ndarray  #: (heads,) the least fall of each error that is worth another cycle
     most_steps: float = math.inf
 
 
@@ -64,7 +64,7 @@ def _promises(goal: Goal, before: Settled | None, now: Settled) -> bool:
     if before is None:
         return True
     expected = now.errors - (before.errors - now.errors) / 2
-    return bool((np.minimum(now.errors, goal.rivals) - expected > goal.gain).any())
+    return bool((np.minimum(now.errors, goal.rivals) - expected > goal.gains).any())
 
 
 def train_until_settled(goals: Sequence[Goal], watch: Watch, label: str) -> list[Settled | None]:
