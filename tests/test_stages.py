@@ -100,9 +100,12 @@ def test_a_member_knows_nothing_of_its_fold():
     rng = np.random.default_rng(0)
     parts, y = {"one": np.ones((200, 1)), "x": rng.normal(size=(200, 30))}, rng.normal(size=200)
     changed = np.where(np.arange(200) % 4 == 0, np.roll(y, 4), y)
+
+    def features(rows):
+        return [{name: each[rows] for name, each in parts.items()}] * 2
+
     first, second = (
-        fit_ridge([("one", "one"), ("x", "one")], lambda _: (parts, parts), target_of(each)).coefficients
-        for each in (y, changed)
+        fit_ridge([("one", "one"), ("x", "one")], features, target_of(each)).coefficients for each in (y, changed)
     )
     np.testing.assert_allclose(first[:, 0], second[:, 0], atol=1e-9)
     assert np.abs(first[:, 1] - second[:, 1]).max() > 1e-4

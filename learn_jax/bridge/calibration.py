@@ -32,19 +32,20 @@ class Residuals(NamedTuple):
 
 
 def _sums(part: Residuals, slopes: np.ndarray, inverse: np.ndarray, units: int) -> list[np.ndarray]:
-    """Φᵀ Q Φ, and each unit's share (`units`, p) of Φᵀ Q e, where e is what the `slopes` leave of r.
+    """Φᵀ Q Φ, Φᵀ Q e, and each unit's share (`units`, p) of the latter. Here e is what the `slopes` leave of r.
 
     Rows that the slopes were fitted on have their `inverse` given, by which e is that of a fit without the row.
     """
     products, shares, unit = np.zeros_like(inverse), np.zeros((units, len(slopes))), part.sampling.units % units
+    moments, signs = np.zeros(len(slopes)), part.sampling.signs
     for rows, columns, weighted in part.in_blocks():
         leverage = ((columns @ inverse) * weighted).sum(axis=1).clip(max=MOST_LEVERAGE)
+        errors = (part.values[rows] - columns @ slopes) / (1 - leverage)
         present, place = np.unique(unit[rows], return_inverse=True)
-        shares[present] += cluster_sums(
-            weighted, place, times=(part.values[rows] - columns @ slopes) / (1 - leverage)
-        )
+        shares[present] += cluster_sums(weighted, place, times=errors * signs[rows])
         products += weighted.T @ columns
-    return [products, shares]
+        moments += weighted.T @ errors
+    return [products, moments, shares]
 
 
 def _rare(first: Residuals, further_rows: int) -> float:
@@ -63,12 +64,10 @@ def calibrate(first: Residuals, rest: Shards[Residuals] = NO_SHARDS) -> Estimate
     products, moments = (np.sum(each, axis=0) for each in zip(*sums, strict=True))
     inverse, units = ridge_inverse(products, np.ones(len(moments))), first.sampling.units.max() + 1
     slopes = inverse @ moments
-    shares, more = _sums(first, slopes, inverse, units)[1], np.zeros_like(products)
-    further = np.zeros_like(shares)
-    for own in rest.map(partial(_sums, slopes=slopes, inverse=0 * inverse, units=units)).each(
-        "Scoring the history"
-    ):
-        more, further = more + own[0], further + own[1]
-    inverse = ridge_inverse(products + more, np.ones(len(moments)))
-    found = first.sampling.summed(slopes + inverse @ further.sum(axis=0), (shares + further) @ inverse)
+    shares, moments = _sums(first, slopes, inverse, units)[2], np.zeros_like(moments)
+    further = rest.map(partial(_sums, slopes=slopes, inverse=0 * inverse, units=units))
+    for own in further.each("Scoring the history"):
+        products, moments, shares = products + own[0], moments + own[1], shares + own[2]
+    inverse = ridge_inverse(products, np.ones(len(moments)))
+    found = first.sampling.summed(slopes + inverse @ moments, shares @ inverse)
     return found.allowing_for({"rare outcomes": _rare(first, rest.rows) * root_of(inverse).T})

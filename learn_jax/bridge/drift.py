@@ -117,8 +117,7 @@ def measure_gap(
     totals = np.pad([np.average(basis(a), 0, own.masses[some]) for a in doses], ((0, 0), (0, count + 1)))
     at_usual, at_all = regression.weights(totals.T).T
     errors, mean = np.column_stack([*map(regression.residuals, in_experiment.T)]), own.mean(in_history)
-    shares = cluster_sums(errors, sampling.units, times=at_usual)
-    drift = sampling.summed(at_usual @ in_experiment, shares).plus(mean.scaled(-1))
+    drift = sampling.summed(at_usual @ in_experiment, sampling.by_unit(errors, at_usual)).plus(mean.scaled(-1))
     plain = at_all @ in_experiment - mean.value
     # The truth may lie anywhere between the two readings.
     return Gap(drift.allowing_for({"drift": (drift.value - plain)[None] / np.sqrt(3)}), plain)

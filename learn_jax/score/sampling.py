@@ -102,13 +102,22 @@ class Sampling(NamedTuple):
 
     @property
     def units(self) -> np.ndarray:
-        """(n,): each row's place among the shares of an `Estimate`. A table may be sorted, so they pool by lot."""
+        """(n,): each row's place among the shares of an `Estimate`."""
+        return (self.row if self.cluster is None else self.cluster) % MOST_UNITS
+
+    @property
+    def signs(self) -> np.ndarray:
+        """(n,): ±1. Pooled shares get a sign by lot, since a table may be sorted (Charikar et al. 2002)."""
         own = (self.row if self.cluster is None else self.cluster).astype(np.int64)
-        return np.where(own < MOST_UNITS, own, (hash_array(own) % MOST_UNITS).astype(int))
+        return np.where((own >= MOST_UNITS) & (hash_array(own) % 2 == 1), -1, 1)
+
+    def by_unit(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """(units, q): the shares that rows with `values` (n, q) `times` (n,) give."""
+        return cluster_sums(values, self.units, times=times * self.signs)
 
     def total(self, weights: np.ndarray, values: np.ndarray, errors: np.ndarray) -> Estimate:
         """Σ α v, for `weights` α (n, q) and `values` v (n,). A row's share of its error is α times its `errors`."""
-        return self.summed(values @ weights, cluster_sums(weights, self.units, times=errors))
+        return self.summed(values @ weights, self.by_unit(weights, errors))
 
     def summed(self, value: np.ndarray, shares: np.ndarray) -> Estimate:
         """An estimate whose `shares` (units, q) are those of these rows."""
@@ -119,4 +128,4 @@ class Sampling(NamedTuple):
     def mean(self, values: np.ndarray) -> Estimate:
         """The weighted mean of `values` (n, q)."""
         weights = self.masses / self.masses.sum()
-        return self.summed(weights @ values, cluster_sums(values - weights @ values, self.units, times=weights))
+        return self.summed(weights @ values, self.by_unit(values - weights @ values, weights))
