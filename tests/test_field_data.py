@@ -89,20 +89,15 @@ def test_25_clusters_get_intervals_that_hold():
     assert clustered >= 0.9 and width > 1.3 * plain_width
 
 
-def test_copies_of_a_cluster_add_no_precision():
-    def width(seed, copies):
-        tables = people(1200, 2 * seed), people(300, 2 * seed + 1, experiment=True)
-        numbered = [
-            table.assign(unit=[f"{k} {row}" for row in range(len(table))]) for k, table in enumerate(tables)
-        ]
-        model = LongTermDoseResponse(**QUICK).fit(
-            *(pd.concat([t] * copies) for t in numbered), **COLUMNS, cluster="unit"
-        )
-        return np.diff(model.ate_interval(T0=10, T1=50)).item()
-
-    # Copies change the trees, and so one draw's width by a tenth. Counted as rows, they would give 0.58.
-    ratios = np.array([width(seed, 3) / width(seed, 1) for seed in range(4)])
-    assert ratios.min() > 0.9 and ratios.mean() < 1.1
+def test_copies_of_a_cluster_add_no_precision(tables):
+    numbered = [table.assign(unit=[f"{k} {row}" for row in range(len(table))]) for k, table in enumerate(tables)]
+    once, thrice = (
+        LongTermDoseResponse(**QUICK).fit(*(pd.concat([t] * count) for t in numbered), **COLUMNS, cluster="unit")
+        for count in (1, 3)
+    )
+    assert np.diff(thrice.ate_interval(T0=10, T1=50)) == pytest.approx(
+        np.diff(once.ate_interval(T0=10, T1=50)), rel=0.1
+    )
 
 
 def test_more_folds_than_clusters_are_refused(tables):

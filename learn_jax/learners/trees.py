@@ -78,14 +78,12 @@ def boost(
         return None
     precision = weights / link.slope(link.mean(eta)).clip(link.slope(values.mean()))
 
-    # LightGBM takes no outcome outside the link's range, where one that makes up for censoring may lie.
-    binned = lightgbm.Dataset(table, link.clipped(values), weight=weights, params=parameters).construct()
-
     @cache
     def booster_of(member: int) -> lightgbm.Booster:
-        rows = np.flatnonzero(fold != member)
-        own = binned.subset(rows.tolist(), parameters).construct()
-        return lightgbm.Booster(parameters, own.set_init_score(start[rows, member]))
+        # LightGBM takes no outcome outside the link's range, where one that makes up for censoring may lie.
+        rows = fold != member
+        given: Any = {"weight": weights[rows], "init_score": start[rows, member], "params": parameters}
+        return lightgbm.Booster(parameters, lightgbm.Dataset(table[rows], link.clipped(values[rows]), **given))
 
     def loss(member: int) -> float:
         return precision[held := fold == member] @ (values[held] - link.mean(eta[held])) ** 2
