@@ -5,6 +5,7 @@ import copy
 import csv
 import io
 import multiprocessing
+import os
 import re
 import sys
 import time
@@ -71,6 +72,11 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call `function` where nothing is compiled yet, and where the peak memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def cold() -> dict[str, str]:
+    """The environment of a process that imports this package, and has no compiled programs."""
+    return os.environ | {"PYTHONPATH": str(ROOT), "JAX_ENABLE_COMPILATION_CACHE": "false"}
 
 
 def peak_gib() -> float:

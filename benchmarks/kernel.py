@@ -1,9 +1,13 @@
 """Throughput of the transport kernel, beside PyTorch and ott-jax. Run it on an idle machine."""
 
+import math
 from collections.abc import Callable
 from functools import partial
+from timeit import timeit
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import torch
@@ -13,6 +17,7 @@ from benchmarks.torch_learn import collocated_descent, literal_descent
 from learn_jax.ot import euclidean, mirror_descent, semi_relaxed
 
 SIZES = [(512, 500), (1024, 1000), (2048, 1000), (4096, 2000)]
+TURN = 0.05  # seconds
 # λ_e, η and the iterations, with the nodes and rounds that PyTorch's fast path needs. The first two are the
 # ends of the paper's grid. The fast path refuses the last.
 SETTINGS = {
@@ -49,6 +54,13 @@ def _timed(solver: Callable[[jax.Array], jax.Array], cost: jax.Array) -> Callabl
     return lambda: compiled(cost).block_until_ready()
 
 
+def per_call(contenders: dict[str, Callable[[], Any]]) -> dict[str, float]:
+    """The seconds of one call among many, as in training: in each turn, a contender repeats for about `TURN`."""
+    repeats = {name: math.ceil(TURN / seconds) for name, seconds in interleaved(contenders, rounds=1).items()}
+    turns = {name: partial(timeit, call, number=repeats[name]) for name, call in contenders.items()}
+    return {name: seconds / repeats[name] for name, seconds in interleaved(turns, rounds=7).items()}
+
+
 def descent_row(size: tuple[int, int], setting: tuple[float, float, int]) -> dict[str, str]:
     """Milliseconds for the weights, and how many times faster that is than the literal loop."""
     cost = make_cost(*size)
@@ -61,12 +73,30 @@ def descent_row(size: tuple[int, int], setting: tuple[float, float, int]) -> dic
         else partial(torch_exact, tensor, *setting),
         "JAX": _timed(lambda c: mirror_descent(c, *setting).weights, cost),
     }
-    seconds = interleaved(contenders, rounds=max(7, min(41, 32_000_000 // cost.size)))
+    seconds = per_call(contenders)
     error = np.abs(np.asarray(contenders["JAX"]()) - literal_descent(tensor.double(), *setting).numpy()).sum()
     literal = seconds.pop("PyTorch, literal")
     row = {"λ_e, η, steps": ", ".join(f"{value:g}" for value in setting), "PyTorch, literal": figure(1e3 * literal)}
     row |= {name: f"{figure(1e3 * time)} ({figure(literal / time)}×)" for name, time in seconds.items()}
     return row | {"path": "fast" if fast else "exact", "L1 error": f"{error:.0e}"}
+
+
+def batched_row(setting: tuple[float, float, int], problems: int = 8) -> dict[str, str]:
+    """Several problems under `vmap` inside one `jit`, as training has them. PyTorch gets its better way."""
+    costs = jnp.stack([make_cost(*SIZES[0], seed) for seed in range(problems)])
+    tensors = torch.tensor(np.asarray(costs))
+    contenders = {
+        "in a loop": lambda: [literal_descent(each, *setting) for each in tensors],
+        "under vmap": partial(torch.vmap(lambda each: literal_descent(each, *setting)), tensors),
+        "JAX": _timed(jax.vmap(lambda each: mirror_descent(each, *setting).weights), costs),
+    }
+    seconds = per_call(contenders)
+    ours, literal = seconds.pop("JAX"), min(seconds.values())
+    return {
+        "λ_e, η, steps": ", ".join(f"{value:g}" for value in setting),
+        "PyTorch, literal": figure(1e3 * literal),
+        "JAX": f"{figure(1e3 * ours)} ({figure(literal / ours)}×)",
+    }
 
 
 def converged_row(size: tuple[int, int], entropy: float = 1.0, epsilon: float = 1.0) -> dict[str, str]:
@@ -86,7 +116,7 @@ def converged_row(size: tuple[int, int], entropy: float = 1.0, epsilon: float = 
         "ott-jax, logarithms": _timed(partial(ott, logs=True), cost),
         "ott-jax, kernel": _timed(partial(ott, logs=False), cost),
     }
-    seconds = interleaved(contenders, rounds=7)
+    seconds = per_call(contenders)
     ours, theirs = contenders["ours"](), contenders["ott-jax, logarithms"]()
     return {name: figure(1e3 * time) for name, time in seconds.items()} | {
         "L1 difference": f"{abs(ours - theirs).sum():.0e}"
@@ -98,6 +128,8 @@ def main() -> None:
     flags = parser(__doc__).parse_args()
     cases = [(size, setting) for size in SIZES[::2] for setting in SETTINGS] + [(SIZES[3], next(iter(SETTINGS)))]
     table = pd.DataFrame([descent_row(*case) for case in cases], index=["{}×{}".format(*size) for size, _ in cases])
+    batched = [batched_row(setting) for setting in [*SETTINGS][::4]]
+    table = pd.concat([table, pd.DataFrame(batched, index=["eight of {}×{}".format(*SIZES[0])] * len(batched))])
     show("kernel", table, flags.publish)
     table = pd.DataFrame(map(converged_row, SIZES), index=["{}×{}".format(*size) for size in SIZES])
     show("converged", table, flags.publish)

@@ -17,12 +17,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import ROOT, figure, in_new_process, parser, show
-from benchmarks.release import cold
+from benchmarks.common import cold, figure, in_new_process, parser, show
 from learn_jax.datasets import GENERATORS, MISE_DOSES
 
 #: For so many files of the history, the rows of the experiment.
-SIZES, FILE_ROWS = {1: 10_000, 3: 30_000, 10: 100_000, 50: 200_000}, 1_000_000
+SIZES, FILE_ROWS = {1: 10_000, 3: 30_000, 10: 100_000, 50: 10_000_000}, 1_000_000
 _QUESTIONS = """
 import json, time, warnings, numpy as np, pandas as pd
 from learn_jax import load
@@ -68,7 +67,7 @@ def write_tables(folder: Path, files: int) -> list[str]:
 
 def measure(folder: Path, flags: list[str], cores: Sequence[int] = ()) -> Measured:
     """On these `cores`; by default, on all."""
-    options: dict[str, Any] = {"cwd": folder, "env": cold(ROOT)}
+    options: dict[str, Any] = {"cwd": folder, "env": cold()}
     pin, start = partial(os.sched_setaffinity, 0, cores or os.sched_getaffinity(0)), time.perf_counter()
     command = subprocess.Popen(
         [sys.executable, "-m", "learn_jax.train", *flags], stdout=subprocess.DEVNULL, preexec_fn=pin, **options
@@ -87,6 +86,7 @@ def _row(run: Measured) -> dict[str, str]:
         "seconds": figure(run.seconds),
         "peak GiB": f"{run.peak:.2f}",
         "conditional MISE": figure(run.mise),
+        "standard error of the average effect": figure(run.error),
         "seconds to predict": figure(run.predict_seconds),
     }
 

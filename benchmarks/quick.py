@@ -12,8 +12,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import ROOT, figure, parser, show
-from benchmarks.release import cold
+from benchmarks.common import cold, figure, parser, show
 from learn_jax.datasets import MISE_DOSES, Dataset, generate
 
 ROUNDS = 3
@@ -63,7 +62,7 @@ def timed(code: str, draws: list[Dataset]) -> list[float]:
     """The seconds of each fit in one process, the first with its imports; and the last one's MISE."""
     given = [(each.observational, each.experimental, each.columns) for each in draws], draws[-1].test, MISE_DOSES
     command = [sys.executable, "-c", _TIMED.format(code)]
-    seconds, curves = json.loads(subprocess.check_output(command, input=pickle.dumps(given), env=cold(ROOT)))
+    seconds, curves = json.loads(subprocess.check_output(command, input=pickle.dumps(given), env=cold()))
     return [*seconds, draws[-1].mise(np.array(curves))["conditional_mise"]]
 
 

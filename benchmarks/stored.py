@@ -1,19 +1,23 @@
 """Models that each earlier format stored, beside the answers that its own code gave. Run it in a git checkout."""
 
+import contextlib
+import io
 import json
 import os
 import pickle
 import shutil
 import subprocess
 import sys
+import tarfile
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from benchmarks import answers
-from benchmarks.common import parser, show
-from benchmarks.release import checked_out
+from benchmarks.common import ROOT, parser, show
 from learn_jax import InputError, load
 
 COMMITS = {1: "fbbab72", 2: "e457f52", 3: "b1adde4", 4: "ac0bf0e"}
@@ -29,6 +33,15 @@ for path, own in pickle.load(sys.stdin.buffer).items():
     found = answers(load(path), own, (InputError, AttributeError, TypeError))
     pathlib.Path(path).with_suffix(".json").write_text(json.dumps(found))
 """
+
+
+@contextlib.contextmanager
+def checked_out(commit: str) -> Iterator[Path]:
+    """A folder with the package as it was at this commit."""
+    archive = subprocess.check_output(["git", "archive", commit, "learn_jax"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        yield Path(folder)
 
 
 def store(version: int, out: Path) -> dict[str, Path]:

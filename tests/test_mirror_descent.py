@@ -9,6 +9,7 @@ from references import literal_descent
 from scipy.spatial.distance import cdist
 
 from learn_jax.ot import collocation, euclidean, mirror_descent, separable_cost
+from learn_jax.ot.exact_loop import when
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -92,6 +93,19 @@ def test_each_problem_under_vmap_takes_its_own_path():
     assert outs.fast.tolist() == [True, True, False]
     for weights, entropy in zip(outs.weights, entropies.tolist(), strict=True):
         np.testing.assert_allclose(weights, literal_descent(cost, entropy, 1e-3, 100).sum(axis=1), atol=1e-6)
+
+
+@pytest.mark.parametrize("needed", [[False, False], [False, True]])
+def test_work_that_no_problem_needs_is_skipped_under_vmap(needed):
+    calls = []
+
+    def compute():
+        jax.debug.callback(lambda: calls.append(1))
+        return jnp.array(1.0)
+
+    found = jax.jit(jax.vmap(lambda own: when(own, compute, jnp.array(0.0))))(jnp.array(needed))
+    jax.effects_barrier()
+    assert found.tolist() == needed and len(calls) == any(needed)
 
 
 @pytest.mark.parametrize("entropy", [1e-2, 5.0, 500.0])

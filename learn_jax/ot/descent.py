@@ -10,9 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
-from learn_jax.ot.collocation import fast_path
+from learn_jax.ot.collocation import Attempt, fast_path
 from learn_jax.ot.exact_loop import Problem, exact_loop, when
 from learn_jax.ot.marginals import as_cost, as_masses
 
@@ -27,6 +28,15 @@ class MirrorDescentOutput(NamedTuple):
     fast: Array  #: whether the fast path gave the result
     error_bound: Array  #: a cautious estimate of the fast path's L1 error; above `tolerance`, the loop ran
     plan: Array | None  #: (n, m), on request
+
+
+def _solve(problem: Problem, widest: Array, tolerance: Array, iterations: int, fast: bool) -> Attempt:
+    """By the fast path if its error is within the `tolerance`, and else by the exact loop."""
+    loop = partial(exact_loop, problem, jnp.array(iterations))
+    if not fast or iterations <= 3:
+        return Attempt(*loop(), jnp.array(jnp.inf))
+    found = fast_path(problem, iterations, widest, tolerance)
+    return Attempt(*when(found.error > tolerance, loop, found[:2]), found.error)
 
 
 @partial(jax.jit, static_argnames=("iterations", "fast", "return_plan"))
@@ -74,14 +84,11 @@ def mirror_descent(
         (Problem(cost, lowest, *rates, rows, as_masses(target, cost.shape[1])), (highest - lowest).max())
     )
 
-    loop = partial(exact_loop, problem, jnp.array(iterations))
-    if fast and iterations > 3:
-        potential, weights, bound = fast_path(problem, iterations, widest, jnp.asarray(tolerance))
-        accepted = bound <= tolerance
-        potential, weights = when(~accepted, loop, (potential, weights))
-    else:
-        accepted, bound = jnp.array(False), jnp.array(jnp.inf)
-        potential, weights = loop()
+    # A CPU keeps one problem in its cache, so under vmap it takes them in turn.
+    solve = partial(_solve, iterations=iterations, fast=fast)
+    potential, weights, bound = lax.platform_dependent(
+        problem, widest, jnp.asarray(tolerance), cpu=sequential_vmap(lambda *given: solve(*given)), default=solve
+    )
     weights = weights / weights.sum()
 
     plan = jax.nn.softmax(potential[:, None] - iterations * problem.exponent, axis=0) * problem.columns
@@ -90,4 +97,6 @@ def mirror_descent(
     steepest = (cost + jnp.where(rows, push, jnp.inf)[:, None]).min(axis=0)
     gap = lax.stop_gradient(transport + (weights * push).sum() - (problem.columns * steepest).sum())
     converged = gap <= 1e-3 * widest + 1e-6
-    return MirrorDescentOutput(weights, transport, gap, converged, accepted, bound, plan if return_plan else None)
+    return MirrorDescentOutput(
+        weights, transport, gap, converged, bound <= tolerance, bound, plan if return_plan else None
+    )

@@ -40,10 +40,19 @@ class Problem(NamedTuple):
         return self.step_size * jnp.where(self.rows[:, None], self.cost - self.lowest, 0.0)
 
 
+@jax.custom_batching.custom_vmap
+def _anywhere(needed: Array) -> Array:
+    """Under vmap, one answer for all problems: whether any has this need."""
+    return needed
+
+
+_anywhere.def_vmap(lambda _size, _batched, needed: (_anywhere(needed.any()), False))
+
+
 def when(needed: Array, compute: Callable[[], _T], otherwise: _T) -> _T:
-    """`lax.cond` as a loop of one step or none, which is also skipped under vmap."""
-    # The constant shows XLA that there is one step at most. Else it would lift the work out of the loop.
-    return lax.while_loop(lambda state: state[0], lambda _: (jnp.array(False), compute()), (needed, otherwise))[1]
+    """A `lax.cond` whose work is also skipped under vmap, if no problem needs it."""
+    found = lax.cond(_anywhere(needed), compute, lambda: otherwise)
+    return jax.tree.map(partial(jnp.where, needed), found, otherwise)
 
 
 class _State(NamedTuple):
