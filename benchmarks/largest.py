@@ -23,13 +23,13 @@ from learn_jax.datasets import GENERATORS, MISE_DOSES
 #: For so many files of the history, the rows of the experiment.
 SIZES, FILE_ROWS = {1: 10_000, 3: 30_000, 10: 100_000, 50: 10_000_000}, 1_000_000
 _QUESTIONS = """
-import json, time, warnings, numpy as np, pandas as pd
+import json, sys, time, warnings, numpy as np, pandas as pd
 from learn_jax import load
 
 warnings.simplefilter("ignore")
 model, units, truth = load("run/model.safetensors"), pd.read_parquet("history/000.parquet"), np.load("truth.npz")
 start = time.perf_counter()
-model.predict(units, np.linspace(0.05, 0.95, 20))
+model.predict(units[: int(sys.argv[1])], np.linspace(0.05, 0.95, 20))
 seconds, (low, high) = time.perf_counter() - start, model.ate_interval(T0=0.25, T1=0.75)
 errors = (model.predict("units.parquet", truth["doses"]) - truth["curves"]) ** 2
 print(json.dumps([seconds, np.trapezoid(errors, truth["doses"]).mean(), (low + high) / 2, (high - low) / 3.92]))
@@ -41,7 +41,7 @@ class Measured(NamedTuple):
 
     seconds: float
     peak: float  #: GiB, of the command's own process
-    predict_seconds: float  #: for a million units at 20 doses
+    predict_seconds: float  #: at 20 doses
     mise: float
     effect: float
     error: float
@@ -65,8 +65,8 @@ def write_tables(folder: Path, files: int) -> list[str]:
     ]
 
 
-def measure(folder: Path, flags: list[str], cores: Sequence[int] = ()) -> Measured:
-    """On these `cores`; by default, on all."""
+def measure(folder: Path, flags: list[str], cores: Sequence[int] = (), units: int = FILE_ROWS) -> Measured:
+    """On these `cores`; by default, on all. Then it predicts for so many `units`."""
     options: dict[str, Any] = {"cwd": folder, "env": cold()}
     pin, start = partial(os.sched_setaffinity, 0, cores or os.sched_getaffinity(0)), time.perf_counter()
     command = subprocess.Popen(
@@ -76,7 +76,7 @@ def measure(folder: Path, flags: list[str], cores: Sequence[int] = ()) -> Measur
     if code:
         raise RuntimeError("The command failed.")
     seconds, peak = time.perf_counter() - start, usage.ru_maxrss / 2**20
-    answers = json.loads(subprocess.check_output([sys.executable, "-c", _QUESTIONS], **options))
+    answers = json.loads(subprocess.check_output([sys.executable, "-c", _QUESTIONS, str(units)], **options))
     print(result := Measured(seconds, peak, *answers), flush=True)
     return result
 
@@ -106,7 +106,7 @@ def on_workers(folder: Path, flags: list[str], count: int) -> Measured:
     ):
         for worker, core in zip(client.nthreads(), cores, strict=True):
             client.run(_pin, core, workers=[worker])
-        return measure(folder, [*flags, "--scheduler", cluster.scheduler_address], cores)
+        return measure(folder, [*flags, "--scheduler", cluster.scheduler_address], cores, units=1)
 
 
 def _pin(core: int) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from learn_jax.schema import stored
+from learn_jax.threads import side_by_side
 
 BLOCK_ROWS = 4096  # Bounds the memory, and changes no result.
 #: The prior variance of a coefficient that is not shrunk. Outcomes and features have a variance near 1.
@@ -20,10 +21,11 @@ def blocks(count: int, size: int = BLOCK_ROWS) -> Iterator[slice]:
 
 def in_blocks(function: Callable[[slice], np.ndarray], count: int) -> np.ndarray:
     """The results of `function` on each block of rows, joined."""
-    first = function(slice(0, BLOCK_ROWS))
-    result = np.empty((count, *first.shape[1:]), first.dtype)
-    for rows in blocks(count):
-        result[rows] = function(rows) if rows.start else first
+    parts, result = [*blocks(max(count, 1))], np.empty(0)
+    for rows, own in zip(parts, side_by_side(function, parts), strict=True):
+        if rows.start == 0:
+            result = np.empty((count, *own.shape[1:]), own.dtype)
+        result[rows] = own
     return result
 
 

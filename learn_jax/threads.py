@@ -40,6 +40,15 @@ def ahead(function: Callable[[_T], _R], items: Iterable[_T]) -> Iterator[_R]:
         yield from (each.result() for each in waiting)
 
 
+def side_by_side(function: Callable[[_T], _R], items: Sequence[_T]) -> Iterator[_R]:
+    """As `ahead`, for blocks of rows. The cores do more on whole blocks, so each product gets one thread."""
+    if len(items) <= 1:
+        yield from map(function, items)
+        return
+    with one_blas_thread():
+        yield from ahead(function, items)
+
+
 def in_threads(function: Callable[[_T], _R], items: Sequence[_T], per_core: int = 1) -> list[_R]:
     """`function` of each item, in order, on the cores that this process may use."""
     if min(cores := usable_cores(), len(items)) <= 1:

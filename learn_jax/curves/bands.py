@@ -19,7 +19,7 @@ from learn_jax.learners import Link
 from learn_jax.schema import stored
 from learn_jax.score import MOST_UNITS, Estimate, Sampling, Shares, Shown, at_share
 from learn_jax.storage import digest
-from learn_jax.threads import in_threads, one_blas_thread
+from learn_jax.threads import in_threads, one_blas_thread, side_by_side
 from learn_jax.training.ensemble import Ensemble
 
 
@@ -226,11 +226,15 @@ class Curves:
         question, errors, answers = asked(doses, contrast), list[Estimate](), []
         # Only then is the answer the average curve itself, in which all that sets units apart cancels.
         centred = units.everyone and len(doses) == 1
-        for rows in row_blocks(units.x, doses):
+
+        def of_block(rows: slice) -> tuple[Estimate, np.ndarray]:
             parts, *means = self.at(units.x, doses, rows)
-            of_block = self._errors_of_sum(units, rows, parts, means[0], centred).times(question)
-            errors = [reduce(Estimate.plus, errors, of_block)]
-            answers.append(np.stack(means) @ question)
+            own = self._errors_of_sum(units, rows, parts, means[0], centred)
+            return own.times(question), np.stack(means) @ question
+
+        for own, answer in side_by_side(of_block, row_blocks(units.x, doses)):
+            errors = [reduce(Estimate.plus, errors, own)]
+            answers.append(answer)
         of_units = np.concatenate(answers, axis=1)
         bridged, uncorrected, reported = units.weights @ of_units
         found = errors[0].allowing_for(self._of_sampling(units, of_units[0]))

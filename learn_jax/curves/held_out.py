@@ -18,6 +18,7 @@ from learn_jax.curves.correction import Regression
 from learn_jax.curves.parts import Parts
 from learn_jax.curves.scorer import Scorer
 from learn_jax.score import Estimate, Rows, at_share
+from learn_jax.threads import side_by_side
 
 #: From a fold's number, encoded units, and their curves (n, grid) by its fit, to values (n, j) that mark some.
 FoldModifiers = Callable[[int, np.ndarray, np.ndarray], np.ndarray]
@@ -68,7 +69,7 @@ class HeldOut:
             )
             return scorer.refit(own, used)
 
-        return np.stack([fit(fold) for fold in range(imputed.shape[1])])
+        return np.stack([*side_by_side(fit, range(imputed.shape[1]))])
 
     def _means(self, parts: Parts) -> np.ndarray:
         """(n, K, m): every f_k, on the modelled scale."""

@@ -8,12 +8,13 @@ the dose for each, on the link's scale.
 
 import itertools
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from learn_jax import tuning
-from learn_jax.arrays import blocks, gram, in_blocks
+from learn_jax.arrays import gram, in_blocks
 from learn_jax.learners import linear
 from learn_jax.learners.inputs import FeatureMap, Inputs, fit_feature_map
 from learn_jax.learners.levels import RandomEffects, fit_lines
@@ -68,12 +69,14 @@ def judged(problem: Problem, learners: Mapping[str, Learner]) -> dict[str, Candi
     """Fitted learners as candidates. They share one pass over the rows."""
     link, values, weights, fold = problem.target
     held_out = np.empty((len(learners), len(values)), np.float32)
+
+    def predict(rows: np.ndarray, member: slice, block: slice) -> np.ndarray:
+        inputs = problem.inputs(rows[block])
+        return np.column_stack([learner.predict(inputs, member)[:, 0, 0] for learner in learners.values()])
+
     for member in np.unique(fold) if learners else ():
         rows = np.flatnonzero(fold == member)
-        for block in blocks(len(rows)):
-            inputs = problem.inputs(rows[block])
-            for own, learner in zip(held_out, learners.values(), strict=True):
-                own[rows[block]] = learner.predict(inputs, slice(member, member + 1))[:, 0, 0]
+        held_out[:, rows] = in_blocks(partial(predict, rows, slice(member, member + 1)), len(rows)).T
     return {
         name: Candidate(learner, own, float(np.average((own - values) ** 2, 0, weights)) / link.factor**2)
         for (name, learner), own in zip(learners.items(), held_out, strict=True)
