@@ -19,6 +19,7 @@ from learn_jax import LongTermDoseResponse, fitting, tuning
 from learn_jax.curves import Curves, Units, average, bands, columns, parts, surface
 from learn_jax.datasets import MISE_DOSES, generate
 from learn_jax.fitting import grounding
+from learn_jax.settings import ALL_LEARNERS
 
 SEEDS = range(100, 102)  # These choose the design, so they are not among those that the other tables report.
 SMALL, LARGE = (5000, 400), (40_000, 4000)
@@ -82,7 +83,7 @@ def _trained(name: str, seed: int) -> tuple[Any, tuple[Any, ...]]:
     generator, rows, settings = CASES[name]
     data = generate(generator, seed, observational_rows=rows[0], experimental_rows=rows[1], test_rows=300)
     with patch.object(fitting, "ground", wraps=fitting.ground) as ground:
-        model = LongTermDoseResponse(seed=seed, dose_range=(0, 1), **settings)
+        model = LongTermDoseResponse(seed=seed, dose_range=(0, 1), **{"learners": ALL_LEARNERS} | settings)
         model.fit(data.observational, data.experimental, **data.columns)
     return data, ground.call_args.args
 
@@ -90,7 +91,7 @@ def _trained(name: str, seed: int) -> tuple[Any, tuple[Any, ...]]:
 def _variants(work: Any, networks: Any, joint: Any) -> Iterator[tuple[str, Curves]]:
     """Each one's curves, to be judged before the next are asked for."""
 
-    def curves(own: Any = work, network: Any = networks) -> Curves:
+    def curves(own: Any = work, network: Any = None) -> Curves:
         return grounding.ground(own, network, joint).scorer.curves
 
     yield "all", (whole := curves())
@@ -98,7 +99,7 @@ def _variants(work: Any, networks: Any, joint: Any) -> Iterator[tuple[str, Curve
         settings = replace(work.task.settings, bridge_weights=kind)
         history, task = work.history._replace(settings=settings), work.task._replace(settings=settings)
         yield label, curves(work._replace(history=history, task=task))
-    yield "the method's network", curves(network=None)
+    yield "added: the method's network", curves(network=networks)
     for name, patched in (FITTED | ERRORS).items():
         with patched():
             yield name, whole if name in ERRORS else curves()

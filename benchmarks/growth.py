@@ -18,9 +18,9 @@ ABLATED, ABLATION_ROWS, ABLATION_SEEDS = ("peak", "rules", "products"), 20_000, 
 SERIES, SERIES_VARIANTS = "daily-series", ("learn-grounded", "no GRU")
 VARIANTS: dict[str, dict[str, Any]] = {
     DEFAULT: {},
-    "no joint step": {"learners": "linear,splines,trees,network"},
-    "no GRU": {"learners": "linear,splines,trees,network,joint"},
-    "no trees": {"learners": "linear,splines,network,joint,sequence"},
+    "no joint step": {"learners": "linear,splines,trees"},
+    "no GRU": {"learners": "linear,splines,trees,joint"},
+    "no trees": {"learners": "linear,splines,joint,sequence"},
     "with transport": {"joint_terms": "transport"},
     "with IPM": {"joint_terms": "ipm"},
 }
