@@ -1,7 +1,6 @@
 """Curves, averages and their intervals, for encoded units, in the user's units of dose and outcome."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import NamedTuple
@@ -19,7 +18,7 @@ from learn_jax.learners import Link
 from learn_jax.schema import stored
 from learn_jax.score import MOST_UNITS, Estimate, Sampling, Shares, Shown, at_share
 from learn_jax.storage import digest
-from learn_jax.threads import in_threads, one_blas_thread, side_by_side
+from learn_jax.threads import side_by_side
 from learn_jax.training.ensemble import Ensemble
 
 
@@ -99,9 +98,9 @@ def row_blocks(x: np.ndarray, doses: np.ndarray) -> list[slice]:
 
 
 def _filled(result: np.ndarray, function: Callable[[slice], np.ndarray], parts: list[slice]) -> np.ndarray:
-    """`result` (..., n, m), with each block of rows from `function`. The cores do most on whole blocks."""
-    with one_blas_thread() if len(parts) > 1 else nullcontext():
-        in_threads(lambda rows: np.copyto(result[..., rows, :], function(rows)), parts)
+    """`result` (..., n, m), with each block of rows from `function`."""
+    for rows, own in zip(parts, side_by_side(function, parts), strict=True):
+        result[..., rows, :] = own
     return result
 
 

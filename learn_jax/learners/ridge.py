@@ -15,7 +15,7 @@ from learn_jax.threads import in_threads
 # Rounds of MacKay's updates, and steps of Fisher scoring. Each about halves the distance that is left.
 _ROUNDS, _SCORING_STEPS = 8, 7
 ALL = slice(None)
-Rows = slice | np.ndarray
+Places = slice | np.ndarray
 
 
 class Target(NamedTuple):
@@ -104,7 +104,7 @@ def _mackay(
     return mean, prior._replace(variance=variance), noise
 
 
-def _working_table(columns: np.ndarray, coefficients: np.ndarray, target: Target, rows: Rows) -> np.ndarray:
+def _working_table(columns: np.ndarray, coefficients: np.ndarray, target: Target, rows: Places) -> np.ndarray:
     """The weighted columns of one step of Fisher scoring, with its working outcome as the last."""
     eta = columns @ coefficients
     slope = target.link.slope(mean := target.link.mean(eta))
@@ -132,7 +132,7 @@ def _pilot(columns: np.ndarray, prior: _Prior, target: Target, rows: slice, step
 
 
 def fit_ridge(
-    terms: Sequence[Term], features: Callable[[Rows], Both], target: Target, position: np.ndarray | None = None
+    terms: Sequence[Term], features: Callable[[Places], Both], target: Target, position: np.ndarray | None = None
 ) -> Ridge:
     """On `terms`, of which the first is the constant. Each member takes one step from a pilot fit, on its own rows.
 
@@ -140,10 +140,10 @@ def fit_ridge(
     """
     link, count = target.link, len(target.values)
     some = slice(0, None, -(-count // tuning.SUBSAMPLE))
-    own = features(some)
-    prior, sampled = _first_prior(terms, *own), columns_of(terms, *own)
     # On the identity link, only the noise at each dose needs a pilot.
     steps = int(position is not None) if link.name == "identity" else _SCORING_STEPS
+    own = features(some if steps else slice(1))
+    prior, sampled = _first_prior(terms, *own), columns_of(terms, *own)
     pilot, noise = _pilot(sampled, prior, target, some, steps)
     if position is not None:
         mean = link.mean(sampled @ pilot)
