@@ -103,6 +103,27 @@ def test_drift_is_taken_off_by_default():
     assert fit(calm).fitted.metrics["warnings"] == []
 
 
+def spending(rng, rows, dose=None, better=0.0):
+    """Steps that are often 0, and an outcome that counts those that are not. The history chooses its `dose`."""
+    x, hidden, noise = rng.normal(size=(3, rows))
+    dose = 1 / (1 + np.exp(-hidden - 0.5 * x - noise)) if dose is None else dose
+    steps = np.maximum((dose + 0.3 * x + 0.6 * hidden - 0.3 + better)[:, None] + rng.normal(size=(rows, 3)), 0)
+    outcome = (steps > 0).sum(axis=1) + 0.2 * steps.sum(axis=1) + rng.normal(0, 0.5, rows)
+    return pd.DataFrame(steps, columns=["s1", "s2", "s3"]).assign(x=x, dose=dose, y=outcome)
+
+
+def test_drift_moves_no_row_off_a_mass_at_which_the_bridge_jumps():
+    rng = np.random.default_rng(0)
+    truth = np.array([spending(rng, 200_000, dose)["y"].mean() for dose in ENDS.values()])
+    tables = spending(rng, 5000), spending(rng, 2000, rng.random(2000), better=-0.4).drop(columns="y")
+    model = LongTermDoseResponse(learners="linear,splines,trees")
+    model.fit(*tables, dose="dose", outcome="y", short_term=["s1", "s2", "s3"], covariates=["x"])
+    curve = model.average_curve([*ENDS.values()])
+    assert model.summary()["learners"]["bridge"]["trees"] > 0.5 and model.summary()["drift"]["taken_off"] < -0.1
+    assert curve["estimate"].to_numpy() == pytest.approx(truth, abs=0.4)
+    assert (curve["lower"] < truth).all() and (truth < curve["upper"]).all() and covers(model, np.ptp(truth))
+
+
 def test_drift_does_not_scale_the_effect_on_a_yes_or_no_outcome():
     data = draw("rare-event", observational_rows=8000, experimental_rows=2000)[0]
     steps = data.columns["short_term"]

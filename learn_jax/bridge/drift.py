@@ -26,6 +26,7 @@ class Gap(NamedTuple):
 
     drift: Estimate  #: (d,)
     plain: np.ndarray  #: (d,) its mean over the history's own doses
+    massed: np.ndarray  #: (d,) whether both samples have a mass at one value, as spending has at 0
 
     def shrunk(self, slopes: np.ndarray, fixed: float) -> Estimate:
         """(d,): the drift, times James and Stein's factor for its sum with `slopes`. The rest counts as error.
@@ -91,6 +92,13 @@ def _usual_doses(dose: np.ndarray, expected: np.ndarray) -> np.ndarray:
     return np.interp(expected * (expected @ own) / (expected @ expected + 1e-300), normal, values)
 
 
+def _share_a_mass(history: np.ndarray, experiment: np.ndarray) -> bool:
+    """Whether one value is far commoner than any other in the history, and the experiment has it too."""
+    values, counts = np.unique(history, return_counts=True)
+    least = max(tuning.MASS * np.sort(np.r_[0, counts])[-2], tuning.EDGE * len(history))
+    return bool(counts.max() > least and values[counts.argmax()] in experiment)
+
+
 def measure_gap(
     history: History, population: Sample, experiment: Sample, steps: Steps, sampling: Sampling
 ) -> Gap | None:
@@ -120,4 +128,5 @@ def measure_gap(
     drift = sampling.summed(at_usual @ in_experiment, sampling.by_unit(errors, at_usual)).plus(mean.scaled(-1))
     plain = at_all @ in_experiment - mean.value
     # The truth may lie anywhere between the two readings.
-    return Gap(drift.allowing_for({"drift": (drift.value - plain)[None] / np.sqrt(3)}), plain)
+    drift = drift.allowing_for({"drift": (drift.value - plain)[None] / np.sqrt(3)})
+    return Gap(drift, plain, np.array([*map(_share_a_mass, found[1][some].T, steps.values.T)]))

@@ -14,15 +14,29 @@ _PASSES = 5
 
 
 class Steps(NamedTuple):
-    """The d short-term columns of one table. All arrays are (n, d)."""
+    """The d short-term columns of one table. The first three arrays are (n, d)."""
 
     values: np.ndarray
     measured: np.ndarray  #: which cells were no gaps
     passed_on: np.ndarray  #: each measured cell's residual, times the number of gaps that it speaks for
+    unread: np.ndarray | float = 0.0  #: (d,) what was taken off the `values`, but not for the bridge's learners
 
     def take(self, rows: np.ndarray | slice) -> "Steps":
         """Only the given rows."""
-        return Steps(*(each[rows] for each in self))
+        return Steps(self.values[rows], self.measured[rows], self.passed_on[rows], self.unread)
+
+    def less(self, shift: np.ndarray, massed: np.ndarray) -> "Steps":
+        """With a `shift` (d,) taken off. The learners still read the `massed` columns (d,) as they were.
+
+        A bridge may jump at a mass, as between spending nothing and a little. The least shift would then move all
+        of those rows by the whole jump.
+        """
+        return self._replace(values=self.values - shift, unread=self.unread + shift * massed)
+
+    @property
+    def as_read(self) -> "Steps":
+        """As the bridge's learners see them."""
+        return self._replace(values=self.values + self.unread, unread=0.0) if np.any(self.unread) else self
 
 
 def fill_gaps(sample: Sample, projection: np.ndarray, used: np.ndarray) -> Steps:

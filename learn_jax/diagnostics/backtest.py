@@ -99,7 +99,7 @@ def backtest(
     bridge = quick_bridge(earlier, Premise(sees_dose=sees_dose), [IDENTITY]).bridge
     # Drift, where it was taken off, stays off.
     kept = experiment.short_term.copy()
-    kept[:, history.used] = steps.values
+    kept[:, history.used] = steps.as_read.values
     trial = trial._replace(short_term=kept[second, :-1], observed=trial.observed[:, :-1])
     imputed, measured = bridge.impute(trial, earlier.steps_of(trial)), steps.values[second, place]
 

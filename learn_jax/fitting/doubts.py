@@ -15,14 +15,20 @@ from learn_jax.warnings import AssumptionWarning, OverlapWarning, of_kind
 
 
 def with_drift_error(
-    bridge: FittedBridge, rows: Sample, steps: Steps, imputed: Imputed, drift: Estimate
+    bridge: FittedBridge, rows: Sample, steps: Steps, imputed: Imputed, drift: Estimate, massed: np.ndarray
 ) -> Imputed:
-    """An error in the `drift` moves all steps alike, and a bridge that bends passes more of it on for some rows."""
-    slopes = bridge.reader.slopes[:, None]
+    """An error in the `drift` moves all steps alike, and a bridge that bends passes more of it on for some rows.
+
+    A `massed` column does not drift by a constant, so what its drift is worth may be off by as much again.
+    """
+    slopes, drift = (
+        bridge.reader.slopes[:, None],
+        drift.allowing_for({"drift at a mass": (drift.value * massed)[None]}),
+    )
     index = (steps.values - steps.values.mean(axis=0)) @ slopes
     # The steps move as they do with their index, and by a third of its deviation, so that trees have a slope.
     size = index.std() / 3 + 1e-12
-    moved = steps._replace(values=steps.values - size * (index.T @ steps.values) / (index.T @ index + 1e-300))
+    moved = steps.less(size * (index.T @ steps.values)[0] / (np.sum(index**2) + 1e-300), massed)
     change = bridge.impute(rows, moved).values - imputed.values
     return imputed.with_errors(change[:, None] / size, drift.times(slopes))
 

@@ -79,8 +79,8 @@ def _doubted(work: Groundwork, learned: Learned, imputed: Imputed) -> tuple[Impu
     """With the errors of the bridge that the history's rows cannot show."""
     (_, settings, _, prepared), premise = work.task, work.premise
     own = learned.bridge, prepared.experimental, work.steps
-    if work.drift:
-        imputed = with_drift_error(*own, imputed, work.drift)
+    if work.gap and work.drift:
+        imputed = with_drift_error(*own, imputed, work.drift, work.gap.massed)
     known = learned.seen.dose[work.reader.whole(work.history.sample, work.history.steps)]
     if prepared.encoder.arms and settings.assumption not in WITHOUT_DOSE:
         known = known if prepared.history_dose is None else prepared.history_dose[~np.isnan(prepared.history_dose)]
@@ -130,12 +130,13 @@ def _samples(
 def _further(work: Groundwork, bridge: FittedBridge, treatment: Treatment) -> Shards[Further]:
     """The shards of a large experiment, as its first sample was imputed and weighted."""
     (_, settings, seed, prepared), link = work.task, work.curve.problem.target.link
-    steps_of, drift, folds = work.history.steps_of, work.drift.value if work.drift else 0.0, settings.folds
+    steps_of, folds = work.history.steps_of, settings.folds
+    drift = (work.drift.value, work.gap.massed) if work.gap and work.drift else None
 
     def imputed(enrolled: Sample) -> Further:
         shard = enrolled.take(enrolled.observed.any(axis=(1, 2)))
-        steps = steps_of(shard)
-        found = bridge.impute(shard, steps := steps._replace(values=steps.values - drift)).modelled(link)
+        steps = steps_of(shard).less(*drift) if drift else steps_of(shard)
+        found = bridge.impute(shard, steps).modelled(link)
         own = shard.folds(folds, seed), found.loadings, found.values, Sampling.of(EXPERIMENTAL, shard)
         rows = bridge.reader.rows(shard, bridge.reader(shard, steps), *own)
         return weighted_by_precision(rows, treatment, tuning.UNSEEN), found.gaps

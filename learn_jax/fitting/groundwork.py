@@ -94,13 +94,13 @@ class Groundwork(NamedTuple):
     def joint_goal(self) -> Goal | None:
         """The training of the joint step, which must beat the other learners to go on."""
         task, rivals = self.task, [self.bridge.least_error, self.curve.least_error]
-        experiment = task.prepared.experimental, self.steps
+        experiment = task.prepared.experimental, self.steps.as_read
         return joint_goal(self.history, self.reader, experiment, rivals, task.patience, task.seed)
 
 
-def _drift(setting: bool | str, gap: Gap | None, slopes: np.ndarray, fixed: float) -> Estimate | None:
+def _drift(setting: bool | str, gap: Gap, slopes: np.ndarray, fixed: float) -> Estimate | None:
     """What is taken off the experiment's short-term outcomes, to put them in the history's time."""
-    if gap is None or not setting:
+    if not setting:
         return None
     return gap.drift if setting is True else gap.shrunk(slopes, fixed)
 
@@ -137,8 +137,9 @@ def lay_groundwork(task: Task) -> Groundwork:
     bridge, curve = spreading(operator.call)(stages)
     features = curve.problem.features.unit
     imbalance = fit_imbalance(prepared.population, prepared.experimental, features, sampling.randomization)
-    if drift := _drift(settings.drift, gap, reader.slopes, imbalance.fixed):
-        steps = steps._replace(values=steps.values - drift.value)
+    drift = _drift(settings.drift, gap, reader.slopes, imbalance.fixed) if gap else None
+    if gap and drift:
+        steps = steps.less(drift.value, gap.massed)
     return Groundwork(
         task, history, premise, reader, sampling, imbalance, steps, gap, drift, findings, bridge, curve
     )
