@@ -61,7 +61,8 @@ def make_tables(results: Results) -> dict[str, pd.DataFrame]:
         runs = results.frame("outcomes").groupby("data", sort=False)
         tables["variants-outcomes"] = pd.DataFrame(
             {
-                "time of five, over one's": runs["time"].median().map("{:.1f}".format),
+                "time of five, over one's: first fit": runs["first"].median().map("{:.1f}".format),
+                "once all is compiled": runs["time"].median().map("{:.1f}".format),
                 "largest distance from its own fit, in standard errors": runs["apart"].max().map("{:.2f}".format),
             }
         )

@@ -2,11 +2,13 @@
 
 import time
 from functools import partial
+from typing import Any
 
+import jax
 import numpy as np
 from scipy import optimize, sparse
 
-from benchmarks.common import under_latent
+from benchmarks.common import in_new_process, under_latent
 from benchmarks.variants.worlds import COLUMNS, World
 from learn_jax import LongTermDoseResponse, fit_outcomes
 from learn_jax.datasets import generate
@@ -69,8 +71,8 @@ def decisions(seed: int) -> dict[str, float]:
     return found | {"of the program": gains[chosen].sum() / best_value(gains, costs, budget)}
 
 
-def outcomes(kind: str, seed: int) -> dict[str, float]:
-    """Five outcomes at once, beside each alone, once all is compiled."""
+def _five_outcomes(kind: str, seed: int) -> tuple[Any, Any, list[str], dict[str, Any], dict[str, Any]]:
+    """Both tables, the outcomes' names, the other columns, and the doses to compare."""
     rng = np.random.default_rng(seed)
     if kind == "arms":
         tables, columns, ends = World(rng.normal(0, 0.4, 4)).tables(rng, 5000, 800), _SHARED, _ENDS
@@ -85,14 +87,30 @@ def outcomes(kind: str, seed: int) -> dict[str, float]:
         "bent": y**2,
         "count": rng.poisson(np.exp(y / 3)),
     }
-    history, names, seconds, alone = tables[0].assign(**further), ["y", *further], [], []
-    together = partial(fit_outcomes, history, tables[1], outcomes=names, seed=seed, **columns)
+    return tables[0].assign(**further), tables[1], ["y", *further], columns, ends
+
+
+def _first_seconds(kind: str, seed: int, count: int) -> float:
+    """Of a process's first fit, of so many outcomes, with its compilation."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    history, trial, names, columns, _ = _five_outcomes(kind, seed)
+    start = time.perf_counter()
+    fit_outcomes(history, trial, outcomes=names[:count], seed=seed, **columns)
+    return time.perf_counter() - start
+
+
+def outcomes(kind: str, seed: int) -> dict[str, float]:
+    """Five outcomes at once: in a first fit, beside the first alone; and once compiled, beside each alone."""
+    one, five = (in_new_process(_first_seconds, kind, seed, count) for count in (1, 5))
+    (history, trial, names, columns, ends), seconds, alone = _five_outcomes(kind, seed), [], []
+    together = partial(fit_outcomes, history, trial, outcomes=names, seed=seed, **columns)
     together()
     for name in names:
         start = time.perf_counter()
-        alone.append(LongTermDoseResponse(seed=seed).fit(history, tables[1], outcome=name, **columns))
+        alone.append(LongTermDoseResponse(seed=seed).fit(history, trial, outcome=name, **columns))
         seconds.append(time.perf_counter() - start)
     start, models = time.perf_counter(), together()
     ratio = (time.perf_counter() - start) / float(np.mean(seconds))
     pairs = [(own.ate_inference(**ends), models[name].ate(**ends)) for name, own in zip(names, alone, strict=True)]
-    return {"time": ratio, "apart": max(abs(own.estimate - joint) / own.stderr for own, joint in pairs)}
+    apart = max(abs(own.estimate - joint) / own.stderr for own, joint in pairs)
+    return {"first": five / one, "time": ratio, "apart": apart}
