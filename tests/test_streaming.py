@@ -118,6 +118,18 @@ def test_an_experiment_in_shards_gives_the_answers_of_all_its_rows(columns, monk
     assert own_rows["experimental"]["rows_used"] == rows["experimental"]["rows_used"]
 
 
+def test_what_is_counted_in_one_part_of_a_large_experiment_says_so(monkeypatch):
+    monkeypatch.setattr(dealing, "EXPERIMENT_ROWS", (1000, 1000))
+    history, trial = people(1000, 0), TRIAL
+    slipped = trial.assign(q2=trial["q2"].mask(trial.index < 4, 99999))
+    warned = LongTermDoseResponse(**QUICK).fit(history, slipped, **COLUMNS).fitted.metrics["warnings"]
+    assert (named := [each for each in warned if "99999" in each]) and all("may hold more" in n for n in named)
+    history, trial = (t.assign(hours=np.where(t.index % 2, "a", "b")) for t in (history, trial))
+    trial.loc[:15, "hours"] = "rare"
+    with pytest.raises(InputError, match=r"'rare' has only \d rows in the [\d,]+ that were drawn"):
+        LongTermDoseResponse(**QUICK).fit(history, trial, **COLUMNS)
+
+
 def test_an_experiment_whose_outcomes_have_come_is_held_whole(monkeypatch):
     trial = TRIAL.assign(income=(TRIAL["q1"] + TRIAL["q2"]).mask(TRIAL.index % 2 == 0))
     whole = effect(people(1000, 0), trial)[:2]

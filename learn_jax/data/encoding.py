@@ -18,7 +18,7 @@ from learn_jax.data.wild import without_wild_cells
 from learn_jax.errors import InputError, unknown
 from learn_jax.sample import ARM_CODE, Sample
 from learn_jax.shards import NO_SHARDS, Shards
-from learn_jax.warnings import ClusterWarning, ColumnWarning, of_kind
+from learn_jax.warnings import ClusterWarning, ColumnWarning, of_kind, quoting
 
 
 class Prepared(NamedTuple):
@@ -192,6 +192,12 @@ def _encoded_shard(
     return (sample, everyone), (counts, everyone.size, notes)
 
 
+def _of_one_part(note: str) -> str:
+    """A warning that quotes cells has seen only the shard that they are in."""
+    more = " A large table is checked in parts, so its other parts may hold more."
+    return quoting(note + more, note.public + more) if hasattr(note, "public") else note
+
+
 def _with_rest(prepared: Prepared, rest: list[Shards[Table]], clusters: list[Any]) -> Prepared:
     """Check and encode every further shard once, as the first was, and keep the result in a temporary file."""
     scale = prepared.short_term_centre, prepared.short_term_scale
@@ -207,7 +213,7 @@ def _with_rest(prepared: Prepared, rest: list[Shards[Table]], clusters: list[Any
     told = {note.partition(" has ")[0]: note for note in (*sorted(notes), *prepared.warnings)}
     return prepared._replace(
         counts=counts,
-        warnings=of_kind(ColumnWarning, dict.fromkeys([*prepared.warnings, *told.values()])),
+        warnings=of_kind(ColumnWarning, map(_of_one_part, dict.fromkeys([*prepared.warnings, *told.values()]))),
         population_rows=prepared.population_rows + units[0],
         rest=shards[0].map(itemgetter(0)),
         rest_of_population=shards[0].map(itemgetter(1)),

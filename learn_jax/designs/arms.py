@@ -17,15 +17,16 @@ from learn_jax.warnings import AssumptionWarning, of_kind
 _MOST_NAMED = 5
 
 
-def _check_sizes(experiment: Sample, names: list[str]) -> None:
+def _check_sizes(experiment: Sample, names: list[str], whole: bool) -> None:
+    where = "the experiment" if whole else f"the {experiment.size:,} that were drawn from the large experiment"
     for code, name in enumerate(names):
         own = experiment.take(experiment.dose == code)
         if own.size < FEWEST_ROWS or own.independent_units < tuning.FEW_ROWS:
             found = f"{own.size} rows" if own.size < FEWEST_ROWS else f"{own.independent_units} clusters"
             raise InputError(
-                f"Arm {name!r} has only {found} in the experiment, so its noise cannot be measured. An arm needs "
-                f"{FEWEST_ROWS} rows with steps, and {tuning.FEW_ROWS} clusters. Correct its label if that is a "
-                "slip, or else pool it with another arm, or remove its rows."
+                f"Arm {name!r} has only {found} in {where}, so its noise cannot be measured. An arm needs "
+                f"{FEWEST_ROWS} rows with steps there, and {tuning.FEW_ROWS} clusters. Correct its label if that "
+                "is a slip, or else pool it with another arm, or remove its rows."
             )
 
 
@@ -41,7 +42,7 @@ class Labelled(Design):
     def findings(self, prepared: Prepared, settings: Settings, sampling: Sampling) -> Findings:
         if (arms := prepared.encoder.arms) is None:
             return {}, []
-        _check_sizes(experiment := prepared.experimental, arms.names[: arms.tried])
+        _check_sizes(experiment := prepared.experimental, arms.names[: arms.tried], not prepared.rest_of_experiment)
         if are_arms(experiment.dose) and experiment.offer is not None:
             raise InputError(
                 "With an instrument, the dose must be an amount, or have two arms. To compare what was offered, "
