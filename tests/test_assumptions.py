@@ -124,6 +124,19 @@ def test_drift_moves_no_row_off_a_mass_at_which_the_bridge_jumps():
     assert (curve["lower"] < truth).all() and (truth < curve["upper"]).all() and covers(model, np.ptp(truth))
 
 
+@pytest.mark.parametrize("prices", [0.6, 1.5])
+def test_steps_that_drift_in_proportion_are_covered(prices):
+    rng, steps = np.random.default_rng(1), ["s1", "s2", "s3"]
+    truth = np.array([spending(rng, 200_000, dose)[steps].sum(axis=1).mean() for dose in ENDS.values()])
+    history, trial = spending(rng, 8000), spending(rng, 8000, rng.random(8000)).drop(columns="y")
+    history["y"] = history[steps].sum(axis=1) + rng.normal(0, 0.5, len(history))
+    trial[steps] *= prices
+    model = LongTermDoseResponse(**NO_NETWORK, assumption="latent")
+    model.fit(history, trial, dose="dose", outcome="y", short_term=steps, covariates=["x"])
+    assert covers(model, np.ptp(truth))
+    assert model.average_curve([0.5])["estimate"][0] == pytest.approx(truth.mean(), rel=0.12)
+
+
 def test_drift_does_not_scale_the_effect_on_a_yes_or_no_outcome():
     data = draw("rare-event", observational_rows=8000, experimental_rows=2000)[0]
     steps = data.columns["short_term"]

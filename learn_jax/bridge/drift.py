@@ -26,7 +26,7 @@ class Gap(NamedTuple):
 
     drift: Estimate  #: (d,)
     plain: np.ndarray  #: (d,) its mean over the history's own doses
-    massed: np.ndarray  #: (d,) whether both samples have a mass at one value, as spending has at 0
+    masses: np.ndarray  #: (d,) the value at which both samples have a mass, as spending has at 0; or NaN
 
     def shrunk(self, slopes: np.ndarray, fixed: float) -> Estimate:
         """(d,): the drift, times James and Stein's factor for its sum with `slopes`. The rest counts as error.
@@ -92,11 +92,11 @@ def _usual_doses(dose: np.ndarray, expected: np.ndarray) -> np.ndarray:
     return np.interp(expected * (expected @ own) / (expected @ expected + 1e-300), normal, values)
 
 
-def _share_a_mass(history: np.ndarray, experiment: np.ndarray) -> bool:
-    """Whether one value is far commoner than any other in the history, and the experiment has it too."""
+def _shared_mass(history: np.ndarray, experiment: np.ndarray) -> float:
+    """A value that is far commoner than any other in the history, and that the experiment has too; or NaN."""
     values, counts = np.unique(history, return_counts=True)
     least = max(tuning.MASS * np.sort(np.r_[0, counts])[-2], tuning.EDGE * len(history))
-    return bool(counts.max() > least and values[counts.argmax()] in experiment)
+    return mass if counts.max() > least and (mass := values[counts.argmax()]) in experiment else np.nan
 
 
 def measure_gap(
@@ -129,4 +129,4 @@ def measure_gap(
     plain = at_all @ in_experiment - mean.value
     # The truth may lie anywhere between the two readings.
     drift = drift.allowing_for({"drift": (drift.value - plain)[None] / np.sqrt(3)})
-    return Gap(drift, plain, np.array([*map(_share_a_mass, found[1][some].T, steps.values.T)]))
+    return Gap(drift, plain, np.array([*map(_shared_mass, found[1][some].T, steps.values.T)]))

@@ -63,14 +63,15 @@ def _fit_balanced(reader: Reader, seen: Sample, learned: np.ndarray) -> Balanced
     return Balanced(reader, basis._replace(table=basis.table * scale), means)
 
 
-def _learned(stack: Stack, seen: Sample, members: slice = slice(None), less: float = 0.0) -> np.ndarray:
-    """(n, K): each member's m less its known part, for rows that were read.
+def _learned(stack: Stack, seen: Sample, members: slice = slice(None)) -> np.ndarray:
+    """(n, K): each member's m less its known part, for rows that were read."""
+    return stack.link.standardized(stack.link.mean(stack.at_own_doses(seen, members)))
 
-    On the link's scale, as much is taken off as would move a row at the history's mean by `less`.
-    """
-    link = stack.link
-    eta = stack.at_own_doses(seen, members) - float(less * link.factor / link.slope(np.array(link.offset)))
-    return link.standardized(link.mean(eta))
+
+def _lowered(link: Link, learned: np.ndarray, by: float) -> np.ndarray:
+    """On the link's scale, so far that a row at the history's mean falls `by` so much, to first order."""
+    step = by * link.factor / link.slope(np.array(link.offset))
+    return link.standardized(link.mean(link(link.rescaled(learned)) - step)) if by else learned
 
 
 @stored("bridge", "stack balanced correction doubtful errors")
@@ -89,10 +90,11 @@ class FittedBridge(NamedTuple):
 
     def impute(self, table: Sample, steps: Steps) -> Imputed:
         """m + Φ β, for any rows that the bridge did not learn from."""
-        # The drift that the learners do not read passes through a straight bridge.
-        unread = float(np.sum(steps.unread * (self.reader.slopes - self.reader.known)))
-        members = _learned(self.stack, seen := self.reader(table, steps.as_read), less=unread)
+        members = _learned(self.stack, seen := self.reader(table, steps.as_read))
         balanced = self.balanced(seen, members.mean(axis=1))
+        # The drift that the learners and Φ do not read passes through a straight bridge.
+        unread = float(np.sum(steps.unread * (self.reader.slopes - self.reader.known)))
+        members = _lowered(self.stack.link, members, unread)
         members = members + (self.reader.known_part(table, steps) + balanced @ self.correction)[:, None]
         loadings = np.hstack([balanced, steps.values @ self.doubtful], dtype=np.float32)
         return Imputed(members.mean(axis=1), members, loadings, self.errors, steps.passed_on @ self.reader.slopes)

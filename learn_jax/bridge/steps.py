@@ -25,13 +25,13 @@ class Steps(NamedTuple):
         """Only the given rows."""
         return Steps(self.values[rows], self.measured[rows], self.passed_on[rows], self.unread)
 
-    def less(self, shift: np.ndarray, massed: np.ndarray) -> "Steps":
-        """With a `shift` (d,) taken off. The learners still read the `massed` columns (d,) as they were.
+    def less(self, shift: np.ndarray, masses: np.ndarray) -> "Steps":
+        """With a `shift` (d,) taken off. The learners still read a column with one of the `masses` (d,) as it was.
 
         A bridge may jump at a mass, as between spending nothing and a little. The least shift would then move all
         of those rows by the whole jump.
         """
-        return self._replace(values=self.values - shift, unread=self.unread + shift * massed)
+        return self._replace(values=self.values - shift, unread=self.unread + shift * ~np.isnan(masses))
 
     @property
     def as_read(self) -> "Steps":

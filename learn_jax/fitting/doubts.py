@@ -15,22 +15,22 @@ from learn_jax.warnings import AssumptionWarning, OverlapWarning, of_kind
 
 
 def with_drift_error(
-    bridge: FittedBridge, rows: Sample, steps: Steps, imputed: Imputed, drift: Estimate, massed: np.ndarray
+    bridge: FittedBridge, rows: Sample, steps: Steps, imputed: Imputed, drift: Estimate, masses: np.ndarray
 ) -> Imputed:
-    """An error in the `drift` moves all steps alike, and a bridge that bends passes more of it on for some rows.
-
-    A `massed` column does not drift by a constant, so what its drift is worth may be off by as much again.
-    """
-    slopes, drift = (
-        bridge.reader.slopes[:, None],
-        drift.allowing_for({"drift at a mass": (drift.value * massed)[None]}),
-    )
+    """An error in the `drift` moves all steps alike, and a bridge that bends passes more of it on for some rows."""
+    slopes = bridge.reader.slopes[:, None]
     index = (steps.values - steps.values.mean(axis=0)) @ slopes
     # The steps move as they do with their index, and by a third of its deviation, so that trees have a slope.
     size = index.std() / 3 + 1e-12
-    moved = steps.less(size * (index.T @ steps.values)[0] / (np.sum(index**2) + 1e-300), massed)
+    moved = steps.less(size * (index.T @ steps.values)[0] / (np.sum(index**2) + 1e-300), masses)
     change = bridge.impute(rows, moved).values - imputed.values
-    return imputed.with_errors(change[:, None] / size, drift.times(slopes))
+    imputed = imputed.with_errors(change[:, None] / size, drift.times(slopes))
+    if (massed := ~np.isnan(masses)).any():
+        # Such a column cannot drift by a constant. As likely, it was stretched from its mass, as by prices.
+        away = np.abs(steps.as_read.values[:, massed] - masses[massed])
+        stretched = away / (away.mean(axis=0) + 1e-12) @ (drift.value[:, None] * slopes)[massed]
+        imputed = imputed.doubting("drift at a mass", stretched / np.sqrt(2))
+    return imputed
 
 
 def at_one_dose(bridge: FittedBridge, rows: Sample, steps: Steps, dose: float) -> Imputed:

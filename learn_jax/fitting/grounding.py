@@ -80,7 +80,7 @@ def _doubted(work: Groundwork, learned: Learned, imputed: Imputed) -> tuple[Impu
     (_, settings, _, prepared), premise = work.task, work.premise
     own = learned.bridge, prepared.experimental, work.steps
     if work.gap and work.drift:
-        imputed = with_drift_error(*own, imputed, work.drift, work.gap.massed)
+        imputed = with_drift_error(*own, imputed, work.drift, work.gap.masses)
     known = learned.seen.dose[work.reader.whole(work.history.sample, work.history.steps)]
     if prepared.encoder.arms and settings.assumption not in WITHOUT_DOSE:
         known = known if prepared.history_dose is None else prepared.history_dose[~np.isnan(prepared.history_dose)]
@@ -131,7 +131,7 @@ def _further(work: Groundwork, bridge: FittedBridge, treatment: Treatment) -> Sh
     """The shards of a large experiment, as its first sample was imputed and weighted."""
     (_, settings, seed, prepared), link = work.task, work.curve.problem.target.link
     steps_of, folds = work.history.steps_of, settings.folds
-    drift = (work.drift.value, work.gap.massed) if work.gap and work.drift else None
+    drift = (work.drift.value, work.gap.masses) if work.gap and work.drift else None
 
     def imputed(enrolled: Sample) -> Further:
         shard = enrolled.take(enrolled.observed.any(axis=(1, 2)))

@@ -139,7 +139,7 @@ def lay_groundwork(task: Task) -> Groundwork:
     imbalance = fit_imbalance(prepared.population, prepared.experimental, features, sampling.randomization)
     drift = _drift(settings.drift, gap, reader.slopes, imbalance.fixed) if gap else None
     if gap and drift:
-        steps = steps.less(drift.value, gap.massed)
+        steps = steps.less(drift.value, gap.masses)
     return Groundwork(
         task, history, premise, reader, sampling, imbalance, steps, gap, drift, findings, bridge, curve
     )
