@@ -46,7 +46,9 @@ def measure(out: Path, data: Path, part: str, name: str, count: int) -> None:
 
 def runs_of(files: list[Path | io.StringIO]) -> pd.DataFrame:
     """The default's runs: a row for each part, data set and seed, and a column for each metric."""
-    lines = pd.concat(map(pd.read_csv, files)).query("method == @DEFAULT and part in @COUNTS")
+    lines = (
+        pd.concat(map(pd.read_csv, files)).astype({"value": float}).query("method == @DEFAULT and part in @COUNTS")
+    )
     return lines.pivot_table("value", ["part", "data", "seed"], "metric")
 
 
