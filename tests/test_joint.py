@@ -17,7 +17,7 @@ from learn_jax.bridge.joint import SETTINGS
 from learn_jax.methods import Batch, build, hyper_of
 from learn_jax.methods.joint import Joint, curve_method
 from learn_jax.nn import SeriesReader
-from learn_jax.training import batches, lanes, restarts, step
+from learn_jax.training import batches, restarts, state, step
 from learn_jax.training.ensemble import Ensemble
 from learn_jax.training.replication import Job, runs_of
 
@@ -89,8 +89,8 @@ def test_the_step_exports_under_vmap_with_all_of_its_terms(platform, quick_compi
     job = joint_job(transport="outcomes")
     method, runs = build(job.kind, replace(job.settings, balance=0.1), (2, 1)), runs_of(job)
     schedule = batches.make_schedule(job.settings, 150, 40)
-    learners = lanes.stack([lanes.first_state(method, run).learner for run in runs])
-    inputs = lanes.stack([next(batches.stretches(run, schedule, 0))[0] for run in runs])
+    learners = state.stack([state.first_state(method, run).learner for run in runs])
+    inputs = state.stack([next(batches.stretches(run, schedule, 0))[0] for run in runs])
     exported = jax.export.export(step.run_steps, platforms=[platform])(method, None, learners, inputs, np.int32(3))
     assert exported.platforms == (platform,) and exported.out_avals[0].shape[0] == 4
     assert not re.search("callback|infeed|outfeed|stablehlo.send|stablehlo.recv", exported.mlir_module())

@@ -10,7 +10,7 @@ from test_methods import sample
 from learn_jax import DivergedError
 from learn_jax.cli import shell
 from learn_jax.methods import METHODS, Info, build, settings_for
-from learn_jax.training import batches, checkpoints, devices, ensemble, lanes, resident, step
+from learn_jax.training import batches, checkpoints, devices, ensemble, lanes, resident, state, step
 from learn_jax.training.loop import Watch
 from learn_jax.training.replication import Job, runs_of, train_jobs
 
@@ -181,26 +181,26 @@ def test_an_epoch_exports_for_accelerators_with_no_call_to_the_host(platform, mo
     own = job(grounding=True, hidden=9, transport_iterations=100)
     method, runs = build(own.kind, own.settings, (2, 1)), runs_of(own)
     schedule = batches.make_schedule(own.settings, 150, 40)
-    learners = lanes.stack([lanes.first_state(method, run).learner for run in runs])
+    states = state.stack([state.first_state(method, run) for run in runs])
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     held = resident.resident(runs)
-    draws = lanes.stack(
+    draws = state.stack(
         [resident.draws_of(run, schedule, 0, own) for run, own in zip(runs, held.starts, strict=True)]
     )
     exported = jax.export.export(resident.run_epoch, platforms=[platform])(
-        method, held.tables, learners, draws, held.validation
+        method, schedule, held.tables, held.validation, states, draws, np.int32(0)
     )
     text = exported.mlir_module()
     # One call has all steps of all runs, and the number of steps is no argument of it.
     assert (
         exported.platforms == (platform,) and "stablehlo.while" in text and draws.place.shape == (4, schedule.steps)
     )
-    assert all(each.shape for each in exported.in_avals)
+    assert sum(not each.shape for each in exported.in_avals) == 1, "only the number of the epoch"
     assert not re.search("callback|infeed|outfeed|stablehlo.send|stablehlo.recv", text)
     # Every product that makes or takes a 64 by 16 cost or kernel is pinned.
     transport = [line for line in text.splitlines() if "dot_general" in line and re.search("x64x16xf32", line)]
     assert transport and all("HIGHEST" in line for line in transport)
-    one, x = lanes.first_state(method, runs[0]).learner.params, own.observational.covariates
+    one, x = state.first_state(method, runs[0]).learner.params, own.observational.covariates
     for doses in (np.ones(4, np.float32), np.ones((1, len(x)), np.float32)):
         text = jax.export.export(ensemble._predict_chunk, platforms=[platform])(method, one, x, doses).mlir_module()
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]

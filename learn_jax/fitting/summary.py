@@ -47,7 +47,9 @@ def _of_training(networks: Networks | None, joint: Settled | None, outcome_scale
     return {
         "epochs": networks.history.shape[1] if networks else 0,
         "joint_steps": joint.steps if joint else 0,
-        "validation_mse": networks and networks.validation_loss * outcome_scale**2,
+        "validation_mse": networks.validation_loss * outcome_scale**2
+        if networks and not networks.failure
+        else None,
         "fast_path_share": float(np.nanmean(fast)) if np.isfinite(fast).any() else 0.0,
     }
 

@@ -48,6 +48,10 @@ class _Round(NamedTuple):
     done: Array  # rounds in this tier
     again: Array
 
+    @property
+    def attempt(self) -> Attempt:
+        return Attempt(self.potentials[-1], self.weights, self.error)
+
 
 @cache
 def interpolation(iterations: int, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -107,10 +111,10 @@ def _rules(pull: Array, iterations: int, count: int, steps: np.ndarray) -> Array
     return matmul(sums, interpolation(iterations, count)[1])
 
 
-def _collocate(
-    problem: Problem, iterations: int, count: int, tolerance: Array, gradient: _Gradients, start: _Round
-) -> _Round:
-    """Rounds at `count` nodes, for as long as they are worth their cost. `gradient` is that of the last node."""
+def _sweep(
+    problem: Problem, iterations: int, count: int, tolerance: Array, gradient: _Gradients
+) -> Callable[[_Round], _Round]:
+    """A round at `count` nodes, which tells whether another is worth its cost. `gradient` is the last node's."""
     nodes = interpolation(iterations, count)[0]
     rules = _rules(problem.pull, iterations, count, nodes)
     rule, coarse = rules[0], rules[1:, -1]
@@ -138,34 +142,51 @@ def _collocate(
         again = (unsettled + rough > tolerance) & ((rough < tolerance) | spares) & (before.done + 1 < _MOST_ROUNDS)
         return _Round(values, potentials, final, weights, unsettled + rough, before.done + 1, again)
 
-    return lax.while_loop(lambda state: state.again, sweep, start)
+    return sweep
+
+
+def _start(problem: Problem, iterations: int) -> tuple[_Gradients, _Round]:
+    """The last node's g, which all tiers share, and the state in which u is 0 at the first tier's nodes."""
+    gradient, level = _gradients(problem, np.array([iterations])), jnp.zeros(problem.rows.shape)
+    blank, final = jnp.zeros((len(interpolation(iterations, TIERS[0])[0]), len(level))), gradient(level[None])[0]
+    return gradient, _Round(blank, blank, final, level, jnp.array(jnp.inf, float), jnp.array(0), jnp.array(True))
+
+
+def _smooth(problem: Problem, iterations: int, widest: Array) -> Array:
+    """Whether the estimate of the error can be trusted. `widest` is the widest column's range."""
+    span = iterations * problem.step_size * widest
+    return (span <= _WIDEST_SPAN) & (problem.pull >= 0) & (problem.pull <= 0.25)
+
+
+def _checked(problem: Problem, found: Attempt, smooth: Array) -> Attempt:
+    sound = smooth & jnp.isfinite(found.weights.sum() + found.error)
+    potential = jnp.where(problem.rows, found.potential, LOG_ZERO)
+    return Attempt(potential, found.weights, jnp.where(sound, found.error, jnp.inf))
+
+
+def first_round(problem: Problem, iterations: int, widest: Array, tolerance: Array) -> Attempt:
+    """The first tier's first round alone, which takes no branch. At the paper's settings it is enough."""
+    gradient, start = _start(problem, iterations)
+    end = _sweep(problem, iterations, TIERS[0], tolerance, gradient)(start)
+    return _checked(problem, end.attempt, _smooth(problem, iterations, widest))
 
 
 def fast_path(problem: Problem, iterations: int, widest: Array, tolerance: Array) -> Attempt:
-    """The first tier whose error is within the `tolerance`, or the last. `widest` is the widest column's range."""
+    """The first tier whose error is within the `tolerance`, or the last."""
 
-    def climb(tiers: tuple[int, ...], last: int, gradient: _Gradients, state: _Round) -> Attempt:
-        """Go on from the `state` that `last` nodes left."""
-        count = tiers[0]
-        nodes = interpolation(iterations, count)[0]
-        blank = jnp.zeros((len(nodes), len(level)))
-        guess = matmul(_rules(problem.pull, iterations, last, nodes)[0], state.values) if last else blank
-        start = _Round(blank, guess.at[-1].set(state.potentials[-1]), *state[2:5], jnp.array(0), jnp.array(True))
-        end = _collocate(problem, iterations, count, tolerance, gradient, start)
-        found = Attempt(end.potentials[-1], end.weights, end.error)
-        if len(tiers) == 1:
-            return found
-        return when(end.error > tolerance, lambda: climb(tiers[1:], count, gradient, end), found)
+    def climb(tiers: tuple[int, ...], gradient: _Gradients, start: _Round) -> Attempt:
+        sweep = _sweep(problem, iterations, tiers[0], tolerance, gradient)
+        end = lax.while_loop(lambda state: state.again, sweep, start)
 
-    def begin() -> Attempt:
-        # All tiers end at the last step, and share its kernel.
-        gradient, flat = _gradients(problem, np.array([iterations])), level[None]
-        first = _Round(flat, flat, gradient(flat)[0], level, nothing.error, jnp.array(0), smooth)
-        return climb(TIERS, 0, gradient, first)
+        def higher() -> Attempt:
+            nodes = interpolation(iterations, tiers[1])[0]
+            guess = matmul(_rules(problem.pull, iterations, tiers[0], nodes)[0], end.values)
+            guess = guess.at[-1].set(end.potentials[-1])
+            fresh = _Round(jnp.zeros_like(guess), guess, *end[2:5], jnp.array(0), jnp.array(True))
+            return climb(tiers[1:], gradient, fresh)
 
-    span, level = iterations * problem.step_size * widest, jnp.zeros(problem.rows.shape)
-    smooth = (span <= _WIDEST_SPAN) & (problem.pull >= 0) & (problem.pull <= 0.25)
+        return when(end.error > tolerance, higher, end.attempt) if tiers[1:] else end.attempt
+
+    level, smooth = jnp.zeros(problem.rows.shape), _smooth(problem, iterations, widest)
     nothing = Attempt(level, level, jnp.array(jnp.inf, float))
-    potential, weights, error = when(smooth, begin, nothing)
-    sound = jnp.isfinite(weights.sum() + error)
-    return Attempt(jnp.where(problem.rows, potential, LOG_ZERO), weights, jnp.where(sound, error, jnp.inf))
+    return _checked(problem, when(smooth, lambda: climb(TIERS, *_start(problem, iterations)), nothing), smooth)

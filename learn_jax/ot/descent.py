@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
-from learn_jax.ot.collocation import Attempt, fast_path
+from learn_jax.ot.collocation import Attempt, fast_path, first_round
 from learn_jax.ot.exact_loop import Problem, exact_loop, when
 from learn_jax.ot.marginals import as_cost, as_masses
 
@@ -30,13 +30,23 @@ class MirrorDescentOutput(NamedTuple):
     plan: Array | None  #: (n, m), on request
 
 
-def _solve(problem: Problem, widest: Array, tolerance: Array, iterations: int, fast: bool) -> Attempt:
+def _solve(problem: Problem, widest: Array, tolerance: Array, iterations: int) -> Attempt:
     """By the fast path if its error is within the `tolerance`, and else by the exact loop."""
-    loop = partial(exact_loop, problem, jnp.array(iterations))
-    if not fast or iterations <= 3:
-        return Attempt(*loop(), jnp.array(jnp.inf))
-    found = fast_path(problem, iterations, widest, tolerance)
+    found, loop = (
+        fast_path(problem, iterations, widest, tolerance),
+        partial(exact_loop, problem, jnp.array(iterations)),
+    )
     return Attempt(*when(found.error > tolerance, loop, found[:2]), found.error)
+
+
+def _solve_with_one_branch(problem: Problem, widest: Array, tolerance: Array, iterations: int) -> Attempt:
+    """As `_solve`. A GPU waits for the host at each branch, and for longer than a round takes."""
+    found = first_round(problem, iterations, widest, tolerance)
+    return when(found.error > tolerance, partial(_solve, problem, widest, tolerance, iterations), found)
+
+
+def _solve_exactly(problem: Problem, _widest: Array, _tolerance: Array, iterations: int) -> Attempt:
+    return Attempt(*exact_loop(problem, jnp.array(iterations)), jnp.array(jnp.inf))
 
 
 @partial(jax.jit, static_argnames=("iterations", "fast", "return_plan"))
@@ -84,10 +94,15 @@ def mirror_descent(
         (Problem(cost, lowest, *rates, rows, as_masses(target, cost.shape[1])), (highest - lowest).max())
     )
 
+    solvers = (_solve, _solve_with_one_branch) if fast and iterations > 3 else (_solve_exactly,) * 2
+    on_cpu, elsewhere = (partial(solve, iterations=iterations) for solve in solvers)
     # A CPU keeps one problem in its cache, so under vmap it takes them in turn.
-    solve = partial(_solve, iterations=iterations, fast=fast)
     potential, weights, bound = lax.platform_dependent(
-        problem, widest, jnp.asarray(tolerance), cpu=sequential_vmap(lambda *given: solve(*given)), default=solve
+        problem,
+        widest,
+        jnp.asarray(tolerance),
+        cpu=sequential_vmap(lambda *given: on_cpu(*given)),
+        default=elsewhere,
     )
     weights = weights / weights.sum()
 

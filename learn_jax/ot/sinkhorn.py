@@ -38,7 +38,7 @@ class _State(NamedTuple):
     rounds: Array
 
 
-@partial(jax.jit, static_argnames="return_plan")
+@partial(jax.jit, static_argnames=("max_iterations", "return_plan"))
 def semi_relaxed(
     cost: ArrayLike,
     entropy: ArrayLike = 1e-2,
@@ -71,7 +71,7 @@ def semi_relaxed(
     return out._replace(objective=objective, plan=plan if return_plan else None)
 
 
-@partial(jax.jit, static_argnames=("relative", "return_plan"))
+@partial(jax.jit, static_argnames=("relative", "max_iterations", "return_plan"))
 def wasserstein(
     x: ArrayLike,
     y: ArrayLike,
@@ -140,9 +140,10 @@ def _solve(
     def unfinished(state: _State) -> Array:
         return (state.rounds == 0) | (state.error > tolerance) & (state.rounds * _ROUND < max_iterations)
 
-    level, length = jnp.zeros_like(source), jnp.where(max_iterations > 0, _ROUND, 0)
+    level, length = jnp.zeros_like(source), _ROUND if max_iterations > 0 else 0
     start = _State(level, jnp.zeros_like(exponent), jnp.zeros_like(target), level, level.sum(), jnp.array(0))
-    state = lax.while_loop(unfinished, one_round, start)
+    # A GPU would wait for the host at each test of the loop.
+    state = one_round(start) if max_iterations <= _ROUND else lax.while_loop(unfinished, one_round, start)
     row_scale = source * jnp.exp(state.shift)
     column_sums = matmul(row_scale, state.kernel)
     plan = row_scale[:, None] * state.kernel * (target / column_sums)

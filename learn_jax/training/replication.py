@@ -13,8 +13,8 @@ from learn_jax.settings import Settings
 from learn_jax.shards import NO_SHARDS, Shards
 from learn_jax.training.batches import Run, Schedule, make_schedule
 from learn_jax.training.ensemble import Ensemble
-from learn_jax.training.lanes import State, stack, validation_error
 from learn_jax.training.loop import Watch, train
+from learn_jax.training.state import State, stack
 
 # More validation rows than this would slow each epoch, and not change where training stops.
 _MOST_VALIDATION_ROWS = 8192
@@ -71,8 +71,7 @@ def train_jobs(jobs: Sequence[Job], watch: Watch, label: str = "Training") -> li
 
 
 def _networks(method: Method, runs: list[Run], states: list[State], history: np.ndarray, pretrain: int) -> Networks:
-    pairs = list(zip(runs, states, strict=True))
-    errors = [validation_error(method, state.best_params, run) for run, state in pairs]
+    errors = [float(state.best_loss) for state in states]
     worst = max(
         error / max(1.0, np.mean(run.validation.outcome**2)) for run, error in zip(runs, errors, strict=True)
     )

@@ -1,10 +1,10 @@
-"""Training on an accelerator. The tables stay there, and an epoch of all runs is one `scan` under `vmap`.
+"""Training on an accelerator. Tables and parameters stay there; an epoch of all runs is one `scan` under `vmap`.
 
 The host sends only the places of the rows that each step draws. They are those of `stretches`, so the result is
 the CPU's, up to rounding.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,8 +15,10 @@ from jax import Array, lax
 
 from learn_jax.methods import Batch, Hyper, Method
 from learn_jax.sample import Sample
+from learn_jax.threads import ahead
 from learn_jax.training.batches import Run, Schedule, stretches
-from learn_jax.training.step import Learner, train_step
+from learn_jax.training.state import Leg, State, judged, stack, unstacked
+from learn_jax.training.step import Learner, Record, train_step
 
 # Larger tables stay on the host, as do shards.
 _MOST_BYTES = 2**32
@@ -63,7 +65,7 @@ def resident(runs: Sequence[Run]) -> Resident | None:
     tables, validation = jax.device_put(
         ((history, experiment), jax.tree.map(lambda *parts: np.stack(parts), *padded))
     )
-    return Resident(tables, np.column_stack([first, second]), validation)
+    return Resident(tables, np.column_stack([first, second]).astype(np.int32), validation)
 
 
 def draws_of(run: Run, schedule: Schedule, epoch: int, starts: np.ndarray) -> Draws:
@@ -81,7 +83,7 @@ def draws_of(run: Run, schedule: Schedule, epoch: int, starts: np.ndarray) -> Dr
 
 
 def _validation_error(method: Any, learner: Learner, rows: Sample) -> Array:
-    """As `lanes.validation_error`."""
+    """As `lanes._validation_error`."""
     with jax.default_matmul_precision("highest"):
         if hasattr(method, "heads"):
             predicted = method.heads(learner.params, rows)[0]
@@ -90,11 +92,17 @@ def _validation_error(method: Any, learner: Learner, rows: Sample) -> Array:
         return jnp.exp(jnp.log(rows.weight @ (predicted - rows.outcome[:, None]) ** 2).mean())
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=(0, 1))
 def run_epoch(
-    method: Method, tables: tuple[Sample, Sample], learners: Learner, draws: Draws, validation: Sample
-) -> tuple[Learner, Array, Array]:
-    """For stacked runs: their learners after the epoch, the sums of what `train_step` reports, and their errors."""
+    method: Method,
+    schedule: Schedule,
+    tables: tuple[Sample, Sample],
+    validation: Sample,
+    states: State,
+    draws: Draws,
+    epoch: Array,
+) -> tuple[State, Array]:
+    """For stacked runs: their states after the epoch, and their records (runs, fields of `Record`)."""
 
     def step(learner: Learner, own: Draws) -> tuple[Learner, Array]:
         rows, experiment = tables[0].take(own.batch.observational), tables[1].take(own.batch.experimental)
@@ -104,8 +112,28 @@ def run_epoch(
         )
         return after, jnp.array(report, jnp.float32)
 
-    def one(learner: Learner, own: Draws, rows: Sample) -> tuple[Learner, Array, Array]:
-        learner, reports = lax.scan(step, learner, own)
-        return learner, reports.sum(axis=0), _validation_error(method, learner, rows)
+    def one(state: State, own: Draws, rows: Sample) -> tuple[State, Array]:
+        learner, reports = lax.scan(step, state.learner, own)
+        loss, *shares = reports.mean(axis=0)
+        record = Record(loss, _validation_error(method, learner, rows), *shares)
+        after, record = judged(state._replace(learner=learner), record, schedule, epoch, jnp)
+        return after, jnp.array(record)
 
-    return jax.vmap(one)(learners, draws, validation)
+    return jax.vmap(one)(states, draws, validation)
+
+
+def on_the_device(
+    method: Method, schedule: Schedule, runs: Sequence[Run], states: list[State], epochs: range, held: Resident
+) -> Iterator[Leg]:
+    """Train until the `epochs` are over, or all runs have stopped. The host draws the next epochs meanwhile."""
+
+    def drawn(epoch: int) -> tuple[Draws, np.int32]:
+        draws = [draws_of(run, schedule, epoch, own) for run, own in zip(runs, held.starts, strict=True)]
+        return stack(draws), np.int32(epoch)
+
+    stacked = jax.device_put(stack(jax.device_get(states)))
+    for draws, epoch in ahead(drawn, epochs):
+        if not np.asarray(stacked.active).any():
+            return
+        stacked, records = run_epoch(method, schedule, held.tables, held.validation, stacked, draws, epoch)
+        yield Leg(np.asarray(records)[:, None], partial(unstacked, stacked, len(runs)))
