@@ -39,6 +39,7 @@ MANY_ARMS = 9
 #: Fewer rows than this show no variance of their own: they make no arm, end no range, and weigh no stratum.
 FEW_ROWS = 3
 #: A dose with so many times the rows of any other is halfway to being a mass, such as "none", with its own jump.
+#: A step's value with so many, and with `EDGE` of all rows, is a mass: drift moves no row off it.
 MASS = 4
 #: Those thresholds are smooth, so that no single row flips an answer. This frees six arms by 99%, and twelve by 3%.
 STEEPNESS = 12

@@ -3,7 +3,7 @@
 m(x, a, s) = E_o[Y | x, a, s],    μ(x, a) = E_e[m(x, a, S) | x, a]    (Athey, Chetty and Imbens 2020)
 """
 
-from learn_jax.bridge.drift import Gap
+from learn_jax.bridge.drift import Drift, Gap
 from learn_jax.bridge.fit import QUICK, FittedBridge, Learned, fit_bridge, quick_bridge
 from learn_jax.bridge.history import History, Premise
 from learn_jax.bridge.joint import heads_of

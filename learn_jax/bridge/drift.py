@@ -21,21 +21,37 @@ from learn_jax.score import OBSERVATIONAL, Estimate, Sampling, balancer
 from learn_jax.treatment import are_arms, fit_dose_basis
 
 
+class Drift(NamedTuple):
+    """What is taken off the experiment's short-term outcomes, to put them in the history's time."""
+
+    size: Estimate  #: (d,)
+    masses: np.ndarray  #: (d,) the value at which both samples have a mass, as spending has at 0; or NaN
+
+    def off(self, steps: Steps) -> Steps:
+        """The `steps` without it."""
+        return steps.less(self.size.value, self.masses)
+
+
 class Gap(NamedTuple):
     """In each standardized short-term column."""
 
     drift: Estimate  #: (d,)
     plain: np.ndarray  #: (d,) its mean over the history's own doses
-    masses: np.ndarray  #: (d,) the value at which both samples have a mass, as spending has at 0; or NaN
+    masses: np.ndarray  #: as in `Drift`
 
-    def shrunk(self, slopes: np.ndarray, fixed: float) -> Estimate:
-        """(d,): the drift, times James and Stein's factor for its sum with `slopes`. The rest counts as error.
+    def whole(self) -> Drift:
+        """The drift as it was measured."""
+        return Drift(self.drift, self.masses)
+
+    def shrunk(self, slopes: np.ndarray, fixed: float) -> Drift:
+        """The drift, times James and Stein's factor for its sum with `slopes`. The rest counts as error.
 
         As far as the covariates have `fixed` the experiment's dose, it shows nothing at the history's doses.
         """
         size = self.drift.times(slopes[:, None])
         share = (1 - fixed) * max(0.0, 1 - size.stderr[0] ** 2 / (size.value[0] ** 2 + 1e-300))
-        return self.drift.scaled(share).allowing_for({"drift left in": (1 - share) * self.drift.value[None]})
+        rest = {"drift left in": (1 - share) * self.drift.value[None]}
+        return Drift(self.drift.scaled(share).allowing_for(rest), self.masses)
 
 
 def _with_doses(history: History, population: Sample) -> tuple[Sample, np.ndarray] | None:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from learn_jax import tuning
-from learn_jax.bridge import Gap
+from learn_jax.bridge import Drift, Gap
 from learn_jax.data.encoder import Encoder
 from learn_jax.designs import Findings
-from learn_jax.score import MOST_LEVERAGE, Estimate
+from learn_jax.score import MOST_LEVERAGE
 from learn_jax.warnings import (
     AssumptionWarning,
     BacktestWarning,
@@ -26,7 +26,7 @@ _LEAST_OVERLAP = 0.25
 _DRIFT_LEVEL, _DRIFT_MATTERS = 0.01, 0.1
 
 
-def drift_findings(gap: Gap | None, taken_off: Estimate | None, slopes: np.ndarray, encoder: Encoder) -> Findings:
+def drift_findings(gap: Gap | None, taken_off: Drift | None, slopes: np.ndarray, encoder: Encoder) -> Findings:
     """The summary's `drift`, and warnings. `slopes` (d,) turn short-term outcomes into the standardized outcome."""
     if gap is None:
         return {}, []
@@ -42,7 +42,7 @@ def drift_findings(gap: Gap | None, taken_off: Estimate | None, slopes: np.ndarr
     figures = {
         "applied": taken_off is not None,
         "size": size * scale,
-        "taken_off": float(taken_off.value @ slopes * scale) if taken_off else 0.0,
+        "taken_off": float(taken_off.size.value @ slopes * scale) if taken_off else 0.0,
         "p_value": p_value,
         "unclear": bool(max(abs(size), abs(gap.plain @ slopes)) > _DRIFT_MATTERS and not shown),
     }

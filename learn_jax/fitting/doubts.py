@@ -3,32 +3,30 @@
 import numpy as np
 
 from learn_jax import tuning
-from learn_jax.bridge import FittedBridge, History, Steps
+from learn_jax.bridge import Drift, FittedBridge, History, Steps
 from learn_jax.bridge.push import PUSHING, Push
 from learn_jax.data.arms import FEWEST_ROWS
 from learn_jax.designs import Findings
 from learn_jax.sample import Sample
-from learn_jax.score import Estimate, Imputed, Sampling, on_the_dose
+from learn_jax.score import Imputed, Sampling, on_the_dose
 from learn_jax.treatment import are_arms
 from learn_jax.treatment.support import gaps_in, inside
 from learn_jax.warnings import AssumptionWarning, OverlapWarning, of_kind
 
 
-def with_drift_error(
-    bridge: FittedBridge, rows: Sample, steps: Steps, imputed: Imputed, drift: Estimate, masses: np.ndarray
-) -> Imputed:
+def with_drift_error(bridge: FittedBridge, rows: Sample, steps: Steps, imputed: Imputed, drift: Drift) -> Imputed:
     """An error in the `drift` moves all steps alike, and a bridge that bends passes more of it on for some rows."""
-    slopes = bridge.reader.slopes[:, None]
+    slopes, masses = bridge.reader.slopes[:, None], drift.masses
     index = (steps.values - steps.values.mean(axis=0)) @ slopes
     # The steps move as they do with their index, and by a third of its deviation, so that trees have a slope.
     size = index.std() / 3 + 1e-12
     moved = steps.less(size * (index.T @ steps.values)[0] / (np.sum(index**2) + 1e-300), masses)
     change = bridge.impute(rows, moved).values - imputed.values
-    imputed = imputed.with_errors(change[:, None] / size, drift.times(slopes))
+    imputed = imputed.with_errors(change[:, None] / size, drift.size.times(slopes))
     if (massed := ~np.isnan(masses)).any():
         # Such a column cannot drift by a constant. As likely, it was stretched from its mass, as by prices.
         away = np.abs(steps.as_read.values[:, massed] - masses[massed])
-        stretched = away / (away.mean(axis=0) + 1e-12) @ (drift.value[:, None] * slopes)[massed]
+        stretched = away / (away.mean(axis=0) + 1e-12) @ (drift.size.value[:, None] * slopes)[massed]
         imputed = imputed.doubting("drift at a mass", stretched / np.sqrt(2))
     return imputed
 

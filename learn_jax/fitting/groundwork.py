@@ -5,10 +5,8 @@ import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from learn_jax.bridge.assumptions import premise_of
-from learn_jax.bridge.drift import Gap, measure_gap
+from learn_jax.bridge.drift import Drift, Gap, measure_gap
 from learn_jax.bridge.fit import bridge_problem
 from learn_jax.bridge.history import History, Premise
 from learn_jax.bridge.joint import joint_goal
@@ -22,7 +20,7 @@ from learn_jax.errors import InputError
 from learn_jax.learners import IDENTITY, Learner, Patience, Problem, scikit
 from learn_jax.learners.stack import Candidate, choose_link, fit_candidates, judged
 from learn_jax.methods import METHODS
-from learn_jax.score import Estimate, Sampling
+from learn_jax.score import Sampling
 from learn_jax.settings import Settings
 from learn_jax.training.replication import Job
 from learn_jax.training.restarts import Goal
@@ -86,7 +84,7 @@ class Groundwork(NamedTuple):
     imbalance: Imbalance
     steps: Steps  #: of the experiment, less any drift that is taken off
     gap: Gap | None
-    drift: Estimate | None  #: (d,) what is taken off
+    drift: Drift | None
     findings: list[Findings]
     bridge: Started
     curve: Started
@@ -96,13 +94,6 @@ class Groundwork(NamedTuple):
         task, rivals = self.task, [self.bridge.least_error, self.curve.least_error]
         experiment = task.prepared.experimental, self.steps.as_read
         return joint_goal(self.history, self.reader, experiment, rivals, task.patience, task.seed)
-
-
-def _drift(setting: bool | str, gap: Gap, slopes: np.ndarray, fixed: float) -> Estimate | None:
-    """What is taken off the experiment's short-term outcomes, to put them in the history's time."""
-    if not setting:
-        return None
-    return gap.drift if setting is True else gap.shrunk(slopes, fixed)
 
 
 def lay_groundwork(task: Task) -> Groundwork:
@@ -137,9 +128,10 @@ def lay_groundwork(task: Task) -> Groundwork:
     bridge, curve = spreading(operator.call)(stages)
     features = curve.problem.features.unit
     imbalance = fit_imbalance(prepared.population, prepared.experimental, features, sampling.randomization)
-    drift = _drift(settings.drift, gap, reader.slopes, imbalance.fixed) if gap else None
-    if gap and drift:
-        steps = steps.less(drift.value, gap.masses)
+    drift = None
+    if gap and settings.drift:
+        drift = gap.whole() if settings.drift is True else gap.shrunk(reader.slopes, imbalance.fixed)
+        steps = drift.off(steps)
     return Groundwork(
         task, history, premise, reader, sampling, imbalance, steps, gap, drift, findings, bridge, curve
     )
