@@ -29,10 +29,10 @@ def one_blas_thread() -> AbstractContextManager[Any]:
     return _libraries().limit(limits=1, user_api="blas")
 
 
-def ahead(function: Callable[[_T], _R], items: Iterable[_T]) -> Iterator[_R]:
+def ahead(function: Callable[[_T], _R], items: Iterable[_T], most_threads: int = 4) -> Iterator[_R]:
     """`function` of each item, in order. Threads work a few items ahead of the caller, and no more."""
     waiting: deque[Future[_R]] = deque()
-    with ThreadPoolExecutor(cores := min(usable_cores(), 4)) as threads:
+    with ThreadPoolExecutor(cores := min(usable_cores(), most_threads)) as threads:
         for item in items:
             waiting.append(threads.submit(function, item))
             if len(waiting) > cores:

@@ -89,7 +89,7 @@ def test_the_step_exports_under_vmap_with_all_of_its_terms(platform, quick_compi
     job = joint_job(transport="outcomes")
     method, runs = build(job.kind, replace(job.settings, balance=0.1), (2, 1)), runs_of(job)
     schedule = batches.make_schedule(job.settings, 150, 40)
-    learners = state.stack([state.first_state(method, run).learner for run in runs])
+    learners = state.first_states(method, runs).learner
     inputs = state.stack([next(batches.stretches(run, schedule, 0))[0] for run in runs])
     exported = jax.export.export(step.run_steps, platforms=[platform])(method, None, learners, inputs, np.int32(3))
     assert exported.platforms == (platform,) and exported.out_avals[0].shape[0] == 4

@@ -181,7 +181,7 @@ def test_an_epoch_exports_for_accelerators_with_no_call_to_the_host(platform, mo
     own = job(grounding=True, hidden=9, transport_iterations=100)
     method, runs = build(own.kind, own.settings, (2, 1)), runs_of(own)
     schedule = batches.make_schedule(own.settings, 150, 40)
-    states = state.stack([state.first_state(method, run) for run in runs])
+    states = state.first_states(method, runs)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     held = resident.resident(runs)
     draws = state.stack(
@@ -191,16 +191,16 @@ def test_an_epoch_exports_for_accelerators_with_no_call_to_the_host(platform, mo
         method, schedule, held.tables, held.validation, states, draws, np.int32(0)
     )
     text = exported.mlir_module()
-    # One call has all steps of all runs, and the number of steps is no argument of it.
+    # One call has all steps of all runs. The only numbers that it takes are the epoch, `pretrain` and `patience`.
     assert (
         exported.platforms == (platform,) and "stablehlo.while" in text and draws.place.shape == (4, schedule.steps)
     )
-    assert sum(not each.shape for each in exported.in_avals) == 1, "only the number of the epoch"
+    assert sum(not exported.in_avals[index].shape for index in exported.module_kept_var_idx) == 3
     assert not re.search("callback|infeed|outfeed|stablehlo.send|stablehlo.recv", text)
     # Every product that makes or takes a 64 by 16 cost or kernel is pinned.
     transport = [line for line in text.splitlines() if "dot_general" in line and re.search("x64x16xf32", line)]
     assert transport and all("HIGHEST" in line for line in transport)
-    one, x = state.first_state(method, runs[0]).learner.params, own.observational.covariates
+    one, x = state.unstacked(states.best_params)[0], own.observational.covariates
     for doses in (np.ones(4, np.float32), np.ones((1, len(x)), np.float32)):
         text = jax.export.export(ensemble._predict_chunk, platforms=[platform])(method, one, x, doses).mlir_module()
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]

@@ -29,17 +29,17 @@ _Advanced = list[tuple[State, list[Record]]]
 
 
 def in_lanes(
-    method: Method, schedule: Schedule, runs: Sequence[Run], states: list[State], epochs: range, data_parallel: bool
+    method: Method, schedule: Schedule, runs: Sequence[Run], first: State, epochs: range, data_parallel: bool
 ) -> Iterator[Leg]:
     """Train until the `epochs` are over, or all runs have stopped."""
-    leap, go_on = 1, _advancing(method, schedule, data_parallel, runs)
+    states, leap, go_on = unstacked(first), 1, _advancing(method, schedule, data_parallel, runs)
     while epochs and any(state.active for state in states):
         now, epochs, start = epochs[:leap], epochs[leap:], time.perf_counter()
         states, records = map(list, zip(*go_on(now, states), strict=True))
         # Lanes meet about ten times between checkpoints, which changes no result. Processes must stay in step.
         if jax.process_count() == 1:
             leap = max(1, int(len(now) * checkpoints.SECONDS_BETWEEN / 10 / (time.perf_counter() - start)))
-        yield Leg(np.array(records), states.copy)
+        yield Leg(np.array(records), stack(states))
 
 
 def _advancing(
@@ -97,7 +97,7 @@ def _epoch(
             method, mesh, learners, joined([part for part, _ in each]), np.int32(each[0][1])
         )
         sums += fetch(reports)
-    apart, results = [learners] if alone else unstacked(fetch(learners), len(lane)), []
+    apart, results = [learners] if alone else unstacked(fetch(learners)), []
     for (run, state), learner, (loss, *shares) in zip(lane, apart, sums / schedule.steps, strict=True):
         error = agreed(_validation_error(method, learner.params, run) if state.active else np.nan, mesh)
         results.append(judged(state._replace(learner=learner), Record(loss, error, *shares), schedule, epoch))

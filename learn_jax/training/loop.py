@@ -15,7 +15,7 @@ from learn_jax.training.checkpoints import Checkpoint
 from learn_jax.training.devices import in_float32, is_writer
 from learn_jax.training.lanes import in_lanes
 from learn_jax.training.resident import on_the_device, resident
-from learn_jax.training.state import State, first_state
+from learn_jax.training.state import State, first_states, stack, unstacked
 from learn_jax.training.step import Record
 
 
@@ -29,17 +29,18 @@ class Watch(NamedTuple):
 @in_float32
 def train(
     method: Method, schedule: Schedule, runs: Sequence[Run], data_parallel: bool, watch: Watch, label: str
-) -> tuple[list[State], np.ndarray]:
-    """Each run's last state, and (runs, epochs, fields of `Record`), which is NaN after a run has stopped."""
-    states = [first_state(method, run) for run in runs]
+) -> tuple[State, np.ndarray]:
+    """The runs' last states, and (runs, epochs, fields of `Record`), which is NaN after a run has stopped."""
+    states = first_states(method, runs)
     history = np.empty((len(runs), 0, len(Record._fields)), np.float32)
     checkpoint = None
     if watch.checkpoints:
         checkpoint = Checkpoint(watch.checkpoints, f"{method} {schedule}", [run[:-1] for run in runs])
-        states, history = checkpoint.restore((states, history))
+        apart, history = checkpoint.restore((unstacked(states), history))
+        states = stack(apart)
     task = method, schedule, runs, states, range(history.shape[1], schedule.total)
     held = None if workers() else resident(runs)
-    legs, latest = on_the_device(*task, held) if held else in_lanes(*task, data_parallel), states.copy
+    legs = on_the_device(*task, held) if held else in_lanes(*task, data_parallel)
 
     console = Console(stderr=True)
     shown = is_writer() and (console.is_terminal if watch.progress is None else watch.progress)
@@ -47,11 +48,10 @@ def train(
         bar = progress.add_task(label, total=schedule.total, completed=history.shape[1])
         for leg in legs:
             with np.errstate(over="ignore"):  # The last loss of a run that diverges is past float32.
-                history, latest = np.hstack([history, leg.records.astype(np.float32)]), leg.states
+                history, states = np.hstack([history, leg.records.astype(np.float32)]), leg.states
             if checkpoint and checkpoint.due():
-                checkpoint.save(latest(), history)
+                checkpoint.save(unstacked(states), history)
             progress.update(bar, completed=history.shape[1])
-    states = latest()
     if checkpoint:
-        checkpoint.save(states, history)
+        checkpoint.save(unstacked(states), history)
     return states, history

@@ -2,8 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from learn_jax.errors import DivergedError
@@ -14,7 +16,7 @@ from learn_jax.shards import NO_SHARDS, Shards
 from learn_jax.training.batches import Run, Schedule, make_schedule
 from learn_jax.training.ensemble import Ensemble
 from learn_jax.training.loop import Watch, train
-from learn_jax.training.state import State, stack
+from learn_jax.training.state import State
 
 # More validation rows than this would slow each epoch, and not change where training stops.
 _MOST_VALIDATION_ROWS = 8192
@@ -61,22 +63,25 @@ def train_jobs(jobs: Sequence[Job], watch: Watch, label: str = "Training") -> li
         states, history = train(
             method, schedule, [r for i in indices for r in runs[i]], data_parallel, watch, label
         )
+        # The optimizer's state stays where it is.
+        states, start = jax.device_get(states._replace(learner=None)), 0
         for index in indices:
-            count = len(runs[index])
-            results[index] = _networks(method, runs[index], states[:count], history[:count], schedule.pretrain)
-            states, history = states[count:], history[count:]
+            own = slice(start, start := start + len(runs[index]))
+            results[index] = _networks(
+                method, runs[index], jax.tree.map(itemgetter(own), states), history[own], schedule.pretrain
+            )
             if results[index].failure and not jobs[index].settings.grounding:
                 raise DivergedError(results[index].failure)
     return [results[index] for index in range(len(jobs))]
 
 
-def _networks(method: Method, runs: list[Run], states: list[State], history: np.ndarray, pretrain: int) -> Networks:
-    errors = [float(state.best_loss) for state in states]
+def _networks(method: Method, runs: list[Run], states: State, history: np.ndarray, pretrain: int) -> Networks:
+    errors = states.best_loss
     worst = max(
         error / max(1.0, np.mean(run.validation.outcome**2)) for run, error in zip(runs, errors, strict=True)
     )
     failure = ""
-    if any(state.diverged for state in states):
+    if states.diverged.any():
         failure = "Training diverged: the loss was not finite. Lower learning_rate, or balance, and fit again."
     elif worst > _HOPELESS:
         memorized = history[:, :pretrain, 1].min(initial=np.inf) < _HOPELESS
@@ -86,7 +91,7 @@ def _networks(method: Method, runs: list[Run], states: list[State], history: np.
             f"{advice}, and fit again."
         )
     ran = ~np.isnan(history).all(axis=(0, 2))
-    ensemble = Ensemble(method, stack([state.best_params for state in states]))
+    ensemble = Ensemble(method, states.best_params)
     return Networks(ensemble, float(np.mean(errors)), history[:, ran], pretrain, failure)
 
 

@@ -17,7 +17,7 @@ from learn_jax.methods import Batch, Hyper, Method
 from learn_jax.sample import Sample
 from learn_jax.threads import ahead
 from learn_jax.training.batches import Run, Schedule, stretches
-from learn_jax.training.state import Leg, State, judged, stack, unstacked
+from learn_jax.training.state import Leg, State, judged, stack
 from learn_jax.training.step import Learner, Record, train_step
 
 # Larger tables stay on the host, as do shards.
@@ -92,7 +92,7 @@ def _validation_error(method: Any, learner: Learner, rows: Sample) -> Array:
         return jnp.exp(jnp.log(rows.weight @ (predicted - rows.outcome[:, None]) ** 2).mean())
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=0)
 def run_epoch(
     method: Method,
     schedule: Schedule,
@@ -123,17 +123,17 @@ def run_epoch(
 
 
 def on_the_device(
-    method: Method, schedule: Schedule, runs: Sequence[Run], states: list[State], epochs: range, held: Resident
+    method: Method, schedule: Schedule, runs: Sequence[Run], states: State, epochs: range, held: Resident
 ) -> Iterator[Leg]:
-    """Train until the `epochs` are over, or all runs have stopped. The host draws the next epochs meanwhile."""
+    """Train until the `epochs` are over, or all runs have stopped. The host draws the next epoch meanwhile."""
 
     def drawn(epoch: int) -> tuple[Draws, np.int32]:
         draws = [draws_of(run, schedule, epoch, own) for run, own in zip(runs, held.starts, strict=True)]
         return stack(draws), np.int32(epoch)
 
-    stacked = jax.device_put(stack(jax.device_get(states)))
-    for draws, epoch in ahead(drawn, epochs):
-        if not np.asarray(stacked.active).any():
+    states = jax.device_put(states)
+    for draws, epoch in ahead(drawn, epochs, most_threads=1):
+        if not np.asarray(states.active).any():
             return
-        stacked, records = run_epoch(method, schedule, held.tables, held.validation, stacked, draws, epoch)
-        yield Leg(np.asarray(records)[:, None], partial(unstacked, stacked, len(runs)))
+        states, records = run_epoch(method, schedule, held.tables, held.validation, states, draws, epoch)
+        yield Leg(np.asarray(records)[:, None], states)

@@ -1,6 +1,6 @@
 """A run between two epochs, and the rule that keeps its best epoch and stops it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,26 +14,23 @@ from learn_jax.training.step import Learner, Record, new_learner
 
 _T = TypeVar("_T")
 
-# It runs once for each run, so optimizing its code would take longer than it saves.
-_start = jax.jit(new_learner, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
-
 
 class State(NamedTuple):
-    """A run between two epochs."""
+    """A run between two epochs. Several runs are `stack`ed."""
 
-    learner: Learner
+    learner: Any  #: a `Learner`
     best_params: Params
-    best_loss: Any = np.inf
-    best_epoch: Any = 0
-    active: Any = True  #: false once the run has stopped early, or diverged
-    diverged: Any = False
+    best_loss: Any
+    best_epoch: Any
+    active: Any  #: false once the run has stopped early, or diverged
+    diverged: Any
 
 
 class Leg(NamedTuple):
     """Some epochs of all runs."""
 
     records: np.ndarray  #: (runs, epochs, fields of `Record`), which is NaN after a run has stopped
-    states: Callable[[], list[State]]  #: fetches the states after them
+    states: State  #: after them
 
 
 def stack(trees: Sequence[_T]) -> _T:
@@ -41,18 +38,26 @@ def stack(trees: Sequence[_T]) -> _T:
     return jax.tree.map(lambda *parts: np.stack(parts), *trees)
 
 
-def unstacked(tree: _T, count: int) -> list[_T]:
+def unstacked(tree: _T) -> list[_T]:
     """The reverse of `stack`, on the host."""
     leaves, structure = jax.tree.flatten(jax.device_get(tree))
-    return [jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]) for index in range(count)]
+    return [jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]) for index in range(len(leaves[0]))]
 
 
-def first_state(method: Method, run: Run) -> State:
+# It runs once, so optimizing its code would take longer than it saves.
+@partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
+def _new_learners(method: Method, keys: jax.Array, example: Sample) -> Learner:
+    return jax.lax.map(lambda key: new_learner(method, key, example), keys)
+
+
+def first_states(method: Method, runs: Sequence[Run]) -> State:
     """Before the first epoch."""
-    key = np.array(run.seed, np.uint32)
-    learner = _start(method, key, Sample(*run.observational[:5]).take(slice(2)))
-    learner = learner if run.start is None else learner._replace(params=jax.device_put(run.start))
-    return State(learner, learner.params)
+    keys, example = np.array([run.seed for run in runs], np.uint32), Sample(*runs[0].observational[:5])
+    learners, count = _new_learners(method, keys, example.take(slice(2))), len(runs)
+    if any(run.start is not None for run in runs):
+        pairs = zip(runs, unstacked(learners.params), strict=True)
+        learners = learners._replace(params=stack([own if run.start is None else run.start for run, own in pairs]))
+    return State(learners, learners.params, *(np.full(count, each) for each in (np.inf, 0, True, False)))
 
 
 def judged(state: State, record: Record, schedule: Schedule, epoch: Any, xp: Any = np) -> tuple[State, Record]:
