@@ -11,7 +11,9 @@ run: $(VENV)/.core
 	$(BIN)/learn-jax example runs/example
 	$(BIN)/learn-jax train --config runs/example/config.toml $(ARGS)
 
+# The tests start many processes, which then need not each compile the source.
 test: $(VENV)/.lifelines
+	$(BIN)/python -m compileall -q learn_jax benchmarks
 	$(BIN)/python -m pytest -n 2 --dist worksteal --ignore tests/test_against_torch.py $(ARGS)
 
 test-torch: $(VENV)/.test $(VENV)/.torch

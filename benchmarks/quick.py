@@ -3,6 +3,7 @@
 Each fit has a process of its own, with nothing compiled. Run it on an idle machine.
 """
 
+import compileall
 import json
 import pickle
 import subprocess
@@ -12,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import cold, figure, parser, show
+from benchmarks.common import ROOT, cold, figure, parser, show
 from learn_jax.datasets import MISE_DOSES, Dataset, generate
 
 ROUNDS = 3
@@ -99,6 +100,8 @@ def main() -> None:
     options.add_argument("--only", choices=tables)
     options.add_argument("--rounds", type=int, default=ROUNDS)
     flags = options.parse_args()
+    # pip has done this for the peer, and does it for a user's copy of ours.
+    compileall.compile_dir(ROOT / "learn_jax", quiet=1)
     for name in [flags.only] if flags.only else tables:
         show(name, tables[name](flags.rounds).map(figure), flags.publish)
 

@@ -1,3 +1,4 @@
+import gc
 import os
 import socket
 import subprocess
@@ -22,6 +23,9 @@ FLAGS = ["--dose", "hours", "--outcome", "income", "--short-term", "q1", "q2", "
 # Test workers and their children inherit this. With a worker on each core, more threads only spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "agg"
+# Workers keep freed memory, and seldom look for cycles among the many objects that JAX makes.
+os.environ.update(MALLOC_TRIM_THRESHOLD_=str(2**30), MALLOC_MMAP_THRESHOLD_=str(2**25))
+gc.set_threshold(100_000)
 
 # The tests compile far more than they compute, so workers optimize less, and use JAX 0.10's quicker code generator.
 # Without workers, and in CI's runs from the wheel, the usual compiler is tested.

@@ -90,7 +90,7 @@ sys.exit(learn_jax.train.main(sys.argv[1:]))
 """
 
 
-def test_of_two_processes_only_the_first_writes(files, tmp_path, free_address):
+def test_of_two_processes_only_the_first_writes(files, tmp_path, free_address, quick_compiler):
     files = [*files, "steps=1", NO_JOINT_STEP]
     assert train.main([*files, "--out", "alone"]) == 0
     shared = "-c", CHILD, *files, "--coordinator", free_address, "--processes", 2, "--bind", "127.0.0.1"

@@ -162,8 +162,10 @@ def test_fifty_steps_with_gaps():
 
 def test_any_method_can_be_grounded_and_says_when_it_is_not(tables):
     with pytest.warns(DataWarning, match="this method does not remove it"):
-        plain = LongTermDoseResponse("vcnet", steps=200).fit(*tables, **COLUMNS)
-    grounded = LongTermDoseResponse("vcnet", steps=200, grounding=True).fit(*tables, **COLUMNS)
+        plain = LongTermDoseResponse("vcnet", steps=200, learners="linear,splines").fit(*tables, **COLUMNS)
+    grounded = LongTermDoseResponse("vcnet", steps=200, grounding=True, learners="linear,splines,network").fit(
+        *tables, **COLUMNS
+    )
     truth = 40 * (0.5 + 0.5 * (tables[0]["city"] == "Zürich").mean())
     assert plain.ate(T0=10, T1=50) > truth + 10 and grounded.ate(T0=10, T1=50) == pytest.approx(truth, abs=3)
     lower, upper = plain.ate_interval(T0=10, T1=50)

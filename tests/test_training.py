@@ -250,7 +250,7 @@ np.save(out, [*seeds, flat(train_jobs([job(0, name, data_parallel=True)], Watch(
 
 
 @pytest.mark.parametrize("processes, name", [(1, "learn"), (2, "admit")])
-def test_runs_on_two_devices_match_those_on_one(processes, name, tmp_path, free_address):
+def test_runs_on_two_devices_match_those_on_one(processes, name, tmp_path, free_address, quick_compiler):
     if processes == 1:
         started = [start_python("-c", SPREAD, tmp_path / "0", name, JAX_NUM_CPU_DEVICES="2")]
     else:
