@@ -1,6 +1,7 @@
 """Whether a fit on the device gives the CPU's curve."""
 
 import platform
+import time
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ class Curve(NamedTuple):
     platform: str
     estimate: np.ndarray
     error: np.ndarray  #: standard errors, from the width of the band
+    seconds: float  #: with compilation, while the other parts compile too
 
 
 def describe_device(size: Size) -> Outcome:
@@ -45,15 +47,16 @@ def describe_device(size: Size) -> Outcome:
 def fitted_curve(name: str, size: Size) -> Curve:
     """One of `FITS`, on the device that this process sees."""
     data = generate("trial", 0, observational_rows=size.tables[0], experimental_rows=size.tables[1])
-    model = LongTermDoseResponse(FITS[name], **size.changes.get(name, {}))
+    model, start = LongTermDoseResponse(FITS[name], **size.changes.get(name, {})), time.perf_counter()
     curve = model.fit(data.observational, data.experimental, **data.columns, progress=False).average_curve(DOSES)
     error = (curve["upper"] - curve["lower"]) / (2 * NormalDist().inv_cdf(0.975))
-    return Curve(jax.default_backend(), curve["estimate"].to_numpy(), error.to_numpy())
+    return Curve(jax.default_backend(), curve["estimate"].to_numpy(), error.to_numpy(), time.perf_counter() - start)
 
 
 def agreement(name: str, ours: Curve, reference: Curve, error: np.ndarray) -> Outcome:
     """The largest difference of two curves, in the standard errors `error`."""
     gap = np.max(np.abs(ours.estimate - reference.estimate) / error)
     row = {"devices": f"{ours.platform}, {reference.platform}", "largest difference, standard errors": f"{gap:.3g}"}
+    row["first fit, on a busy machine, s"] = f"{ours.seconds:.0f}, {reference.seconds:.0f}"
     failure = f"The {name} fit is {gap:.3g} standard errors from the CPU's, past {MOST_STANDARD_ERRORS}."
     return Outcome(pd.DataFrame(row, [name]), [] if gap <= MOST_STANDARD_ERRORS else [failure])

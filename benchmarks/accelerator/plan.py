@@ -22,6 +22,7 @@ class Size(NamedTuple):
     settings: Settings  #: of `learn`, where it is timed
     history: int  #: rows that each seed gets
     seeds: tuple[int, ...]
+    whole: Settings  #: of a fit of full length, which compiles nothing further
     rounds: int
     #: Seconds from the start, by which: a contender has compiled; a part is ready to be timed; all is over.
     limits: tuple[int, int, int]
@@ -30,7 +31,8 @@ class Size(NamedTuple):
 # With no pre-training, each step has its weights, and PyTorch has one program to compile.
 _TIMED = SETTINGS.updated({"pretrain_epochs": 0, "epochs": 5})
 _TINY = {"hidden": 8, "pretrain_epochs": 0, "epochs": 1, "transport_iterations": 3}
-FULL = Size(False, (5000, 500), {}, (512, 500), _TIMED, 8000, (1, 8, 64), 9, (330, 350, 460))
+_SHORT = _TIMED.updated(_TINY | {"transport_iterations": 4, "batch_size": 32})
+FULL = Size(False, (5000, 500), {}, (512, 500), _TIMED, 8000, (1, 8, 64), SETTINGS, 9, (330, 350, 460))
 SMALL = Size(
     small=True,
     tables=(300, 100),
@@ -39,9 +41,10 @@ SMALL = Size(
         "learn": _TINY | {"learners": "linear", "recurrent": False},
     },
     batch=(32, 30),
-    settings=_TIMED.updated(_TINY | {"transport_iterations": 4, "batch_size": 32}),
+    settings=_SHORT,
     history=80,
     seeds=(1, 2),
+    whole=_SHORT.updated({"epochs": 2}),
     rounds=1,
     # CI's machine may be slow or busy, and there time is not what is checked.
     limits=(1200, 1220, 1500),

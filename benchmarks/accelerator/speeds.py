@@ -15,6 +15,7 @@ from benchmarks.speed import REPEATS, beside, joint_case, learn_epoch, stretch_o
 from learn_jax.datasets import generate
 from learn_jax.methods import METHODS, Batch, build
 from learn_jax.ot import mirror_descent
+from learn_jax.settings import Settings
 from learn_jax.training.loop import Watch
 from learn_jax.training.replication import Job, train_jobs
 from learn_jax.training.step import new_learner, run_steps
@@ -122,8 +123,8 @@ def seeds_part(size: Size, deadline: float) -> Callable[[], Outcome]:
     data = generate("paper", 0, observational_rows=size.history, experimental_rows=size.batch[1])
     samples = prepared(data).samples
 
-    def ours(count: int) -> Call:
-        jobs = [Job(METHODS["learn"], size.settings, seed, *samples) for seed in range(count)]
+    def ours(count: int, settings: Settings = size.settings) -> Call:
+        jobs = [Job(METHODS["learn"], settings, seed, *samples) for seed in range(count)]
         return lambda: jax.block_until_ready([each.ensemble.members for each in train_jobs(jobs, Watch(False))])
 
     def theirs(objective: Callable[..., Any]) -> Call:
@@ -135,7 +136,14 @@ def seeds_part(size: Size, deadline: float) -> Callable[[], Outcome]:
         ALGEBRA: lambda: theirs(compiled(partial(torch_learn.loss, descent=torch_learn.collocated_descent), size)),
     }
     calls, failures = warmed(makers, deadline)
-    return lambda: Outcome(seeds_table(interleaved(calls, min(3, size.rounds), warm=False), size.seeds), failures)
+
+    def measure() -> Outcome:
+        table = seeds_table(interleaved(calls, min(3, size.rounds), warm=False), size.seeds)
+        whole = [*interleaved({str(count): ours(count, size.whole) for count in size.seeds}, 1, False).values()]
+        table["JAX, a whole fit"] = [beside(each, each / whole[0]) for each in whole]
+        return Outcome(table, failures)
+
+    return measure
 
 
 def seeds_table(seconds: Mapping[str, float], counts: tuple[int, ...]) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from learn_jax import InputError, LongTermDoseResponse
 
 ROWS, FAR = (2500, 800), 4
 #: Faults were mended on seeds from 10,000 up.
-SEEDS = 0, 600
+SEEDS = 0, 1200
 
 
 def draw(seed: int) -> tuple[list[str], Case]:
