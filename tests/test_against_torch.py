@@ -88,6 +88,6 @@ def test_the_losses_stay_on_their_device():
 
 @pytest.mark.parametrize(("shift", "fails"), [(0.04, False), (-0.06, True), (np.nan, True)])
 def test_a_fit_may_be_a_tenth_of_a_standard_error_off(shift, fails):
-    reference = Curve("cpu", np.zeros(2), np.array([9.0, 0.5]))
-    ours = Curve("gpu", np.array([0.5, shift]), np.ones(2))
+    reference = Curve("cpu", np.zeros(2), np.array([9.0, 0.5]), 1.0)
+    ours = Curve("gpu", np.array([0.5, shift]), np.ones(2), 1.0)
     assert bool(agreement("default", ours, reference, reference.error).failures) == fails

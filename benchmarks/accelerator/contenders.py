@@ -54,7 +54,7 @@ def compiled(function: Callable[..., Any], size: Size) -> Callable[..., Any]:
 
 
 def allow_tf32() -> None:
-    """Give PyTorch's networks the fast products that JAX's have on a GPU by default."""
+    """Give PyTorch's networks a GPU's fast products, although ours keep full precision."""
     import torch
 
     torch.set_float32_matmul_precision("high" if jax.default_backend() == "gpu" else "highest")

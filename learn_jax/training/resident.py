@@ -92,7 +92,8 @@ def _validation_error(method: Any, learner: Learner, rows: Sample) -> Array:
         return jnp.exp(jnp.log(rows.weight @ (predicted - rows.outcome[:, None]) ** 2).mean())
 
 
-@partial(jax.jit, static_argnums=0)
+# The products of cuBLAS are about as fast as those that XLA would generate, and halve the time of compiling.
+@partial(jax.jit, static_argnums=0, compiler_options={"xla_gpu_enable_triton_gemm": False})
 def run_epoch(
     method: Method,
     schedule: Schedule,

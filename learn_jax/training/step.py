@@ -50,7 +50,9 @@ def train_step(
     method: Method, key: Array, learner: Learner, batch: Batch, hyper: Hyper
 ) -> tuple[Learner, tuple[Array, Array, Array]]:
     """Forward pass, weights, loss and an Adam update. Reports the loss, effective share and fast path."""
-    (loss, info), gradient = jax.value_and_grad(method.loss, has_aux=True)(learner.params, batch, hyper, key)
+    # Over a whole fit, an accelerator's default products move the curve by about a tenth of a standard error.
+    with jax.default_matmul_precision("highest"):
+        (loss, info), gradient = jax.value_and_grad(method.loss, has_aux=True)(learner.params, batch, hyper, key)
     gradient = optax.tree.add_scale(gradient, hyper.weight_decay, learner.params)
     direction, moments = _ADAM.update(gradient, learner.moments)
     params = optax.tree.add_scale(learner.params, -hyper.learning_rate, direction)
