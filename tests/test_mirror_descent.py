@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from references import literal_descent
 from scipy.spatial.distance import cdist
 
-from learn_jax.ot import collocation, euclidean, mirror_descent, separable_cost
+from learn_jax.ot import collocation, descent, euclidean, mirror_descent, separable_cost
 from learn_jax.ot.exact_loop import when
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -93,6 +93,18 @@ def test_each_problem_under_vmap_takes_its_own_path():
     assert outs.fast.tolist() == [True, True, False]
     for weights, entropy in zip(outs.weights, entropies.tolist(), strict=True):
         np.testing.assert_allclose(weights, literal_descent(cost, entropy, 1e-3, 100).sum(axis=1), atol=1e-6)
+
+
+def test_an_accelerators_solver_matches_the_literal_loop_on_each_path(monkeypatch):
+    monkeypatch.setattr(descent.lax, "platform_dependent", lambda *given, cpu, default: default(*given))
+    mask, cost = np.arange(21) < 18, make_cost("distances", 1, 1, (21, 17))
+    # One round; further tiers; too strong a pull; and too wide a range, although the pull is next to none.
+    scales, entropies = np.array([[30, 30, 30, 3000], [1e-2, 50, 500, 1e-9]], np.float32)
+    outs = jax.vmap(lambda scale, entropy: mirror_descent(scale * cost, entropy, mask=mask))(scales, entropies)
+    assert outs.fast.tolist() == [True, True, False, False] and not outs.weights[:, ~mask].any()
+    for weights, scale, entropy in zip(outs.weights, scales, entropies.tolist(), strict=True):
+        expected = literal_descent(scale * cost[mask], entropy, 1e-3, 100).sum(axis=1)
+        assert np.abs(weights[mask] - expected).sum() < 5e-5
 
 
 @pytest.mark.parametrize("needed", [[False, False], [False, True]])

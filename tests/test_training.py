@@ -141,6 +141,28 @@ def test_a_stopped_run_goes_on_to_the_same_result(tmp_path, monkeypatch):
     assert calls[9] == 0
 
 
+def test_on_a_device_a_stopped_run_goes_on_to_the_same_result_and_a_diverged_one_says_so(tmp_path, monkeypatch):
+    calls, run_epoch = [], resident.run_epoch
+
+    def counted(*arguments):
+        calls.append(arguments[-1])
+        if len(calls) == 5:
+            raise KeyboardInterrupt
+        return run_epoch(*arguments)
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(checkpoints, "SECONDS_BETWEEN", 0)
+    expected = alone(own := job(name="vcnet"))
+    with pytest.raises(DivergedError, match="not finite"):
+        alone(job(name="vcnet", learning_rate=1e20))
+    monkeypatch.setattr(resident, "run_epoch", counted)
+    with pytest.raises(KeyboardInterrupt):
+        alone(own, Watch(checkpoints=tmp_path))
+    found = alone(own, Watch(checkpoints=tmp_path))
+    assert calls == [0, 1, 2, 3, 4, 4, 5, 6, 7] and (flat(found) == flat(expected)).all()
+    np.testing.assert_array_equal(found.history, expected.history)
+
+
 def test_how_often_the_lanes_meet_changes_nothing(monkeypatch):
     results = []
     for seconds in (0, 1e9):
@@ -197,9 +219,8 @@ def test_an_epoch_exports_for_accelerators_with_no_call_to_the_host(platform, mo
     )
     assert sum(not exported.in_avals[index].shape for index in exported.module_kept_var_idx) == 3
     assert not re.search("callback|infeed|outfeed|stablehlo.send|stablehlo.recv", text)
-    # Every product that makes or takes a 64 by 16 cost or kernel is pinned.
-    transport = [line for line in text.splitlines() if "dot_general" in line and re.search("x64x16xf32", line)]
-    assert transport and all("HIGHEST" in line for line in transport)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
     one, x = state.unstacked(states.best_params)[0], own.observational.covariates
     for doses in (np.ones(4, np.float32), np.ones((1, len(x)), np.float32)):
         text = jax.export.export(ensemble._predict_chunk, platforms=[platform])(method, one, x, doses).mlir_module()
