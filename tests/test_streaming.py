@@ -122,7 +122,9 @@ def test_what_is_counted_in_one_part_of_a_large_experiment_says_so(monkeypatch):
     monkeypatch.setattr(dealing, "EXPERIMENT_ROWS", (1000, 1000))
     history, trial = people(1000, 0), TRIAL
     slipped = trial.assign(q2=trial["q2"].mask(trial.index < 4, 99999))
-    warned = LongTermDoseResponse(**QUICK).fit(history, slipped, **COLUMNS).fitted.metrics["warnings"]
+    aged = history.assign(age=history["age"].mask(history.index < 1, 52000))
+    warned = LongTermDoseResponse(**QUICK).fit(aged, slipped, **COLUMNS).fitted.metrics["warnings"]
+    assert ["may hold more" in each for each in warned if "52000" in each] == [False]
     assert (named := [each for each in warned if "99999" in each]) and all("may hold more" in n for n in named)
     history, trial = (t.assign(hours=np.where(t.index % 2, "a", "b")) for t in (history, trial))
     trial.loc[:15, "hours"] = "rare"

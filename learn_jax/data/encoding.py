@@ -192,10 +192,12 @@ def _encoded_shard(
     return (sample, everyone), (counts, everyone.size, notes)
 
 
-def _of_one_part(note: str) -> str:
-    """A warning that quotes cells has seen only the shard that they are in."""
+def _of_one_part(note: str, whole: list[str]) -> str:
+    """A warning that quotes cells has seen only the shard that they are in, unless their table was read `whole`."""
     more = " A large table is checked in parts, so its other parts may hold more."
-    return quoting(note + more, note.public + more) if hasattr(note, "public") else note
+    if not hasattr(note, "public") or any(f"of the {name} table has" in note for name in whole):
+        return note
+    return quoting(note + more, note.public + more)
 
 
 def _with_rest(prepared: Prepared, rest: list[Shards[Table]], clusters: list[Any]) -> Prepared:
@@ -211,9 +213,11 @@ def _with_rest(prepared: Prepared, rest: list[Shards[Table]], clusters: list[Any
         notes += [note for each in checked for note in each[2]]
     # Every shard is likely to have a fault that one has, so each column's is told once.
     told = {note.partition(" has ")[0]: note for note in (*sorted(notes), *prepared.warnings)}
+    whole = [name for name, own in zip(counts, rest, strict=True) if not own]
+    notes = [_of_one_part(note, whole) for note in dict.fromkeys([*prepared.warnings, *told.values()])]
     return prepared._replace(
         counts=counts,
-        warnings=of_kind(ColumnWarning, map(_of_one_part, dict.fromkeys([*prepared.warnings, *told.values()]))),
+        warnings=of_kind(ColumnWarning, notes),
         population_rows=prepared.population_rows + units[0],
         rest=shards[0].map(itemgetter(0)),
         rest_of_population=shards[0].map(itemgetter(1)),

@@ -32,10 +32,8 @@ class MirrorDescentOutput(NamedTuple):
 
 def _solve(problem: Problem, widest: Array, tolerance: Array, iterations: int) -> Attempt:
     """By the fast path if its error is within the `tolerance`, and else by the exact loop."""
-    found, loop = (
-        fast_path(problem, iterations, widest, tolerance),
-        partial(exact_loop, problem, jnp.array(iterations)),
-    )
+    found = fast_path(problem, iterations, widest, tolerance)
+    loop = partial(exact_loop, problem, jnp.array(iterations))
     return Attempt(*when(found.error > tolerance, loop, found[:2]), found.error)
 
 

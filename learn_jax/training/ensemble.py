@@ -26,7 +26,8 @@ def _predict_chunk(method: Method, params: Params, covariates: Array, doses: Arr
 
 @partial(jax.jit, static_argnums=0)
 def _weigh(method: Method, params: Params, batch: Batch, hyper: Hyper) -> Array:
-    return method.weights(params, batch, hyper)
+    with jax.default_matmul_precision("highest"):
+        return method.weights(params, batch, hyper)
 
 
 @in_float32

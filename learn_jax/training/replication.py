@@ -66,7 +66,7 @@ def train_jobs(jobs: Sequence[Job], watch: Watch, label: str = "Training") -> li
         # The optimizer's state stays where it is.
         states, start = jax.device_get(states._replace(learner=None)), 0
         for index in indices:
-            own = slice(start, start := start + len(runs[index]))
+            own, start = slice(start, start + len(runs[index])), start + len(runs[index])
             results[index] = _networks(
                 method, runs[index], jax.tree.map(itemgetter(own), states), history[own], schedule.pretrain
             )
