@@ -62,9 +62,7 @@ def resident(runs: Sequence[Run]) -> Resident | None:
     for own in (run.validation for run in runs):
         weights = np.pad(own.masses / own.masses.sum(), (0, len(rows) - own.size)).astype(np.float32)
         padded.append(Sample(*own[:5]).take(rows % own.size)._replace(weight=weights))
-    tables, validation = jax.device_put(
-        ((history, experiment), jax.tree.map(lambda *parts: np.stack(parts), *padded))
-    )
+    tables, validation = jax.device_put(((history, experiment), stack(padded)))
     return Resident(tables, np.column_stack([first, second]).astype(np.int32), validation)
 
 
