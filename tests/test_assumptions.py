@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 from conftest import COLUMNS, NO_NETWORK, NO_NETWORK_FLAGS, ROOT
+from scipy.special import ndtr
 
 from benchmarks.assumptions import true_shares
 from learn_jax import InputError, LongTermDoseResponse, Settings, compare_assumptions, load, train
@@ -237,6 +239,34 @@ def test_a_cause_that_acts_through_the_dose_is_no_drift(shift):
     figures, warned = drift_findings(gap, None, fit_reader(history, Premise()).slopes, history.encoder)
     assert gap.drift.value == pytest.approx(shift, abs=0.06) and gap.plain[-1] < shift - 0.1
     assert bool(warned) == bool(shift) != figures["drift"]["unclear"]
+
+
+def often_none(rng, rows, rule, through_dose, lottery):
+    """Half get no dose, or two fifths the most. A `lottery` deals the same doses at random."""
+    x, hidden, noise, lot = rng.normal(size=(4, rows))
+    rank, lot = ndtr((0.6 * x + hidden + noise) / 1.54), ndtr(lot)
+    doses = {
+        "threshold": (2 * rank - 1).clip(0),
+        "cap": (rank / 0.6).clip(max=1),
+        "who": (rank > 0.5) * lot,
+        "how much": (lot > 0.5) * rank,
+    }
+    dose = rng.permutation(doses[rule]) if lottery else doses[rule]
+    steps = (x + (dose > 0) + 2 * dose + hidden * (2 * dose if through_dose else 1))[:, None]
+    table = pd.DataFrame(steps + rng.normal(0, 0.5, (rows, 2)), columns=["s1", "s2"]).assign(x=x, dose=dose)
+    return table.assign(y=table["s1"] + table["s2"] + rng.normal(size=rows))
+
+
+@pytest.mark.parametrize("through_dose", [False, True])
+@pytest.mark.parametrize("rule", ["threshold", "cap", "who", "how much"])
+def test_a_mass_of_doses_is_no_drift_however_it_was_chosen(rule, through_dose):
+    rng = np.random.default_rng(7)
+    history, trial = (often_none(rng, 10_000, rule, through_dose, lottery) for lottery in (False, True))
+    columns = {"dose": "dose", "outcome": "y", "short_term": ["s1", "s2"], "covariates": ["x"]}
+    data = SimpleNamespace(observational=history, columns=columns)
+    history, population, experiment = stages(data, trial.drop(columns="y"))
+    taken = measure_gap(history, population, *experiment).shrunk(np.ones(2), 0.0).size
+    assert (np.abs(taken.value) <= (1.96 * taken.stderr if through_dose else 0.02)).all()
 
 
 def test_the_backtest_does_not_credit_the_dose_with_the_sites_that_got_more_of_it():

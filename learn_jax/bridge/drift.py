@@ -5,6 +5,8 @@
 Confounding averages out over the history only if the hidden cause adds to S, whatever the dose. But those who got
 just the dose that their covariates foretell have a middling hidden cause, however it acts. So drift is read off at
 their doses. That leaves a little of a skewed cause, so the distance between the two readings counts as error.
+Where many got one dose, such as none, the middling ones may have been chosen by a rule of their own (Cragg 1971).
+Then neither reading is the safer, and drift is read halfway between them.
 """
 
 from typing import NamedTuple
@@ -68,16 +70,21 @@ def _with_doses(history: History, population: Sample) -> tuple[Sample, np.ndarra
 
 
 def _residuals(samples: list[Sample], x: list[np.ndarray], values: list[np.ndarray]) -> list[np.ndarray]:
-    """Each sample's `values` (n, d), less the history's regression on the dose, on `x`, and within levels."""
+    """Each sample's `values` (n, d), less the history's regression on the dose, on `x`, and within levels.
+
+    It may jump at a dose where the history has a mass, if the experiment tried that very dose.
+    """
     some, history = samples[0].spaced(tuning.SUBSAMPLE), samples[0]
     doses = [(each.dose[:, None] - history.dose.mean()) / (history.dose.std() + 1e-9) for each in samples]
     arms = fit_dose_basis(history.dose) if are_arms(history.dose) else None
-    bounded = [each.clip(doses[0].min(), doses[0].max()) for each in doses]
+    bounded, mass = [each.clip(doses[0].min(), doses[0].max()) for each in doses], _mass(history.dose[some])
+    jumps = not arms and mass in samples[1].dose
 
     def columns(side: int, rows: slice) -> np.ndarray:
         own, dose = x[side][rows], bounded[side][rows]
         of_dose = [arms(samples[side].dose[rows])] if arms else [dose ** np.arange(4), own * dose]
-        return np.hstack([*of_dose, own, own**2 / 2]).astype(float)
+        jump = [(samples[side].dose[rows, None] == mass) * np.c_[dose**0, own]] if jumps else []
+        return np.hstack([*of_dose, *jump, own, own**2 / 2]).astype(float)
 
     table = columns(0, some)
     regression = balancer(table, Sampling.of(OBSERVATIONAL, history.take(some)), table.shape[1] ** -0.5)
@@ -108,11 +115,11 @@ def _usual_doses(dose: np.ndarray, expected: np.ndarray) -> np.ndarray:
     return np.interp(expected * (expected @ own) / (expected @ expected + 1e-300), normal, values)
 
 
-def _shared_mass(history: np.ndarray, experiment: np.ndarray) -> float:
-    """A value that is far commoner than any other in the history, and that the experiment has too; or NaN."""
-    values, counts = np.unique(history, return_counts=True)
-    least = max(tuning.MASS * np.sort(np.r_[0, counts])[-2], tuning.EDGE * len(history))
-    return mass if counts.max() > least and (mass := values[counts.argmax()]) in experiment else np.nan
+def _mass(column: np.ndarray) -> float:
+    """A value that is far commoner than any other; or NaN."""
+    values, counts = np.unique(column, return_counts=True)
+    least = max(tuning.MASS * np.sort(np.r_[0, counts])[-2], tuning.EDGE * len(column))
+    return values[counts.argmax()] if counts.max() > least else np.nan
 
 
 def measure_gap(
@@ -140,9 +147,11 @@ def measure_gap(
     doses = _usual_doses(first.dose[some], (x[0][some] - centre) @ chosen), first.dose[some]
     totals = np.pad([np.average(basis(a), 0, own.masses[some]) for a in doses], ((0, 0), (0, count + 1)))
     at_usual, at_all = regression.weights(totals.T).T
+    at_best = at_usual if np.isnan(_mass(first.dose[some])) else (at_usual + at_all) / 2
     errors, mean = np.column_stack([*map(regression.residuals, in_experiment.T)]), own.mean(in_history)
-    drift = sampling.summed(at_usual @ in_experiment, sampling.by_unit(errors, at_usual)).plus(mean.scaled(-1))
-    plain = at_all @ in_experiment - mean.value
+    drift = sampling.summed(at_best @ in_experiment, sampling.by_unit(errors, at_best)).plus(mean.scaled(-1))
     # The truth may lie anywhere between the two readings.
-    drift = drift.allowing_for({"drift": (drift.value - plain)[None] / np.sqrt(3)})
-    return Gap(drift, plain, np.array([*map(_shared_mass, found[1][some].T, steps.values.T)]))
+    drift = drift.allowing_for({"drift": ((at_usual - at_all) @ in_experiment)[None] / np.sqrt(3)})
+    masses = np.array([*map(_mass, found[1][some].T)])
+    shared = np.where((steps.values == masses).any(axis=0), masses, np.nan)
+    return Gap(drift, at_all @ in_experiment - mean.value, shared)
