@@ -103,7 +103,7 @@ def under_latent(model: LongTermDoseResponse) -> LongTermDoseResponse:
     fitted, result = model.fitted, copy.copy(model)
     curves = replace(fitted.curves, shown=Shown())
     scorer = fitted.scorer and replace(fitted.scorer, curves=curves)
-    result._fitted = replace(fitted, curves=curves, scorer=scorer, _tailorings={})
+    result._fitted = replace(fitted, curves=curves, scorer=scorer)
     return result
 
 

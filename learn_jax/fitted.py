@@ -1,9 +1,10 @@
 """What a fit leaves, and what follows from it on first use."""
 
 import json
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,7 @@ from learn_jax.warnings import ExtrapolationWarning, GainWarning, of_kind
 
 # An average's covariance is formed for this many doses at a time.
 MOST_JOINT_DOSES = 1000
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,13 @@ class Fitted:
     sums: Sums | None = None  #: they stand in for the `population`, in a model that was saved without its rows
     through_steps: ThroughSteps | None = None
     path: tuple[Estimate, ...] = ()  #: if the dose stays on: the average curve at each step before the outcome's
-    _tailorings: dict[tuple[int, bytes], Tailoring] = field(default_factory=dict, repr=False, compare=False)
+    _known: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def _once(self, key: Hashable, work: Callable[[], _T]) -> _T:
+        """The summary, the report and the advice ask for some answers again and again."""
+        if key not in self._known:
+            self._known[key] = work()
+        return self._known[key]
 
     @property
     def has_rows(self) -> bool:
@@ -96,15 +104,18 @@ class Fitted:
         else:
             low, high = self.support.compared(with_lowest="instrument" in self.metrics)
             first, second = low if first is None else first, high if second is None else second
+        return self._once(("headline", first, second, sign), partial(self._headline, first, second, sign))
+
+    def _headline(self, first: float, second: float | None, sign: int) -> tuple[np.ndarray, dict[str, Any]]:
         ends, effect = self.comparisons.headline(first, second, sign)
-        found = {"effect": effect} | (self.comparisons.of_arms(ends[0]) if arms else {})
+        found = {"effect": effect} | (self.comparisons.of_arms(ends[0]) if self.curves.encoder.arms else {})
         if self.through_steps:
             found["rests_on"] = self.through_steps.rests_on(
                 self.curves, self.average(self.population, ends[None], True), ends
             )
         return ends, found
 
-    @cached_property
+    @property
     def compared_doses(self) -> np.ndarray:
         """Those of the default `headline`."""
         return self.headline()[0]
@@ -191,11 +202,8 @@ class Fitted:
             grid = self.support.candidates()
             best = grid[aim.worth(self.average(self.population, grid[None]).reported, grid).argmax()]
             return Tailoring(float(best), np.array([best]), NO_GAIN)
-        if (key := (aim.sign, aim.rates.tobytes())) not in self._tailorings:
-            self._tailorings[key] = tailor(
-                self.curves, self.held_out, self.typical_units, self.support.candidates(), aim
-            )
-        return self._tailorings[key]
+        work = partial(tailor, self.curves, self.held_out, self.typical_units, self.support.candidates(), aim)
+        return self._once(("tailoring", aim.sign, aim.rates.tobytes()), work)
 
     def held_out_at(self, ends: np.ndarray) -> HeldOut:
         """`held_out`, with these doses on its grid."""

@@ -42,7 +42,9 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 OWN_METHODS = [*METHODS]
-NO_NETWORK, NO_NETWORK_FLAGS = {"learners": "linear,splines"}, ["--set", "learners=linear,splines"]
+# Tests of other things spare the networks, and one of the folds.
+NO_NETWORK = {"learners": "linear,splines", "folds": 3}
+NO_NETWORK_FLAGS = ["--set", *(f"{name}={value}" for name, value in NO_NETWORK.items())]
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -112,6 +114,11 @@ def tables():
 @pytest.fixture(scope="session")
 def model(tables):
     return LongTermDoseResponse(steps=200).fit(*tables, **COLUMNS)
+
+
+@pytest.fixture(scope="session")
+def quick_model(tables):
+    return LongTermDoseResponse(**NO_NETWORK).fit(*tables, **COLUMNS)
 
 
 def shared_file(name):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from arms import TIMED, by_choice, by_lot, timed, two_arms
 from arms import fit as fit_arms
+from conftest import NO_NETWORK
 from lifelines import KaplanMeierFitter
 
 from benchmarks.blemishes.__main__ import draw, measure
@@ -29,7 +30,7 @@ def case(rows=(3000, 1200), **fixed):
 
 
 def fit(own, learners="linear,splines", **columns):
-    model = LongTermDoseResponse(learners=learners, assumption="latent")
+    model = LongTermDoseResponse(**NO_NETWORK | {"learners": learners}, assumption="latent")
     return model.fit(own.history, own.trial, **own.columns | columns)
 
 
@@ -40,7 +41,7 @@ def holds(model, own, widest=np.inf):
 
 def test_a_slice_of_the_benchmark_of_blemishes():
     seeds = range(10_040, 10_040 + len(KINDS))
-    runs = pd.DataFrame(measure(seed, learners="linear,splines") for seed in seeds)
+    runs = pd.DataFrame(measure(seed, **NO_NETWORK) for seed in seeds)
     assert {name for seed in seeds for name in draw(seed)[0]} == {*KINDS} and not runs["refused"].any()
     assert runs["latent covered"].mean() >= 0.85 and runs["latent miss"].max() < 4
 

@@ -5,6 +5,7 @@ import os
 import threading
 import time
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,6 +20,7 @@ from learn_jax.errors import HostError
 
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
 TRIAL = people(600, 1, experiment=True)
+CACHE = "jax_compilation_cache_dir", "jax_compilation_cache_max_size"
 
 
 @pytest.fixture(scope="module")
@@ -28,6 +30,8 @@ def client():
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
         "memory_limit": None,
+        # The workers need not compile again what this process has.
+        "env": {name.upper(): str(value) for name, value in jax.config.values.items() if name in CACHE},
     }
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster, set_as_default=False) as found:
         yield found

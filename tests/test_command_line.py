@@ -19,8 +19,6 @@ from learn_jax.errors import DataWarning
 from learn_jax.methods import settings_for
 
 RESULTS = {"model.safetensors", "curve.csv", "metrics.json", "config.toml", "report.html"}
-# Each new shape of table compiles the joint step again, which tests of other things can spare.
-NO_JOINT_STEP = "learners=linear,splines,trees"
 
 
 @pytest.fixture
@@ -30,7 +28,7 @@ def files(tables, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     tables[0].to_csv("o.csv", index=False)
     tables[1].to_excel("e.xlsx", index=False)
-    return ["--observational", "o.csv", "--experimental", "e.xlsx", *FLAGS, "--set", "steps=200"]
+    return ["--observational", "o.csv", "--experimental", "e.xlsx", *FLAGS, *NO_NETWORK_FLAGS]
 
 
 def names(folder):
@@ -41,7 +39,10 @@ def assert_curve_of(model, path, tolerance=1e-9):
     pd.testing.assert_frame_equal(pd.read_csv(path), model.average_curve(), rtol=tolerance)
 
 
-def test_a_run_leaves_its_files_repeats_from_its_config_and_overwrites_nothing(files, model, tmp_path, capsys):
+def test_a_run_leaves_its_files_repeats_from_its_config_and_overwrites_nothing(
+    files, quick_model, tmp_path, capsys
+):
+    model = quick_model
     assert train.main(files) == 0
     run = tmp_path / "runs" / "1"
     printed, (start, end) = " ".join(capsys.readouterr().out.split()), model.fitted.compared_doses
@@ -70,6 +71,7 @@ def test_results_that_appear_during_a_run_are_kept(files, tmp_path, monkeypatch)
 
 
 def test_a_killed_run_resumes_to_the_same_result(files, model, tmp_path):
+    files = [*files[: files.index("--set")], "--set", "steps=200"]
     process = start_python("-m", "learn_jax.train", *files, "--out", "run", cwd=tmp_path)
     while process.poll() is None and not list(tmp_path.glob("run/*/*.checkpoint")):
         time.sleep(0.02)
@@ -90,8 +92,7 @@ sys.exit(learn_jax.train.main(sys.argv[1:]))
 """
 
 
-def test_of_two_processes_only_the_first_writes(files, tmp_path, free_address, quick_compiler):
-    files = [*files, "steps=1", NO_JOINT_STEP]
+def test_of_two_processes_only_the_first_writes(files, tmp_path, free_address):
     assert train.main([*files, "--out", "alone"]) == 0
     shared = "-c", CHILD, *files, "--coordinator", free_address, "--processes", 2, "--bind", "127.0.0.1"
     started = [start_python(*shared, "--process", k, "--out", f"run{k}", cwd=tmp_path) for k in range(2)]
@@ -134,7 +135,8 @@ def test_a_warning_is_printed_once(capsys):
     assert shell.run(command) == 0 and capsys.readouterr().err == "Warning: Look.\n"
 
 
-def test_seeds_on_simulated_data(tmp_path, capsys):
+def test_seeds_on_simulated_data(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("learn_jax.report.page.render", lambda *_: "A report.")
     sizes = ["observational_rows=400", "experimental_rows=100", "test_rows=50"]
     flags = *NO_NETWORK_FLAGS, "--seed", "3", "--seeds", "2", "--out", str(tmp_path)
     assert train.main(["--option", *sizes, *flags]) == 0
@@ -149,7 +151,7 @@ def test_star_through_the_fast_path(tmp_path, quick_compiler):
     flags = [f"--{name}={shared_file(f'star/{name}.csv')}" for name in ("observational", "experimental")]
     for role, columns in STAR_COLUMNS.items():
         flags += [f"--{role.replace('_', '-')}", *np.atleast_1d(columns)]
-    flags += "--method", "learn", "--set", "steps=40", "hidden=16", "recurrent=false", NO_JOINT_STEP
+    flags += "--method", "learn", *NO_NETWORK_FLAGS, "steps=40", "hidden=16", "recurrent=false"
     assert train.main([*flags, "--out", str(tmp_path)]) == 0
     assert json.loads((tmp_path / "metrics.json").read_text("utf-8"))["training"]["fast_path_share"] == 1
     assert pd.read_csv(tmp_path / "curve.csv")["estimate"].between(550, 700).all()
@@ -180,11 +182,11 @@ def test_cluster_weight_and_link_have_flags_and_config_keys(tmp_path):
         assert [config.data["cluster"], config.data["sample_weight"], config.settings["link"]] == expected.split()
 
 
-def test_a_checkpoint_of_an_earlier_release_is_announced_and_passed_over(files, model, tmp_path, capsys):
+def test_a_checkpoint_of_an_earlier_release_is_announced_and_passed_over(files, quick_model, tmp_path, capsys):
     (tmp_path / "run" / ".unfinished").mkdir(parents=True)
     (tmp_path / "run" / ".unfinished" / f"{'0' * 24}.checkpoint").write_bytes(b"of format 2")
     assert train.main([*files, "--out", "run"]) == 0 and "starts again" in capsys.readouterr().err
-    assert_curve_of(model, tmp_path / "run" / "curve.csv")
+    assert_curve_of(quick_model, tmp_path / "run" / "curve.csv")
 
 
 def test_flags_win_over_the_config_file():

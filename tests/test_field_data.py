@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import COLUMNS, people, shared_file
+from conftest import COLUMNS, NO_NETWORK, people, shared_file
 
 from learn_jax import DataWarning, InputError, LongTermDoseResponse, load
 from learn_jax.datasets import TRIALS, generate
@@ -12,7 +12,7 @@ from learn_jax.datasets import TRIALS, generate
 pytestmark = pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
 EFFECT = {"T0": 0.25, "T1": 0.75}
 # The steps show all of the hidden cause here, and a wider interval would hide a bias.
-QUICK = {"learners": "linear,splines,trees", "assumption": "latent"}
+QUICK = NO_NETWORK | {"learners": "linear,splines,trees", "assumption": "latent"}
 
 
 def fit(name, seed=100, rows=(3000, 600), settings=QUICK, **options):

@@ -156,7 +156,7 @@ def test_fifty_steps_with_gaps():
         rng = tables[2]
         return [t.mask((rng.uniform(size=t.shape) < 0.3) & t.columns.str.startswith("s")) for t in tables[:2]]
 
-    model = fit(lambda x, a, u: x + a + 0.5 * u, steps=50, change=gaps)
+    model = fit(lambda x, a, u: x + a + 0.5 * u, steps=50, change=gaps, most_steps=60)
     assert model.ate(T0=0.1, T1=0.9) == pytest.approx(0.8, abs=0.2)
 
 

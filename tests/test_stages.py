@@ -181,16 +181,18 @@ def test_balancing_weights_are_the_least_variable_that_reach_their_totals():
     np.testing.assert_allclose(found, optimize.minimize(cost, np.zeros(30)).x, atol=1e-4)
 
 
-@pytest.mark.parametrize("size", [1, 6])
-def test_left_out_errors_equal_those_of_fits_without_each_cluster(size):
-    rng, cluster = np.random.default_rng(0), np.arange(60) // size
+@pytest.mark.parametrize("count", [None, 10, 25])
+def test_left_out_errors_equal_those_of_fits_without_each_cluster(count):
+    """Clusters are scattered over the table, and some are smaller than the columns are many."""
+    rng = np.random.default_rng(0)
+    cluster = 3 * rng.integers(count, size=60) if count else np.arange(60)
     columns, y, w = rng.normal(size=(60, 3)), rng.normal(size=60), rng.uniform(0.5, 2, 60)
 
     def errors(kept):
         scaled = columns[kept].T * w[kept]
         return y - columns @ np.linalg.solve(scaled @ columns[kept] + np.eye(3) / 0.1, scaled @ y[kept])
 
-    got, _ = balancer(columns, sampled(w, cluster if size > 1 else None), 0.1).left_out(errors(w > 0))
+    got, _ = balancer(columns, sampled(w, cluster if count else None), 0.1).left_out(errors(w > 0))
     np.testing.assert_allclose(got, [errors(cluster != cluster[row])[row] for row in range(60)], atol=1e-8)
 
 

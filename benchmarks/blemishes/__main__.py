@@ -26,7 +26,7 @@ def draw(seed: int) -> tuple[list[str], Case]:
     return chosen, case
 
 
-def measure(seed: int, **settings: str) -> dict[str, float]:
+def measure(seed: int, **settings: str | int) -> dict[str, float]:
     """A miss is the distance from the interval's middle, in standard errors. One fit serves both assumptions."""
     case = draw(seed)[1]
     try:

@@ -6,11 +6,12 @@ A column with a large prior variance in Λ is balanced exactly, and one with a s
 cheap (Hirshberg and Wager 2021). Σ α v is then c times the ridge regression of v on H (Bruns-Smith et al. 2023).
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from learn_jax.arrays import gram, in_blocks, ridge_inverse
+from learn_jax.arrays import BLOCK_ROWS, blocks, gram, in_blocks, ridge_inverse
 from learn_jax.score.sampling import Sampling
 
 #: A row or cluster that alone fixes a coefficient leaves no residual, which would be divided by zero.
@@ -49,30 +50,41 @@ class Balancer(NamedTuple):
         def factors(rows: Any) -> tuple[np.ndarray, np.ndarray]:
             """The hat matrix is the first times the second's transpose."""
             own = self.drawn[rows]
-            return self.slope[rows, None] * (own @ self.inverse), own * self.sampling.masses[rows, None]
+            solved = np.tensordot(own, self.inverse, 1)
+            return self.slope[rows][..., None] * solved, own * self.sampling.masses[rows][..., None]
 
         residuals, cluster = self.sampling.net(residuals), self.sampling.cluster
         leverage = in_blocks(lambda rows: np.einsum("nk,nk->n", *factors(rows)), len(residuals))
         result, largest = residuals / (1 - np.minimum(leverage, MOST_LEVERAGE)), leverage.max()
-        if cluster is not None:
-            order = np.argsort(cluster, kind="stable")
-            for rows in np.split(order, np.flatnonzero(np.diff(cluster[order])) + 1):
-                if len(rows) > 1:
-                    left, right = factors(rows)
-                    result[rows], own = _without_cluster(left, right.T, residuals[rows])
-                    largest = max(largest, own)
+        for rows in () if cluster is None else _of_equal_size(cluster):
+            left, right = factors(rows)
+            result[rows], own = _without_cluster(left, right.swapaxes(1, 2), residuals[rows][..., None])
+            largest = max(largest, own)
         return result, float(largest)
 
 
+def _of_equal_size(cluster: np.ndarray) -> Iterator[np.ndarray]:
+    """The rows (clusters, size) of all clusters that have several, a block at a time."""
+    order, sizes = np.argsort(cluster, kind="stable"), np.unique(cluster, return_counts=True)[1]
+    starts = sizes.cumsum() - sizes
+    for size in np.unique(sizes[sizes > 1]):
+        rows = order[starts[sizes == size, None] + np.arange(size)]
+        yield from (rows[some] for some in blocks(len(rows), 1 + BLOCK_ROWS // size))
+
+
 def _without_cluster(left: np.ndarray, right: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, float]:
-    """(I − hat)⁻¹ `residuals`, and the leverage, for a cluster whose block of the hat matrix is `left` `right`."""
+    """(I − hat)⁻¹ `residuals` (clusters, size, 1), where each cluster's block of hat is `left` `right`.
+
+    Also the largest leverage, if that is near 1.
+    """
     # The smaller of the two products has the same eigenvalues.
-    tall = len(left) > len(right)
+    tall = left.shape[1] > left.shape[2]
     hat = right @ left if tall else left @ right
-    leverage = np.linalg.eigvals(hat).real.max() if np.trace(hat) > MOST_LEVERAGE else 0.0
-    scale = MOST_LEVERAGE / max(leverage, MOST_LEVERAGE)
-    solved = np.linalg.solve(np.eye(len(hat)) - scale * hat, right @ residuals if tall else residuals)
-    return residuals + scale * left @ solved if tall else solved, leverage
+    leverage, high = np.zeros((len(hat), 1, 1)), np.trace(hat, axis1=1, axis2=2) > MOST_LEVERAGE
+    leverage[high, 0, 0] = np.linalg.eigvals(hat[high]).real.max(axis=1)
+    scale = MOST_LEVERAGE / np.maximum(leverage, MOST_LEVERAGE)
+    solved = np.linalg.solve(np.eye(hat.shape[1]) - scale * hat, right @ residuals if tall else residuals)
+    return (residuals + scale * left @ solved if tall else solved)[..., 0], leverage.max()
 
 
 def balancer(
