@@ -30,9 +30,11 @@ warnings.simplefilter("ignore")
 model, units, truth = load("run/model.safetensors"), pd.read_parquet("history/000.parquet"), np.load("truth.npz")
 start = time.perf_counter()
 model.predict(units[: int(sys.argv[1])], np.linspace(0.05, 0.95, 20))
-seconds, (low, high) = time.perf_counter() - start, model.ate_interval(T0=0.25, T1=0.75)
+seconds, effect = time.perf_counter() - start, model.ate_inference(T0=0.25, T1=0.75)
+print(effect.scores[effect.scores["row"].isna()], file=sys.stderr)
+of_rows = np.linalg.norm(effect.scores.dropna()["score"])
 errors = (model.predict("units.parquet", truth["doses"]) - truth["curves"]) ** 2
-print(json.dumps([seconds, np.trapezoid(errors, truth["doses"]).mean(), (low + high) / 2, (high - low) / 3.92]))
+print(json.dumps([seconds, np.trapezoid(errors, truth["doses"]).mean(), effect.estimate, effect.stderr, of_rows]))
 """
 
 
@@ -45,6 +47,7 @@ class Measured(NamedTuple):
     mise: float
     effect: float
     error: float
+    of_rows: float  #: the part of the standard error that is the rows' noise
 
 
 def write_tables(folder: Path, files: int) -> list[str]:
@@ -59,7 +62,7 @@ def write_tables(folder: Path, files: int) -> list[str]:
     np.savez(folder / "truth.npz", curves=data.true_curves(), doses=MISE_DOSES)
     columns = data.columns
     return [
-        *("--observational", "history", "--experimental", "trial.parquet", "--out", "run", "--overwrite"),
+        *("--observational", "history", "--experimental", "trial.parquet", "--out", "run", "--overwrite", "--rows"),
         *("--dose", columns["dose"], "--outcome", columns["outcome"]),
         *("--short-term", *columns["short_term"], "--covariates", *columns["covariates"]),
     ]
@@ -87,6 +90,7 @@ def _row(run: Measured) -> dict[str, str]:
         "peak GiB": f"{run.peak:.2f}",
         "conditional MISE": figure(run.mise),
         "standard error of the average effect": figure(run.error),
+        "the rows' part of it": figure(run.of_rows),
         "seconds to predict": figure(run.predict_seconds),
     }
 

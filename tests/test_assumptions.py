@@ -35,7 +35,7 @@ def draw(name, **options):
 
 def fit(data, history=None, **settings):
     history = data.observational if history is None else history
-    return LongTermDoseResponse(**NO_NETWORK, **settings).fit(history, data.experimental, **data.columns)
+    return LongTermDoseResponse(**NO_NETWORK | settings).fit(history, data.experimental, **data.columns)
 
 
 def covers(model, effect):
@@ -143,8 +143,10 @@ def test_drift_does_not_scale_the_effect_on_a_yes_or_no_outcome():
     data = draw("rare-event", observational_rows=8000, experimental_rows=2000)[0]
     steps = data.columns["short_term"]
     better = replace(data, experimental=data.experimental.assign(**{s: data.experimental[s] + 1.5 for s in steps}))
-    calm = fit(data, assumption="latent").ate(**ENDS)
-    drifted, left_in = (fit(better, assumption="latent", drift=each).ate(**ENDS) for each in ("auto", False))
+    calm = fit(data, assumption="latent", folds=4).ate(**ENDS)
+    drifted, left_in = (
+        fit(better, assumption="latent", folds=4, drift=each).ate(**ENDS) for each in ("auto", False)
+    )
     assert drifted == pytest.approx(calm, rel=0.1) and left_in / calm > 1.5
 
 

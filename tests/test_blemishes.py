@@ -7,6 +7,7 @@ from arms import TIMED, by_choice, by_lot, timed, two_arms
 from arms import fit as fit_arms
 from conftest import NO_NETWORK
 from lifelines import KaplanMeierFitter
+from scipy.special import expit
 
 from benchmarks.blemishes.__main__ import draw, measure
 from benchmarks.blemishes.kinds import KINDS
@@ -52,6 +53,30 @@ def test_gaps_that_tell_of_the_outcome_are_steps_of_their_own(kind, world):
     model = fit(own)
     assert holds(model, own, 0.8) and "no s3" in model.fitted.curves.encoder.roles.measures
     assert model.summary()["rows"]["experimental"]["rows_used"] == len(own.trial)
+
+
+def wandering(rng, rows, dose, shape):
+    """Four steps, and an outcome that bends in the last, or jumps where it leaves 0."""
+    x, hidden, *noise = rng.normal(size=(7, rows))
+    dose = expit(hidden + noise[4]) if dose is None else dose
+    steps = [x / 2 + dose + hidden / 2 + 0.3 * noise[0]]
+    for own in noise[1:4]:
+        steps.append(0.85 * steps[-1] + 0.3 * dose + 0.55 * own)
+    outcome = steps[-1] ** 2 if shape == "bend" else 2.0 * (steps[-1] > 1)
+    steps = np.transpose(steps) if shape == "bend" else np.transpose(steps).clip(1) - 1
+    return pd.DataFrame(steps, columns=[*"pqrs"]).assign(x=x, dose=dose, y=outcome + rng.normal(0, 0.5, rows))
+
+
+@pytest.mark.parametrize("shape, learners", [("bend", "splines"), ("jump", "splines,trees")])
+def test_those_who_drop_out_at_high_doses_do_not_bias_a_bridge_that_bends(shape, learners):
+    rng = np.random.default_rng(0)
+    truth = np.diff([wandering(rng, 200_000, dose, shape)["y"].mean() for dose in (0.2, 0.8)])[0]
+    history, trial = wandering(rng, 4000, None, shape), wandering(rng, 8000, rng.random(8000), shape)
+    trial.loc[rng.random(8000) < 0.6 * trial["dose"], [*"qrs"]] = np.nan
+    model = LongTermDoseResponse(**NO_NETWORK | {"learners": learners}, assumption="latent")
+    model.fit(history, trial.drop(columns="y"), dose="dose", outcome="y", short_term=[*"pqrs"], covariates=["x"])
+    lower, upper = model.ate_interval(T0=0.2, T1=0.8)
+    assert lower < truth < upper < lower + 0.3 * truth
 
 
 def test_the_bridge_does_not_learn_from_steps_that_were_filled_in():

@@ -189,7 +189,7 @@ def test_bad_plans_are_refused(tables, changes, message):
 
 def test_a_folds_fit_does_not_trust_trees_that_learned_its_rows():
     data = generate("rules", 101, observational_rows=3000, experimental_rows=300)
-    model = LongTermDoseResponse(seed=101, **NO_NETWORK | {"learners": "linear,splines,trees"})
+    model = LongTermDoseResponse(seed=101, learners="linear,splines,trees")
     fitted = model.fit(data.observational, data.experimental, **data.columns).fitted
     surface = fitted.curves.surface
     assert surface.columns.terms[-1] == ("one", "trees")

@@ -10,7 +10,7 @@ from scipy import stats
 from benchmarks.portfolio.tests import STAR
 from benchmarks.variants.worlds import COLUMNS as OF_ARMS
 from benchmarks.variants.worlds import World
-from learn_jax import Bridge, InputError, LongTermDoseResponse, NotFittedError, load
+from learn_jax import Bridge, InputError, LongTermDoseResponse, NotFittedError, load, tuning
 from learn_jax.cli.main import main
 from learn_jax.datasets.launches import COLUMNS, app_tests
 from learn_jax.portfolio import learning
@@ -195,6 +195,16 @@ def test_tests_that_share_a_table_are_never_pooled(bridge, tmp_path):
     table["test"] = table["test"].replace("promo", "other")
     assert LongTermDoseResponse(**NO_NETWORK).fit(bridge, table, dose="variant").ate_interval(T0="A", T1="B")[0] < 0
     assert "Current tests" not in bridge.report(tmp_path / "page.html", found[:0]).read_text("utf-8")
+
+
+def test_a_stored_bridge_imputes_the_same_whatever_the_tuning(monkeypatch):
+    past = app_tests(1, 6)
+    past[STEPS[-1]] = np.exp(stats.zscore(past[STEPS[-1]]))
+    bridge = Bridge(**NO_NETWORK).fit(past, **PLAIN)
+    expected = bridge.impute(past[:200])
+    for name in [name for name in vars(tuning) if name.isupper()]:
+        monkeypatch.setattr(tuning, name, 2 * getattr(tuning, name))
+    np.testing.assert_array_equal(bridge.impute(past[:200]), expected)
 
 
 def _spoiled(factor):

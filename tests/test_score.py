@@ -160,18 +160,22 @@ def test_unit_effects_average_to_the_average_effect(model, tables):
     assert model.effect(tables[0], **EFFECT).mean() == pytest.approx(model.ate(**EFFECT), rel=1e-6)
 
 
-def test_the_error_counts_gaps_that_fall_mostly_in_one_arm():
+@pytest.mark.parametrize("count, lost", [(1, slice(None)), (10, slice(1, None)), (10, slice(6))], ids=str)
+def test_gaps_that_fall_mostly_in_one_arm_leave_no_bias_and_count_in_the_error(count, lost):
+    """The dose moves a random walk. Units drop out of it, or come late, and only the furthest gap matters."""
     rng, dose, ratios = np.random.default_rng(0), np.arange(600) % 2 * 1.0, []
-    for _ in range(400):
-        x, steps = rng.normal(size=(600, 1)), rng.normal(size=(600, 1, 1))
-        measured = (rng.random(600) > 0.8 * dose)[:, None, None]
+    slopes = np.eye(count)[0 if lost.stop else -1]
+    for _ in range(300):
+        x, steps = rng.normal(size=(600, 1)), rng.normal(size=(600, count, 1)).cumsum(axis=1) + dose[:, None, None]
+        measured = np.ones(steps.shape, bool)
+        measured[rng.random(600) < 0.8 * dose, lost] = False
         sample = Sample(x, dose, steps * measured, measured, 0 * dose)
-        filled = fill_gaps(sample, np.eye(1), np.ones((1, 1), bool))
-        values = Imputed.measured(filled.values[:, 0])._replace(gaps=filled.passed_on[:, 0])
+        filled = fill_gaps(sample, np.eye(1), np.ones((count, 1), bool), slopes)
+        values = Imputed.measured(filled.values @ slopes)._replace(gaps=filled.passed_on)
         flat = Variances(np.full(3, 100.0), np.full(3, 100.0), 1.0)
         found = score(Sampling.of(EXPERIMENTAL, sample), values, np.c_[dose, x, dose**0], flat, np.eye(3)[:, :1])
-        ratios.append(found.estimate.value / found.estimate.stderr)
-    assert np.std(ratios) == pytest.approx(1, abs=0.1)
+        ratios.append((found.estimate.value - 1) / found.estimate.stderr)
+    assert np.sqrt(np.mean(np.square(ratios))) == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize("trend", [lambda t: t, np.cos])

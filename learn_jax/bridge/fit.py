@@ -89,15 +89,21 @@ class FittedBridge(NamedTuple):
         return self.balanced.reader
 
     def impute(self, table: Sample, steps: Steps) -> Imputed:
-        """m + Φ β, for any rows that the bridge did not learn from."""
-        members = _learned(self.stack, seen := self.reader(table, steps.as_read))
+        """m + Φ β, for any rows that the bridge did not learn from.
+
+        A bridge that bends is biased at a gap's forecast, so it reads a value that was drawn for the gap. What a
+        straight bridge makes of that draw is only noise, and is taken off again.
+        """
+        read, slopes, noise = steps.as_read, self.reader.slopes - self.reader.known, 0.0
+        if steps.scatter is not None:
+            read, noise = read._replace(values=read.values + steps.scatter), steps.scatter @ slopes
+        members = _learned(self.stack, seen := self.reader(table, read))
         balanced = self.balanced(seen, members.mean(axis=1))
         # The drift that the learners and Φ do not read passes through a straight bridge.
-        unread = float(np.sum(steps.unread * (self.reader.slopes - self.reader.known)))
-        members = _lowered(self.stack.link, members, unread)
-        members = members + (self.reader.known_part(table, steps) + balanced @ self.correction)[:, None]
+        members = _lowered(self.stack.link, members, float(np.sum(steps.unread * slopes)))
+        members = members + (self.reader.known_part(table, steps) + balanced @ self.correction - noise)[:, None]
         loadings = np.hstack([balanced, steps.values @ self.doubtful], dtype=np.float32)
-        return Imputed(members.mean(axis=1), members, loadings, self.errors, steps.passed_on @ self.reader.slopes)
+        return Imputed(members.mean(axis=1), members, loadings, self.errors, steps.passed_on)
 
 
 class Learned(NamedTuple):

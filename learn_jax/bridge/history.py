@@ -94,8 +94,8 @@ class History(NamedTuple):
         return [*map(key, names)].index(key(name))
 
     @property
-    def steps_of(self) -> Callable[[Sample], Steps]:
-        """From another table to its short-term columns. It holds no rows, so a worker gets none with it."""
+    def steps_of(self) -> Callable[..., Steps]:
+        """`fill_gaps`, for another table. It holds no rows, so a worker gets none with it."""
         return partial(fill_gaps, projection=self.projection, used=self.used)
 
     def links(self, premise: Premise) -> list[Link]:

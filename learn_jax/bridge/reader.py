@@ -43,7 +43,7 @@ class Reader(NamedTuple):
     known: np.ndarray  #: (d,) slopes of the part of m that is not learned
     index_slopes: np.ndarray  #: on the learned columns
     tailed: np.ndarray  #: which of those have a long tail
-    tail_scales: np.ndarray  #: (2, tailed) their least value, and their mean above it
+    tail_scales: np.ndarray  #: (2, tailed) their least value, and the unit in which the rest is counted
     centre: np.ndarray | float  #: of the columns
     spread: np.ndarray | float
     cells: np.ndarray  #: (steps, measures): where the learned columns lie in a `Sample`
@@ -62,8 +62,8 @@ class Reader(NamedTuple):
         return _filled_in(rows, steps.measured[:, self.learned], self.blanks) <= self.most_filled
 
     def _table(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        steps, (lowest, typical) = steps @ self.directions, self.tail_scales
-        logarithms = np.log1p(tuning.LOG_SCALE * np.maximum(steps[:, self.tailed] - lowest, 0) / typical)
+        steps, (lowest, unit) = steps @ self.directions, self.tail_scales
+        logarithms = np.log1p(np.maximum(steps[:, self.tailed] - lowest, 0) / unit)
         table = np.column_stack([steps @ self.index_slopes, x @ self.projection, steps, logarithms])
         return ((table - self.centre) / self.spread).astype(np.float32)
 
@@ -152,7 +152,8 @@ def fit_reader(history: History, premise: Premise) -> Reader:
     slopes, of_x = np.split(slopes, [steps.shape[1]])
     tailed = np.array([len(np.unique(s)) > 2 and stats.skew(s) > tuning.LONG_TAIL for s in steps.T], bool)
     lowest = steps[:, tailed].min(axis=0)
-    scales, cells = np.stack([lowest, (steps[:, tailed] - lowest).mean(axis=0)]), np.zeros_like(history.used)
+    scales = np.stack([lowest, (steps[:, tailed] - lowest).mean(axis=0) / tuning.LOG_SCALE])
+    cells = np.zeros_like(history.used)
     cells[tuple(np.argwhere(history.used)[premise.learned].T)] = True
     cells = cells[cells.any(axis=1)]
     # Where few rows are whole, the third with the fewest gaps stands in for them.

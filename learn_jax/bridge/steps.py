@@ -9,21 +9,25 @@ from learn_jax import tuning
 from learn_jax.sample import Sample
 from learn_jax.treatment import dose_columns
 
-# Passes over the columns with gaps. Where units only drop out, the first already has nearly all of the answer.
+# Passes over the columns with gaps. The first reads only earlier columns, which is exact where units only drop out.
+# From the zeros in later ones, a long series would take hundreds of passes to recover.
 _PASSES = 5
+_TIE = 1e-6  # What rounding may put between equal forecasts.
 
 
 class Steps(NamedTuple):
-    """The d short-term columns of one table. The first three arrays are (n, d)."""
+    """The d short-term columns of one table. The first two arrays are (n, d)."""
 
     values: np.ndarray
     measured: np.ndarray  #: which cells were no gaps
-    passed_on: np.ndarray  #: each measured cell's residual, times the number of gaps that it speaks for
+    passed_on: np.ndarray  #: (n,) what each row's own noise adds to the outcomes of those whose gaps it fills
     unread: np.ndarray | float = 0.0  #: (d,) what was taken off the `values`, but not for the bridge's learners
+    scatter: np.ndarray | None = None  #: (n, d) if there are gaps: a value drawn for each, less the one filled in
 
     def take(self, rows: np.ndarray | slice) -> "Steps":
         """Only the given rows."""
-        return Steps(self.values[rows], self.measured[rows], self.passed_on[rows], self.unread)
+        scatter = None if self.scatter is None else self.scatter[rows]
+        return Steps(self.values[rows], self.measured[rows], self.passed_on[rows], self.unread, scatter)
 
     def less(self, shift: np.ndarray, masses: np.ndarray) -> "Steps":
         """With a `shift` (d,) taken off. The learners still read a column with one of the `masses` (d,) as it was.
@@ -39,27 +43,29 @@ class Steps(NamedTuple):
         return self._replace(values=self.values + self.unread, unread=0.0) if np.any(self.unread) else self
 
 
-def fill_gaps(sample: Sample, projection: np.ndarray, used: np.ndarray) -> Steps:
-    """The cells that are `used` (steps, measures), each gap filled by regression on other steps, the dose and x.
+class _Fill(NamedTuple):
+    """One regression of a column with gaps, among the rows that have it."""
 
-    Each table is filled on its own: the relations of another would carry its confounding over. Of many
-    steps, those are used that go most with the column, so the work grows with their square.
+    column: int
+    others: np.ndarray
+    products: np.ndarray  #: of those others
+    slopes: np.ndarray
+
+
+def _fill(table: np.ndarray, measured: np.ndarray) -> list[_Fill]:
+    """Fill the gaps in the first columns of the `table`, in place, and return each regression that did so.
+
+    Of many steps, those are used that go most with the column, so the work grows with their square.
     """
-    values, measured = sample.short_term[:, used], sample.observed[:, used]
-    gappy, passed_on = np.flatnonzero(~measured.all(axis=0)), np.zeros(values.shape, np.float32)
-    if len(gappy) == 0:
-        return Steps(values, measured, passed_on)
-    x = sample.covariates @ projection[:, : tuning.LEADING]
-    table = np.column_stack([values, x, dose_columns(sample.dose, 2), np.ones(sample.size)])
     # Every slope has a ridge of one row.
     products = table.T @ table + np.diag(np.r_[np.ones(table.shape[1] - 1), 1e-9])
-    count, sizes = values.shape[1], np.sqrt(np.diag(products))
+    count, sizes, fills = measured.shape[1], np.sqrt(np.diag(products)), []
     nearest = np.argsort(
         -np.abs(products[:count, :count] / sizes[:count]) + np.diag(np.full(count, np.inf)), axis=1
     )
-    for turn, column in itertools.product(range(_PASSES), gappy):
-        others = np.r_[nearest[column, : min(count - 1, tuning.LEADING)], count : len(sizes)]
-        gaps = ~measured[:, column]
+    for turn, column in itertools.product(range(_PASSES), np.flatnonzero(~measured.all(axis=0)).tolist()):
+        steps, gaps = nearest[column, : count - 1], ~measured[:, column]
+        others = np.r_[steps[(turn > 0) | (steps < column)][: tuning.LEADING], count : len(sizes)]
         rows = table[gaps]
         given, before = rows[:, others], rows[:, column].copy()
         known = products[np.ix_(others, others)] - given.T @ given
@@ -67,8 +73,58 @@ def fill_gaps(sample: Sample, projection: np.ndarray, used: np.ndarray) -> Steps
         products[column] -= before @ rows
         rows[:, column] = table[gaps, column] = given @ slopes
         products[:, column] = products[column] = products[column] + rows[:, column] @ rows
-        if turn == _PASSES - 1:
-            # A row speaks for more gaps where rows like it have more: at its dose, say.
-            fitted, spoken_for = (table[:, others] @ np.c_[slopes, np.linalg.solve(known, given.sum(axis=0))]).T
-            passed_on[:, column] = (table[:, column] - fitted) * spoken_for
-    return Steps(table[:, : values.shape[1]], measured, passed_on)
+        fills.append(_Fill(column, others, known, slopes))
+    return fills
+
+
+def _passed_on(filled: np.ndarray, measured: np.ndarray, fills: list[_Fill], slopes: np.ndarray) -> np.ndarray:
+    """`Steps.passed_on`, for a bridge with these `slopes` (d,): the delta method, back through the `fills`.
+
+    A row's residual moves a regression, and so the gaps that this fills, and those that are filled from them.
+    """
+    result, worth = np.zeros(len(filled)), np.zeros(filled.shape)
+    worth[:, : len(slopes)] = slopes
+    for column, others, products, own in reversed(fills):
+        gaps, given = ~measured[:, column], filled[:, others]
+        of_gaps, worth[gaps, column] = worth[gaps, column], 0
+        # A row speaks for more gaps where rows like it have more: at its dose, say.
+        spoken_for = given @ np.linalg.solve(products, of_gaps @ given[gaps])
+        result += ~gaps * (filled[:, column] - given @ own) * spoken_for
+        worth[np.ix_(gaps, others)] += np.outer(of_gaps, own)
+    return result
+
+
+def _drawn(filled: np.ndarray, measured: np.ndarray, fills: list[_Fill]) -> np.ndarray:
+    """The `filled` table, where each gap has instead what was measured in a row of a like forecast.
+
+    That is predictive mean matching (Little 1988). It follows the same `fills`, so that a row's gaps go together.
+    """
+    table, rng = filled.copy(), np.random.default_rng(0)
+    for column, others, _, slopes in (each for each in fills if measured[:, each.column].any()):
+        gaps = ~measured[:, column]
+        donors = filled[np.flatnonzero(~gaps)[:: 1 + (~gaps).sum() // tuning.SUBSAMPLE]]
+        order = np.argsort(forecasts := donors[:, others] @ slopes, kind="stable")
+        own = table[gaps][:, others] @ slopes
+        # The donor is any of those that tie with the gap's forecast, or one of the nearest few on either side.
+        first, last = (np.searchsorted(forecasts[order], own + tie) for tie in (-_TIE, _TIE))
+        first, last = (first - tuning.FEW_ROWS).clip(0), (last + tuning.FEW_ROWS).clip(max=len(order))
+        table[gaps, column] = donors[order[first + (rng.random(len(own)) * (last - first)).astype(int)], column]
+    return table
+
+
+def fill_gaps(sample: Sample, projection: np.ndarray, used: np.ndarray, slopes: np.ndarray | None = None) -> Steps:
+    """The cells that are `used` (steps, measures), each gap filled by regression on other steps, the dose and x.
+
+    Each table is filled on its own: the relations of another would carry its confounding over. For rows whose
+    outcomes are to be imputed, give the `slopes` (d,) of a straight bridge.
+    """
+    values, measured = sample.short_term[:, used], sample.observed[:, used]
+    if measured.all():
+        return Steps(values, measured, np.zeros(sample.size))
+    x, count = sample.covariates @ projection[:, : tuning.LEADING], values.shape[1]
+    table = np.column_stack([values, x, dose_columns(sample.dose, 2), np.ones(sample.size)])
+    fills = _fill(table, measured)
+    if slopes is None:
+        return Steps(table[:, :count], measured, np.zeros(sample.size))
+    scatter = (_drawn(table, measured, fills) - table)[:, :count]
+    return Steps(table[:, :count], measured, _passed_on(table, measured, fills, slopes), scatter=scatter)

@@ -5,7 +5,6 @@ import numpy as np
 from learn_jax import tuning
 from learn_jax.data.arms import FEWEST_ROWS
 from learn_jax.data.encoding import Prepared
-from learn_jax.data.study import Study
 from learn_jax.designs.protocol import Design, Findings, register
 from learn_jax.errors import InputError
 from learn_jax.sample import Sample
@@ -36,9 +35,6 @@ def _listed(names: list[str]) -> str:
 
 @register
 class Labelled(Design):
-    def applies(self, study: Study) -> bool:
-        return True
-
     def findings(self, prepared: Prepared, settings: Settings, sampling: Sampling) -> Findings:
         if (arms := prepared.encoder.arms) is None:
             return {}, []

@@ -11,10 +11,9 @@ from scipy import stats
 from learn_jax import tuning
 from learn_jax.arrays import FLAT
 from learn_jax.data.encoding import Prepared
-from learn_jax.data.study import Study
 from learn_jax.designs.protocol import Design, Findings, register
 from learn_jax.sample import Sample
-from learn_jax.score import EXPERIMENTAL, Estimate, Imputed, Sampling, balancer, on_the_dose
+from learn_jax.score import EXPERIMENTAL, Imputed, Sampling, balancer, on_the_dose
 from learn_jax.treatment import fit_dose_basis
 from learn_jax.warnings import FollowUpWarning, of_kind
 
@@ -49,9 +48,6 @@ def largest_shift(residuals: np.ndarray, shares: np.ndarray) -> np.ndarray:
 class Attrition(Design):
     order = 2  # It bounds whatever outcomes the other designs leave.
 
-    def applies(self, study: Study) -> bool:
-        return True
-
     def imputed(
         self, prepared: Prepared, seen: Sample, sampling: Sampling, imputed: Imputed
     ) -> tuple[Imputed, Findings]:
@@ -61,7 +57,7 @@ class Attrition(Design):
         plain = balancer(fit_dose_basis(rows.dose)(rows.dose), Sampling.of(EXPERIMENTAL, rows), FLAT)
         bound = largest_shift(plain.residuals(imputed.values), 1 - (1 - lost[kept]) / (1 - lost.min()))
         # With a deviation of 1 / √2 of the bound, a 95% interval holds a truth at the very bound 9 times in 10.
-        error = Estimate(np.zeros(1), {"rows lost": np.full((1, 1), np.sqrt(0.5))})
+        imputed = imputed.doubting("rows lost", bound[:, None] / np.sqrt(2))
         count = prepared.counts["experimental"]["dropped_without_outcome"]
         figures = {"rows": count, "least_share": float(lost.min()), "most_share": float(lost.max())}
         message = (
@@ -70,4 +66,4 @@ class Attrition(Design):
             "cannot show who they are, so the intervals allow that they did as well as the best who stayed, or as "
             "badly as the worst. If an empty step means 0, fill that in."
         )
-        return imputed.with_errors(bound[:, None], error), ({"lost": figures}, of_kind(FollowUpWarning, [message]))
+        return imputed, ({"lost": figures}, of_kind(FollowUpWarning, [message]))

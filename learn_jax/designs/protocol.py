@@ -20,8 +20,8 @@ class Design:
     order: ClassVar[int] = 0  #: designs act in this order
 
     def applies(self, study: Study) -> bool:
-        """Whether the arguments of `fit` ask for it."""
-        raise NotImplementedError
+        """Whether the arguments of `fit` ask for it. By default, it looks at every study."""
+        return True
 
     def outcomes(self, prepared: Prepared) -> Prepared:
         """The tables, with outcomes that a regression can take."""

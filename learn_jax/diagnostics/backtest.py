@@ -101,7 +101,8 @@ def backtest(
     kept = experiment.short_term.copy()
     kept[:, history.used] = steps.as_read.values
     trial = trial._replace(short_term=kept[second, :-1], observed=trial.observed[:, :-1])
-    imputed, measured = bridge.impute(trial, earlier.steps_of(trial)), steps.values[second, place]
+    imputed = bridge.impute(trial, earlier.steps_of(trial, slopes=bridge.reader.slopes))
+    measured = steps.values[second, place]
 
     x = _controls(earlier, past.outcome, trial)
     controls, own = x[1][:, : trial.size // tuning.ROWS_A_CONTROL], sampling.take(second)

@@ -15,7 +15,10 @@ from learn_jax.warnings import AssumptionWarning, OverlapWarning, of_kind
 
 
 def with_drift_error(bridge: FittedBridge, rows: Sample, steps: Steps, imputed: Imputed, drift: Drift) -> Imputed:
-    """An error in the `drift` moves all steps alike, and a bridge that bends passes more of it on for some rows."""
+    """An error in the `drift` moves all steps alike, and a bridge that bends passes more of it on for some rows.
+
+    So the steps are lowered a little and imputed again. Each row's change is its loading on that error.
+    """
     slopes, masses = bridge.reader.slopes[:, None], drift.masses
     index = (steps.values - steps.values.mean(axis=0)) @ slopes
     # The steps move as they do with their index, and by a third of its deviation, so that trees have a slope.

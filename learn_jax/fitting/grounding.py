@@ -107,6 +107,7 @@ def _samples(
     _, settings, seed, prepared = work.task
     experiment, link, findings = prepared.experimental, work.curve.problem.target.link, [*work.findings]
     seen, fold = work.reader(experiment, work.steps), experiment.folds(settings.folds, seed)
+    # The first loadings are Φ itself. A design may replace them.
     balanced = imputed.loadings[:, : len(learned.bridge.correction)]
     imputed, doubts = _doubted(work, learned, imputed)
     if prepared.alone:
@@ -134,7 +135,8 @@ def _further(work: Groundwork, bridge: FittedBridge, treatment: Treatment) -> Sh
 
     def imputed(enrolled: Sample) -> Further:
         shard = enrolled.take(enrolled.observed.any(axis=(1, 2)))
-        steps = drift.off(steps_of(shard)) if drift else steps_of(shard)
+        steps = steps_of(shard, slopes=bridge.reader.slopes)
+        steps = drift.off(steps) if drift else steps
         found = bridge.impute(shard, steps).modelled(link)
         own = shard.folds(folds, seed), found.loadings, found.values, Sampling.of(EXPERIMENTAL, shard)
         rows = bridge.reader.rows(shard, bridge.reader(shard, steps), *own)

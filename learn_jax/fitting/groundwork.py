@@ -100,16 +100,17 @@ def lay_groundwork(task: Task) -> Groundwork:
     """It raises `InputError` for a study or an assumption that could give no honest answer."""
     settings, prepared = task.settings, task.prepared
     history = History.of(prepared, settings, task.seed)
-    sampling, steps = sampling_of(prepared, history.projection), history.steps_of(prepared.experimental)
+    sampling = sampling_of(prepared, history.projection)
     findings = [design.findings(prepared, settings, sampling) for design in designs_of(prepared)]
+    premise = premise_of(history)
+    reader, links = fit_reader(history, premise), history.links(premise)
+    steps = history.steps_of(prepared.experimental, slopes=reader.slopes)
     gap = measure_gap(history, prepared.population, prepared.experimental, steps, sampling)
     if settings.drift is True and gap is None:
         raise InputError(
             "drift needs the history's doses: without them, a gap between the samples may be the dose's effect. "
             "If nobody in the history got any, add the dose column with 0 in it. Or leave drift at its default."
         )
-    premise = premise_of(history)
-    reader, links = fit_reader(history, premise), history.links(premise)
 
     def of_bridge() -> Started:
         problem, theirs = bridge_problem(history, reader, links, task.patience), settings.bridge_learner

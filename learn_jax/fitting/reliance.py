@@ -65,6 +65,7 @@ def fit_reliance(samples: Samples, curve: np.ndarray, direct: Imputed, fit: Fit)
     """`curve` is h at the history's rows in `samples`, held out.
 
     `direct` is the experiment's imputed outcomes, less the same with the bridge held at one dose.
+    θ_o has the value of the history's curves, and the errors of β and the regression of m − h: those of Y − h.
     """
     history, columns, alpha = samples.history, fit.surface.columns, fit.average.weights
     gaps, grid, features = history.bridge - curve, columns.treatment.grid, columns.stack.features

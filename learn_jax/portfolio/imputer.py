@@ -103,7 +103,7 @@ class TableReader(NamedTuple):
         )
         outcome = self.numbers(frame, roles.outcome) if has_outcome else np.full(len(frame), np.nan)
         outcome, (x, levels) = (outcome - encoder.outcome_mean) / encoder.outcome_scale, encoder.split(units)
-        steps = Steps(np.nan_to_num(values), ~np.isnan(values), np.zeros(values.shape))
+        steps = Steps(np.nan_to_num(values), ~np.isnan(values), np.zeros(len(values)))
         return (
             Sample(
                 x, dose, by_step(steps.values, roles), by_step(steps.measured, roles) == 1, outcome, levels=levels

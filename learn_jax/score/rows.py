@@ -72,6 +72,7 @@ class Samples(NamedTuple):
         """
         sampling = self.experiment.sampling.varying(modifiers)
         found = score(sampling, self.imputed.less(curve), columns[1][:, : len(totals)], variances, totals)
+        # The imputed outcomes already hold the history's sum for Φ alone, so only the change in α_o is added.
         change = self.history_weights(found.weights, columns) - self.scored * self.history_weights(found.weights)
         both = found.estimate.plus(history := self.history_total(change))
         freedom = min(satterthwaite(found.estimate, history), sampling.randomization.freedom)
