@@ -271,6 +271,26 @@ def test_a_mass_of_doses_is_no_drift_however_it_was_chosen(rule, through_dose):
     assert (np.abs(taken.value) <= (1.96 * taken.stderr if through_dose else 0.02)).all()
 
 
+@pytest.mark.parametrize("lacks", ["the mass at none", "the middle doses"])
+def test_no_drift_is_taken_off_where_the_experiment_lacks_the_doses_that_would_show_it(lacks):
+    rng = np.random.default_rng(7)
+
+    def table(dose):
+        x, hidden, noise = rng.normal(size=(3, 8000))
+        dose = dose(hidden + noise)
+        return pd.DataFrame({"x": x, "dose": dose, "s": x + dose + hidden, "y": hidden + rng.normal(size=8000)})
+
+    history = table(ndtr if "middle" in lacks else lambda push: (push > 0) * rng.random(8000))
+    trial = table(lambda _: rng.choice([0.8, 0.9] if "middle" in lacks else [0.25, 0.5, 0.75], 8000))
+    columns = {"dose": "dose", "outcome": "y", "short_term": ["s"], "covariates": ["x"]}
+    data = SimpleNamespace(observational=history, columns=columns)
+    history, population, experiment = stages(data, trial.drop(columns="y"))
+    gap = measure_gap(history, population, *experiment)
+    taken = gap.shrunk(np.ones(1), 0.0).size
+    assert np.abs(taken.value).max() < 0.01 and (taken.stderr >= 0.95 * np.abs(gap.drift.value)).all()
+    assert np.abs(gap.drift.value).min() > 0.1
+
+
 def test_the_backtest_does_not_credit_the_dose_with_the_sites_that_got_more_of_it():
     data, _ = draw("unequal-odds", experimental_rows=1500)
     history, _, experiment = stages(data, trial := data.experimental)

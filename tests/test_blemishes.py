@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from arms import TIMED, by_choice, by_lot, timed, two_arms
 from arms import fit as fit_arms
-from conftest import NO_NETWORK
+from conftest import COLUMNS, NO_NETWORK
 from lifelines import KaplanMeierFitter
 from scipy.special import expit
 
@@ -77,6 +77,29 @@ def test_those_who_drop_out_at_high_doses_do_not_bias_a_bridge_that_bends(shape,
     model.fit(history, trial.drop(columns="y"), dose="dose", outcome="y", short_term=[*"pqrs"], covariates=["x"])
     lower, upper = model.ate_interval(T0=0.2, T1=0.8)
     assert lower < truth < upper < lower + 0.3 * truth
+
+
+@pytest.mark.parametrize("kind", ["group", "slope", "bend"])
+def test_dropping_out_biases_no_arm_and_no_group_where_the_steps_are_not_straight(kind):
+    """The arm acts in one group, or through the first step; or the second step bends in the first."""
+    rng, arm, group = np.random.default_rng(0), np.arange(80_000) % 2 * 1.0, np.arange(80_000) // 2 % 2 * 1.0
+    first = 0.5 * arm + rng.normal(size=len(arm))
+    second = {"group": first + 2 * arm * group, "slope": (1 + arm) * first, "bend": np.logaddexp(0, 3 * first)}[
+        kind
+    ]
+    steps = np.c_[first, second + rng.normal(0, 0.5, len(arm))][..., None]
+    measured = np.ones(steps.shape, bool)
+    measured[rng.random(len(arm)) < (0.1 + 0.5 * group if kind == "group" else 0.6 * expit(-2 * first)), 1] = False
+    sample = Sample(group[:, None], arm, steps * measured, measured, None)
+    filled = fill_gaps(sample, np.eye(1), np.ones((2, 1), bool), np.array([0, 1.0]))
+    errors = pd.Series(filled.values[:, 1] + filled.passed_on - steps[:, 1, 0])
+    assert errors.groupby([arm, group]).mean().abs().max() < 0.03
+
+
+def test_a_step_that_one_arm_lacks_is_refused(tables):
+    trial = tables[1].assign(hours=np.arange(300) % 2 * 40)
+    with pytest.raises(InputError, match=r"'q2' is empty in .* the 150 rows of one arm"):
+        LongTermDoseResponse().fit(tables[0], trial.assign(q2=trial["q2"].mask(trial["hours"] > 0)), **COLUMNS)
 
 
 def test_the_bridge_does_not_learn_from_steps_that_were_filled_in():

@@ -226,6 +226,17 @@ def test_steps_may_have_different_measures():
     np.testing.assert_allclose(sample.short_term[:, 0, 0], sample.short_term[:, 0, 1], atol=1e-6)
 
 
+def test_a_step_that_is_larger_only_for_its_larger_doses_is_in_the_same_unit():
+    rng = np.random.default_rng(0)
+    history, trial = people(1000, 0).assign(hours=rng.beta(4, 1, 1000)), people(300, 1, True)
+    trial["hours"] = rng.beta(2, 3, 300)
+    history, trial = (each.assign(q1=each["q1"] * each["hours"] ** 3) for each in (history, trial))
+    assert history["q1"].median() > 6 * trial["q1"].median()
+    assert prepare(history, trial, assign_roles(**COLUMNS)).experimental.size == 300
+    with pytest.raises(InputError, match="another unit"):
+        prepare(history, trial.assign(q1=trial["q1"] / 10), assign_roles(**COLUMNS))
+
+
 def test_a_short_term_outcome_in_another_unit_is_called_out():
     for factor in (7, 0.01):
         with pytest.raises(InputError, match=r"'q1' is typically .* in another unit"):

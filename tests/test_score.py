@@ -171,7 +171,7 @@ def test_gaps_that_fall_mostly_in_one_arm_leave_no_bias_and_count_in_the_error(c
         measured[rng.random(600) < 0.8 * dose, lost] = False
         sample = Sample(x, dose, steps * measured, measured, 0 * dose)
         filled = fill_gaps(sample, np.eye(1), np.ones((count, 1), bool), slopes)
-        values = Imputed.measured(filled.values @ slopes)._replace(gaps=filled.passed_on)
+        values = Imputed.measured(filled.values @ slopes + filled.passed_on)
         flat = Variances(np.full(3, 100.0), np.full(3, 100.0), 1.0)
         found = score(Sampling.of(EXPERIMENTAL, sample), values, np.c_[dose, x, dose**0], flat, np.eye(3)[:, :1])
         ratios.append((found.estimate.value - 1) / found.estimate.stderr)

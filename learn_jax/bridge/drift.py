@@ -40,6 +40,7 @@ class Gap(NamedTuple):
     drift: Estimate  #: (d,)
     plain: np.ndarray  #: (d,) its mean over the history's own doses
     masses: np.ndarray  #: as in `Drift`
+    tried: bool  #: whether the experiment has the doses at which it is read
 
     def whole(self) -> Drift:
         """The drift as it was measured."""
@@ -49,9 +50,10 @@ class Gap(NamedTuple):
         """The drift, times James and Stein's factor for its sum with `slopes`. The rest counts as error.
 
         As far as the covariates have `fixed` the experiment's dose, it shows nothing at the history's doses.
+        Nor does it where it has not `tried` them: the gap at its own doses may be all confounding.
         """
         size = self.drift.times(slopes[:, None])
-        share = (1 - fixed) * max(0.0, 1 - size.stderr[0] ** 2 / (size.value[0] ** 2 + 1e-300))
+        share = (1 - fixed) * self.tried * max(0.0, 1 - size.stderr[0] ** 2 / (size.value[0] ** 2 + 1e-300))
         rest = {"drift left in": (1 - share) * self.drift.value[None]}
         return Drift(self.drift.scaled(share).allowing_for(rest), self.masses)
 
@@ -122,6 +124,11 @@ def _mass(column: np.ndarray) -> float:
     return values[counts.argmax()] if counts.max() > least else np.nan
 
 
+def _tried(usual: np.ndarray, mass: float, experiment: np.ndarray) -> bool:
+    """Whether the `experiment`'s doses span the middle of the `usual` ones, and include any `mass`."""
+    return bool(experiment.min() <= np.median(usual) <= experiment.max() and (np.isnan(mass) or mass in experiment))
+
+
 def measure_gap(
     history: History, population: Sample, experiment: Sample, steps: Steps, sampling: Sampling
 ) -> Gap | None:
@@ -147,11 +154,12 @@ def measure_gap(
     doses = _usual_doses(first.dose[some], (x[0][some] - centre) @ chosen), first.dose[some]
     totals = np.pad([np.average(basis(a), 0, own.masses[some]) for a in doses], ((0, 0), (0, count + 1)))
     at_usual, at_all = regression.weights(totals.T).T
-    at_best = at_usual if np.isnan(_mass(first.dose[some])) else (at_usual + at_all) / 2
+    mass = _mass(first.dose[some])
+    at_best = at_usual if np.isnan(mass) else (at_usual + at_all) / 2
     errors, mean = np.column_stack([*map(regression.residuals, in_experiment.T)]), own.mean(in_history)
     drift = sampling.summed(at_best @ in_experiment, sampling.by_unit(errors, at_best)).plus(mean.scaled(-1))
     # The truth may lie anywhere between the two readings.
     drift = drift.allowing_for({"drift": ((at_usual - at_all) @ in_experiment)[None] / np.sqrt(3)})
     masses = np.array([*map(_mass, found[1][some].T)])
     shared = np.where((steps.values == masses).any(axis=0), masses, np.nan)
-    return Gap(drift, at_all @ in_experiment - mean.value, shared)
+    return Gap(drift, at_all @ in_experiment - mean.value, shared, _tried(doses[0], mass, experiment.dose))

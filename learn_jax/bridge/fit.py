@@ -101,9 +101,10 @@ class FittedBridge(NamedTuple):
         balanced = self.balanced(seen, members.mean(axis=1))
         # The drift that the learners and Φ do not read passes through a straight bridge.
         members = _lowered(self.stack.link, members, float(np.sum(steps.unread * slopes)))
-        members = members + (self.reader.known_part(table, steps) + balanced @ self.correction - noise)[:, None]
+        added = self.reader.known_part(table, steps) + balanced @ self.correction + steps.passed_on - noise
+        members = members + added[:, None]
         loadings = np.hstack([balanced, steps.values @ self.doubtful], dtype=np.float32)
-        return Imputed(members.mean(axis=1), members, loadings, self.errors, steps.passed_on)
+        return Imputed(members.mean(axis=1), members, loadings, self.errors)
 
 
 class Learned(NamedTuple):

@@ -20,7 +20,7 @@ class Steps(NamedTuple):
 
     values: np.ndarray
     measured: np.ndarray  #: which cells were no gaps
-    passed_on: np.ndarray  #: (n,) what each row's own noise adds to the outcomes of those whose gaps it fills
+    passed_on: np.ndarray  #: (n,) what each row adds to its imputed outcome, for the gaps that it helps to fill
     unread: np.ndarray | float = 0.0  #: (d,) what was taken off the `values`, but not for the bridge's learners
     scatter: np.ndarray | None = None  #: (n, d) if there are gaps: a value drawn for each, less the one filled in
 
@@ -52,10 +52,18 @@ class _Fill(NamedTuple):
     slopes: np.ndarray
 
 
+def _bend(values: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """(n,): a step's distance from its mean, less the line that best fits that; and 0 in its gaps."""
+    line = np.c_[measured, values * measured]
+    distance = np.abs(values - values @ measured / max(measured.sum(), 1)) * measured
+    return distance - line @ np.linalg.lstsq(line, distance)[0]
+
+
 def _fill(table: np.ndarray, measured: np.ndarray) -> list[_Fill]:
     """Fill the gaps in the first columns of the `table`, in place, and return each regression that did so.
 
-    Of many steps, those are used that go most with the column, so the work grows with their square.
+    Those d steps are followed by their d bends. Of many steps, those are used that go most with the column, so the
+    work grows with their square. Only the nearest earlier one may bend.
     """
     # Every slope has a ridge of one row.
     products = table.T @ table + np.diag(np.r_[np.ones(table.shape[1] - 1), 1e-9])
@@ -65,7 +73,11 @@ def _fill(table: np.ndarray, measured: np.ndarray) -> list[_Fill]:
     )
     for turn, column in itertools.product(range(_PASSES), np.flatnonzero(~measured.all(axis=0)).tolist()):
         steps, gaps = nearest[column, : count - 1], ~measured[:, column]
-        others = np.r_[steps[(turn > 0) | (steps < column)][: tuning.LEADING], count : len(sizes)]
+        others = np.r_[
+            steps[(turn > 0) | (steps < column)][: tuning.LEADING],
+            count + steps[steps < column][:1],
+            2 * count : len(sizes),
+        ]
         rows = table[gaps]
         given, before = rows[:, others], rows[:, column].copy()
         known = products[np.ix_(others, others)] - given.T @ given
@@ -78,19 +90,20 @@ def _fill(table: np.ndarray, measured: np.ndarray) -> list[_Fill]:
 
 
 def _passed_on(filled: np.ndarray, measured: np.ndarray, fills: list[_Fill], slopes: np.ndarray) -> np.ndarray:
-    """`Steps.passed_on`, for a bridge with these `slopes` (d,): the delta method, back through the `fills`.
+    """`Steps.passed_on`, for a bridge with these `slopes` (d,): augmented weighting (Robins et al. 1994).
 
-    A row's residual moves a regression, and so the gaps that this fills, and those that are filled from them.
+    A row's residual in each of the `fills` is added for the gaps that it speaks for. So a mean is right, in any
+    group, if either the regressions are or the weights are. A gap is worth its slope, and the gaps filled from it.
     """
     result, worth = np.zeros(len(filled)), np.zeros(filled.shape)
     worth[:, : len(slopes)] = slopes
     for column, others, products, own in reversed(fills):
         gaps, given = ~measured[:, column], filled[:, others]
         of_gaps, worth[gaps, column] = worth[gaps, column], 0
-        # A row speaks for more gaps where rows like it have more: at its dose, say.
-        spoken_for = given @ np.linalg.solve(products, of_gaps @ given[gaps])
-        result += ~gaps * (filled[:, column] - given @ own) * spoken_for
         worth[np.ix_(gaps, others)] += np.outer(of_gaps, own)
+        # These weights give the measured rows the gaps' totals. A row speaks for more where rows like it have more.
+        weights = given @ np.linalg.solve(products, of_gaps @ given[gaps])
+        result += ~gaps * weights * (filled[:, column] - given @ own)
     return result
 
 
@@ -122,7 +135,8 @@ def fill_gaps(sample: Sample, projection: np.ndarray, used: np.ndarray, slopes: 
     if measured.all():
         return Steps(values, measured, np.zeros(sample.size))
     x, count = sample.covariates @ projection[:, : tuning.LEADING], values.shape[1]
-    table = np.column_stack([values, x, dose_columns(sample.dose, 2), np.ones(sample.size)])
+    bends = np.transpose([*map(_bend, values.T, measured.T)])
+    table = np.column_stack([values, bends, x, dose_columns(sample.dose, 2), np.ones(sample.size)])
     fills = _fill(table, measured)
     if slopes is None:
         return Steps(table[:, :count], measured, np.zeros(sample.size))

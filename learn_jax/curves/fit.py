@@ -18,9 +18,6 @@ from learn_jax.score import Estimate, Imputed, Rows, Samples, Sampling, Scored, 
 from learn_jax.shards import Shards
 from learn_jax.threads import in_threads
 
-#: A shard of a large experiment: its rows, and their `Imputed.gaps`.
-Further = tuple[Rows, np.ndarray]
-
 
 def _regressions(columns: Columns, rows: Rows) -> tuple[Regression, Regression]:
     """Of the experiment's rows: for the average curve, and for the unit curves."""
@@ -93,14 +90,13 @@ class Fit(NamedTuple):
     population: Blocks
 
 
-def _of_shard(columns: Columns, fitted: list[tuple[np.ndarray, np.ndarray]], shard: Further) -> list[BlockSums]:
+def _of_shard(columns: Columns, fitted: list[tuple[np.ndarray, np.ndarray]], rows: Rows) -> list[BlockSums]:
     """For each of the two `_regressions`, which were `fitted` with these coefficients and variances."""
-    rows, gaps = shard
-    return [block_sums(own, gaps, *each) for own, each in zip(_regressions(columns, rows), fitted, strict=True)]
+    return [block_sums(own, *each) for own, each in zip(_regressions(columns, rows), fitted, strict=True)]
 
 
 def _with_the_rest(
-    columns: Columns, first: list[tuple[Regression, Correction]], imputed: Imputed, rest: Shards[Further]
+    columns: Columns, first: list[tuple[Regression, Correction]], imputed: Imputed, rest: Shards[Rows]
 ) -> list[Estimate]:
     """The coefficients of both regressions, from all of the experiment's rows."""
     fitted = [(each.coefficients, each.variances.chosen) for _, each in first]
@@ -112,7 +108,7 @@ def _with_the_rest(
 def fit_surface(
     columns: Columns,
     samples: Samples,
-    rest: Shards[Further],
+    rest: Shards[Rows],
     population: Sample,
     trees: Patience | None,
     match: bool,

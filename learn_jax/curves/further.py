@@ -26,18 +26,18 @@ class BlockSums(NamedTuple):
         return BlockSums(self.rows + other.rows, self.gram + other.gram, self.equations.plus(other.equations))
 
 
-def block_sums(rows: Regression, gaps: np.ndarray, coefficients: np.ndarray, variances: np.ndarray) -> BlockSums:
-    """Where f has these `coefficients`, and Λ these `variances`. `gaps` is as in `Imputed`."""
+def block_sums(rows: Regression, coefficients: np.ndarray, variances: np.ndarray) -> BlockSums:
+    """Where f has these `coefficients`, and Λ these `variances`."""
     fitted = rows.link.mean(rows.offset + rows.columns @ coefficients)
     linear = balancer(rows.columns, rows.sampling, variances, rows.link.slope(fitted))
-    errors = linear.left_out(linear.residuals(rows.values - fitted))[0] + gaps
+    errors = linear.left_out(linear.residuals(rows.values - fitted))[0]
     return BlockSums(len(fitted), linear.gram, rows.sampling.total(rows.instruments, rows.values - fitted, errors))
 
 
 def of_all_rows(first: Regression, imputed: Imputed, correction: Correction, further: BlockSums) -> Estimate:
     """γ_all, from the `correction` that the `first` sample gave, on its `imputed` outcomes."""
     prior, noise = correction.prior, correction.variances.noise
-    sums = block_sums(first, imputed.gaps, correction.coefficients, correction.variances.chosen).plus(further)
+    sums = block_sums(first, correction.coefficients, correction.variances.chosen).plus(further)
     # The bridge's errors are the same in every block, so the first sample's rows stand for all.
     of_bridge = imputed.errors.times(imputed.loadings.T @ first.instruments * sums.rows / len(first.values))
     moments = sums.equations.plus(of_bridge)

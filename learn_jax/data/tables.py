@@ -111,7 +111,7 @@ def gather(observational: Any, experimental: Any, roles: Roles, labels: Sequence
     if len(checked) == 2 and not roles.study.event:
         check_blank_zeros(roles.measures, {own.name: own.short_term for own in checked})
     for place, name in enumerate(roles.measures if len(checked) == 2 else ()):
-        check_units(name, *(own.short_term[:, place] for own in checked))
+        check_units(name, [own.short_term[:, place] for own in checked], [own.dose for own in checked])
     if len(checked) == 2 and not layout.alone and checked[0].fingerprint == checked[1].fingerprint:
         same = (
             "The observational and the experimental table are the same table, so neither can check the other. Give "

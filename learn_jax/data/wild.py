@@ -11,7 +11,7 @@ _MOST_SLIPS = 3
 # A slip lies beyond the rest by this many times their range, and this many times the length of their outer tenth.
 # The second spares long tails: the largest of a Pareto sample of index 2 passes it in 1 column of 200.
 _RANGES, _TAILS = 3.0, 15.0
-# A week's total is seven times a day's. No dose is expected to do as much.
+# A week's total is seven times a day's.
 _OTHER_UNIT = 5.0
 
 
@@ -67,10 +67,18 @@ def far_outcomes(column: pd.Series, values: np.ndarray, where: str) -> list[str]
     return _named(column, values, wild_cells(values), where, advice)
 
 
-def check_units(name: str, history: np.ndarray, experiment: np.ndarray) -> None:
-    """Refuse a short-term column whose values other than 0 differ `_OTHER_UNIT` times in size, and in spread."""
-    sizes = [np.abs(each[~np.isnan(each) & (each != 0)]) for each in (history, experiment)]
-    if min(map(len, sizes)) < 5 * _MOST_SLIPS:
+def check_units(name: str, values: list[np.ndarray], doses: list[np.ndarray]) -> None:
+    """Refuse a short-term column whose `values` other than 0 differ `_OTHER_UNIT` times in size, and in spread.
+
+    The history's come first. Where both have rows at the experiment's middle `doses`, only those are compared.
+    """
+    first_dose, last_dose = np.nanquantile(doses[1], [0.25, 0.75])
+    alike = [own[(first_dose <= dose) & (dose <= last_dose)] for own, dose in zip(values, doses, strict=True)]
+    for rows in (alike, values):
+        sizes = [np.abs(each[~np.isnan(each) & (each != 0)]) for each in rows]
+        if min(map(len, sizes)) >= 5 * _MOST_SLIPS:
+            break
+    else:
         return
     (low, middle, high) = np.transpose([np.quantile(each, [0.1, 0.5, 0.9]) for each in sizes])
     for first, second in ((0, 1), (1, 0)):

@@ -10,14 +10,17 @@ import numpy as np
 from scipy import stats
 
 from learn_jax import tuning
+from learn_jax.arrays import cluster_sums
 from learn_jax.bridge import fill_gaps
+from learn_jax.data.arms import FEWEST_ROWS
 from learn_jax.data.encoding import Prepared, by_step
 from learn_jax.data.study import Study
-from learn_jax.designs.protocol import Design, register
+from learn_jax.designs.protocol import Design, Findings, register
 from learn_jax.errors import InputError
 from learn_jax.learners import screen
 from learn_jax.sample import Sample
 from learn_jax.score import EXPERIMENTAL, OBSERVATIONAL, Imputed, Sampling, Variances, balancer, score
+from learn_jax.settings import Settings
 from learn_jax.treatment import fit_dose_basis
 
 # To take a mere gap for information would leave confounding in the rows that have it, so the test is strict.
@@ -59,6 +62,21 @@ def _check_as_common(prepared: Prepared, used: np.ndarray, marked: np.ndarray) -
                 "gaps may mean something else. If some units have not reached that step, leave out those rows, or "
                 "the step. If they did leave, write what a step is then, such as 0, in both tables."
             )
+
+
+def _check_every_arm(prepared: Prepared) -> None:
+    """Refuse a step that an arm lacks. Its gaps would be filled as if that arm did nothing new there."""
+    rows, encoder = prepared.experimental, prepared.encoder
+    measured = rows.observed[:, prepared.observational.observed.any(axis=0)]
+    doses, arm, sizes = np.unique(rows.dose, return_inverse=True, return_counts=True)
+    lacking = (cluster_sums(1.0 * measured, arm) < tuning.FEW_ROWS) & (sizes >= FEWEST_ROWS)[:, None]
+    if lacking.any() and (len(doses) <= tuning.MANY_ARMS or encoder.arms):
+        place, column = np.argwhere(lacking)[0]
+        raise InputError(
+            f"Short-term column {encoder.roles.measures[column]!r} is empty in all, or nearly all, of the "
+            f"{sizes[place]:,} rows of one arm of the experiment, so nothing shows what that arm does to it. Leave "
+            "that step out, or that arm."
+        )
 
 
 def with_gap_columns(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -105,6 +123,10 @@ class Gaps(Design):
     def applies(self, study: Study) -> bool:
         """With a time to an event, the follow-up says who has left."""
         return study.event is None
+
+    def findings(self, prepared: Prepared, settings: Settings, sampling: Sampling) -> Findings:
+        _check_every_arm(prepared)
+        return {}, []
 
     def outcomes(self, prepared: Prepared) -> Prepared:
         history, experiment = prepared.observational, prepared.enrolled or prepared.experimental

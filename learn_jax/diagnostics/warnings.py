@@ -38,7 +38,7 @@ def drift_findings(gap: Gap | None, taken_off: Drift | None, slopes: np.ndarray,
         "biases the curve's level, and its effects too unless the bridge is straight. If it may be drift, as "
         "between a good and a bad year, leave drift at its default."
     )
-    shown = p_value < _DRIFT_LEVEL and abs(size) > _DRIFT_MATTERS
+    shown = p_value < _DRIFT_LEVEL and abs(size) > _DRIFT_MATTERS and gap.tried
     figures = {
         "applied": taken_off is not None,
         "size": size * scale,

@@ -13,7 +13,6 @@ from learn_jax.bridge.push import fit_push
 from learn_jax.curves import (
     Curves,
     Fit,
-    Further,
     Scorer,
     Units,
     fit_columns,
@@ -38,7 +37,7 @@ from learn_jax.fitting.groundwork import Groundwork
 from learn_jax.fitting.reliance import Reliance, fit_reliance
 from learn_jax.learners import Featurize, Network, Splines, mix
 from learn_jax.sample import Sample
-from learn_jax.score import EXPERIMENTAL, OBSERVATIONAL, Imputed, Samples, Sampling
+from learn_jax.score import EXPERIMENTAL, OBSERVATIONAL, Imputed, Rows, Samples, Sampling
 from learn_jax.shards import Shards
 from learn_jax.training.replication import Networks
 from learn_jax.training.restarts import Settled
@@ -128,19 +127,19 @@ def _samples(
     return Samples(history, residuals, rows, imputed, step), findings
 
 
-def _further(work: Groundwork, bridge: FittedBridge, treatment: Treatment) -> Shards[Further]:
+def _further(work: Groundwork, bridge: FittedBridge, treatment: Treatment) -> Shards[Rows]:
     """The shards of a large experiment, as its first sample was imputed and weighted."""
     (_, settings, seed, prepared), link = work.task, work.curve.problem.target.link
     steps_of, folds, drift = work.history.steps_of, settings.folds, work.drift
 
-    def imputed(enrolled: Sample) -> Further:
+    def imputed(enrolled: Sample) -> Rows:
         shard = enrolled.take(enrolled.observed.any(axis=(1, 2)))
         steps = steps_of(shard, slopes=bridge.reader.slopes)
         steps = drift.off(steps) if drift else steps
         found = bridge.impute(shard, steps).modelled(link)
         own = shard.folds(folds, seed), found.loadings, found.values, Sampling.of(EXPERIMENTAL, shard)
         rows = bridge.reader.rows(shard, bridge.reader(shard, steps), *own)
-        return weighted_by_precision(rows, treatment, tuning.UNSEEN), found.gaps
+        return weighted_by_precision(rows, treatment, tuning.UNSEEN)
 
     return prepared.rest_of_experiment.map(imputed)
 

@@ -19,7 +19,7 @@ from learn_jax.score.sampling import Sampling
 from learn_jax.treatment import DoseBasis, fit_dose_basis
 
 
-@stored("imputed outcomes", "values members loadings errors gaps by_bridge")
+@stored("imputed outcomes", "values members loadings errors by_bridge")
 class Imputed(NamedTuple):
     """Long-term outcomes of the experiment's rows, which err by `loadings` times the errors of a few numbers."""
 
@@ -27,18 +27,17 @@ class Imputed(NamedTuple):
     members: np.ndarray  #: (n, K) the same, by the bridge that never saw each fold of the history
     loadings: np.ndarray  #: (n, j)
     errors: Estimate  #: (j,) of value 0
-    gaps: np.ndarray  #: (n,) what each row's own noise adds to the rows whose gaps it helped to fill
     by_bridge: bool = True  #: False for values that would be right however wrong the bridge is
 
     @classmethod
     def measured(cls, values: np.ndarray) -> "Imputed":
         """Values that need no bridge."""
         no_loadings, no_errors = np.empty((len(values), 0)), Estimate(np.empty(0), {})
-        return cls(values, values[:, None], no_loadings, no_errors, 0 * values, by_bridge=False)
+        return cls(values, values[:, None], no_loadings, no_errors, by_bridge=False)
 
     def take(self, rows: np.ndarray | slice) -> "Imputed":
         """Only the given rows."""
-        by_row = "values", "members", "loadings", "gaps"
+        by_row = "values", "members", "loadings"
         return self._replace(**{name: getattr(self, name)[rows] for name in by_row})
 
     def less(self, curve: np.ndarray) -> "Imputed":
@@ -59,7 +58,7 @@ class Imputed(NamedTuple):
     def modelled(self, link: Link) -> "Imputed":
         """From the standardized scale to the link's."""
         own = self._replace(values=link.rescaled(self.values), members=link.rescaled(self.members))
-        return own._replace(errors=self.errors.scaled(link.factor), gaps=link.factor * self.gaps)
+        return own._replace(errors=self.errors.scaled(link.factor))
 
 
 class Variances(NamedTuple):
@@ -92,7 +91,7 @@ def score(
     regression = balancer(columns, sampling, variances.chosen)
     alpha, unexplained = regression.weights(totals), regression.residuals(residuals.values)
     errors, leverage = regression.left_out(unexplained)
-    experiment = sampling.total(alpha, residuals.values, errors + residuals.gaps)
+    experiment = sampling.total(alpha, residuals.values, errors)
     # What strata and controls explain cancels in an effect, but not in the curve's level.
     evenly = np.outer(sampling.masses / sampling.masses.sum(), alpha.sum(axis=0))
     experiment = experiment.plus(sampling.total(evenly, 0 * errors, unexplained - sampling.net(unexplained)))
