@@ -100,6 +100,9 @@ def test_a_step_that_one_arm_lacks_is_refused(tables):
     trial = tables[1].assign(hours=np.arange(300) % 2 * 40)
     with pytest.raises(InputError, match=r"'q2' is empty in .* the 150 rows of one arm"):
         LongTermDoseResponse().fit(tables[0], trial.assign(q2=trial["q2"].mask(trial["hours"] > 0)), **COLUMNS)
+    trial.loc[trial["hours"] > 0, ["q1", "q2"]] = np.nan
+    with pytest.raises(InputError, match="always 0, but for rows whose outcomes are empty"):
+        LongTermDoseResponse().fit(tables[0], trial, **COLUMNS)
 
 
 def test_the_bridge_does_not_learn_from_steps_that_were_filled_in():

@@ -63,7 +63,10 @@ def test_workers_give_the_same_fit_although_one_is_killed_and_leave_no_rows(clie
     threading.Thread(target=kill_one, daemon=True).start()
     found = LongTermDoseResponse(**settings).fit(history, TRIAL, **COLUMNS, scheduler=client)
     pd.testing.assert_frame_equal(found.average_curve(), expected.average_curve(), atol=1e-3)
-    assert found.summary()["rows"] == expected.summary()["rows"] and found.summary()["training"]["joint_steps"] > 0
+    assert (
+        found.fitted.metrics["rows"] == expected.fitted.metrics["rows"]
+        and found.fitted.metrics["training"]["joint_steps"] > 0
+    )
     client.wait_for_workers(2)
     gc.collect()
     assert client.run(os.getpid) != before and not any(tmp_path.glob("learn_jax-*"))
@@ -90,7 +93,7 @@ def test_the_command_takes_an_address_and_bad_input_comes_back_from_a_worker(cli
     TRIAL.to_parquet("trial.parquet")
     flags = ["--observational", history, "--experimental", "trial.parquet", *FLAGS, *NO_NETWORK_FLAGS]
     flags += ["--scheduler", client.scheduler.address]
-    assert train.main(flags) == 0 and load("runs/1/model.safetensors").summary()["population_rows"] == 8000
+    assert train.main(flags) == 0 and load("runs/1/model.safetensors").fitted.metrics["population_rows"] == 8000
     row = np.flatnonzero(dealing.shard_of(np.arange(2000), 8000, 5000, 3) == 1)[0]
     table = pd.read_parquet("history/0.parquet")
     table.assign(q2=table["q2"].mask(table.index == row, np.inf)).to_parquet("history/0.parquet")

@@ -25,7 +25,7 @@ def fit(name, seed=100, rows=(3000, 600), settings=QUICK, **options):
 def test_awkward_outcomes_get_their_link_and_stay_in_range(name, link, tmp_path):
     model, data, effects = fit(name, rows=(12_000, 3000))
     lower, upper = model.ate_interval(**EFFECT)
-    assert model.summary()["link"] == link and f"Link:{link:>{22 + len(link)}}" in str(model.summary())
+    assert model.fitted.metrics["link"] == link and f"Link:{link:>{22 + len(link)}}" in str(model.summary())
     assert lower < effects.mean() < upper and upper - lower < 1.5 * abs(effects.mean())
     bands = model.predict_interval(data.test, [0, 0.5, 1])
     model.save(tmp_path / "m", rows=True)
@@ -35,7 +35,7 @@ def test_awkward_outcomes_get_their_link_and_stay_in_range(name, link, tmp_path)
 
 
 def test_a_setting_overrides_the_link():
-    assert fit("counts", settings=QUICK | {"link": "identity"})[0].summary()["link"] == "identity"
+    assert fit("counts", settings=QUICK | {"link": "identity"})[0].fitted.metrics["link"] == "identity"
 
 
 @pytest.mark.parametrize("name", ["constant", "opposed"])
@@ -49,7 +49,7 @@ def test_units_with_one_effect_get_one_effect(name):
 
 def test_trees_find_a_rule_and_survive_saving(tmp_path):
     model, data, effects = fit("rules", rows=(6000, 600))
-    assert model.summary()["learners"]["curve"]["trees"] > 0.5
+    assert model.fitted.metrics["learners"]["curve"]["trees"] > 0.5
     assert np.corrcoef(model.effect(data.test, **EFFECT), effects)[0, 1] > 0.9
     # The first pools the members, and the second keeps them apart.
     np.testing.assert_allclose(model.predict(data.test, [0.2, 0.7]), model.predict_band(data.test, [0.2, 0.7])[0])
@@ -132,7 +132,7 @@ def test_a_new_number_of_rows_compiles_nothing(model, tables, compiled):
 def test_a_failed_network_is_left_out_with_a_warning(tables):
     with pytest.warns(DataWarning, match="network was left out.*Lower learning_rate"):
         model = LongTermDoseResponse(learning_rate=1e20).fit(*tables, **COLUMNS)
-    assert model.summary()["learners"]["curve"]["network"] == 0
+    assert model.fitted.metrics["learners"]["curve"]["network"] == 0
     assert model.ate(T0=10, T1=50) == pytest.approx(40 * (0.5 + 0.5 / 3), abs=3)
 
 
@@ -146,4 +146,4 @@ def test_the_small_split_of_actg_fits():
     model = LongTermDoseResponse(seed=8, assumption="latent").fit(*tables, **TRIALS["ACTG 193A"].columns(tables[0]))
     lower, upper = model.ate_interval(T0=1, T1=3)
     assert lower < 0.443 < upper < lower + 1
-    assert model.summary()["warnings"] == []
+    assert model.fitted.metrics["warnings"] == []

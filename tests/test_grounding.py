@@ -75,7 +75,9 @@ def test_with_no_confounding_none_is_found_and_the_curves_agree():
     uncorrected = model.fitted.curves.uncorrected().predict(
         model.fitted.curves.encoder.encode_units(UNITS)[0], doses[None]
     )
-    assert model.summary()["hidden_confounding_p_value"] > 0.01 and covers(model, uncorrected.mean(axis=0), doses)
+    assert model.fitted.metrics["hidden_confounding_p_value"] > 0.01 and covers(
+        model, uncorrected.mean(axis=0), doses
+    )
 
 
 def test_confounding_is_removed_for_units_that_the_experiment_has_few_of():
@@ -107,7 +109,7 @@ def test_transport_weights_remove_most_of_a_wrong_bridges_bias():
         model = fit(*world, rows=6000, learners="linear", bridge_weights=kind)
         errors[kind] = np.sqrt(np.mean((model.average_curve(doses)["estimate"] - 4 * doses**2 - 1) ** 2))
     assert errors["transport"] < 0.4 * min(errors["none"], errors["linear"])
-    assert model.summary()["transport_share"] > 0.5
+    assert model.fitted.metrics["transport_share"] > 0.5
 
 
 def test_a_binary_outcome_stays_a_probability():
@@ -117,7 +119,7 @@ def test_a_binary_outcome_stays_a_probability():
     curve = model.average_curve([0.05, 0.5, 0.95])
     assert 0 <= values.min() < 0.01 and 0.99 < values.max() <= 1 and curve.iloc[:, 1:].stack().between(0, 1).all()
     np.testing.assert_allclose(curve["estimate"], [0, 0.5, 1], atol=0.07)
-    assert model.ate_interval(T0=0, T1=1)[1] <= 1 and model.summary()["link"] == "logit"
+    assert model.ate_interval(T0=0, T1=1)[1] <= 1 and model.fitted.metrics["link"] == "logit"
 
 
 def test_bands_widen_where_the_experiment_has_no_doses():
@@ -127,13 +129,13 @@ def test_bands_widen_where_the_experiment_has_no_doses():
     curve = model.average_curve([0.2, 0.9])
     width = curve["upper"] - curve["lower"]
     assert width[1] > 4 * width[0] and covers(model, np.array([0.2, 0.9]), [0.2, 0.9])
-    assert any("doses of the two samples overlap poorly" in each for each in model.summary()["warnings"])
+    assert any("doses of the two samples overlap poorly" in each for each in model.fitted.metrics["warnings"])
     assert model.best_dose(UNITS).max() <= 0.4
 
 
 def test_a_dose_that_the_covariates_fix_is_called_out():
     model = fit(lambda x, a, u: a + u, trial=lambda x, rng: x)
-    assert any("nearly a function of the covariates" in message for message in model.summary()["warnings"])
+    assert any("nearly a function of the covariates" in message for message in model.fitted.metrics["warnings"])
     lower, upper = model.ate_interval(T0=0.2, T1=0.8)
     assert lower < 0.6 < upper
 
@@ -147,7 +149,7 @@ def test_a_dose_that_the_covariates_fix_does_not_bend_the_curve_far_from_it():
 
 def test_a_small_experiment_of_other_units_is_called_out():
     model = fit(lambda x, a, u: a + u, rows=30, change=lambda o, e, rng: (o, e.assign(z=e["z"] + 2)))
-    messages = " ".join(model.summary()["warnings"])
+    messages = " ".join(model.fitted.metrics["warnings"])
     assert "experiment is too small" in messages and "covariates of the two samples overlap poorly" in messages
 
 
@@ -170,7 +172,7 @@ def test_any_method_can_be_grounded_and_says_when_it_is_not(tables):
     assert plain.ate(T0=10, T1=50) > truth + 10 and grounded.ate(T0=10, T1=50) == pytest.approx(truth, abs=3)
     lower, upper = plain.ate_interval(T0=10, T1=50)
     assert lower < truth < plain.ate(T0=10, T1=50) <= upper
-    assert grounded.summary()["validation_score"] < plain.summary()["validation_score"]
+    assert grounded.fitted.metrics["validation_score"] < plain.fitted.metrics["validation_score"]
 
 
 def test_a_network_that_learned_the_experiment_by_heart_does_not_score_well(quick_compiler):
@@ -180,19 +182,19 @@ def test_a_network_that_learned_the_experiment_by_heart_does_not_score_well(quic
         data.observational, data.experimental, **data.columns
     )
     # A reading's own noise has a variance of about 25, so no honest score lies far below that.
-    assert model.summary()["validation_score"] > 25
+    assert model.fitted.metrics["validation_score"] > 25
 
 
 def test_a_network_that_is_not_among_the_learners_is_not_trained(tables, monkeypatch, tmp_path):
     monkeypatch.setattr("learn_jax.training.replication.train", lambda *_: pytest.fail("a network was trained"))
     model = LongTermDoseResponse(**NO_NETWORK).fit(*tables, **COLUMNS)
-    assert model.summary()["training"]["epochs"] == 0
+    assert model.fitted.metrics["training"]["epochs"] == 0
     assert "Training history" not in model.report(tmp_path / "report.html").read_text("utf-8")
 
 
 def test_the_trial_generator():
     data = generate("trial", 7, observational_rows=3000, experimental_rows=400, test_rows=200)
-    model = LongTermDoseResponse(steps=400).fit(data.observational, data.experimental, **data.columns)
+    model = LongTermDoseResponse(**NO_NETWORK).fit(data.observational, data.experimental, **data.columns)
     assert data.mise(model.predict(data.test, MISE_DOSES))["conditional_mise"] < 3
 
 
@@ -200,7 +202,7 @@ def test_star_with_its_gaps_and_two_measures_a_step():
     observational, experimental = split_star(read_table(shared_file("star/kindergarten.csv")), 0, keep_gaps=True)
     steps = [[name, name.replace("math", "read")] for name in STAR_COLUMNS["short_term"]]
     model = LongTermDoseResponse(steps=400).fit(observational, experimental, **STAR_COLUMNS | {"short_term": steps})
-    counts = model.summary()["rows"]["observational"]
+    counts = model.fitted.metrics["rows"]["observational"]
     assert counts["dropped_without_outcome"] == observational["g3tmathss"].isna().sum() > 0
     assert counts["masked_short_term_cells"] > 0 and counts["imputed_covariate_cells"] > 0
     lower, upper = np.divide(model.ate_interval(T0=15, T1=23), 8)

@@ -52,7 +52,7 @@ def test_sorted_files_give_the_frames_answer_and_that_of_all_rows_at_once(small,
     assert (streamed, own_error) == effect(history, settings=settings, sample_weight="w")[:2]
     assert streamed == pytest.approx(whole, abs=0.3 * error) and own_error == pytest.approx(error, rel=0.1)
     for key in ("rows", "population_rows"):
-        assert model.summary()[key] == all_at_once.summary()[key]
+        assert model.fitted.metrics[key] == all_at_once.fitted.metrics[key]
 
 
 def test_a_row_of_units_is_skipped_as_in_a_small_file(small, tmp_path):
@@ -106,7 +106,7 @@ def test_an_experiment_in_shards_gives_the_answers_of_all_its_rows(columns, monk
     def fit(table=path):
         model = LongTermDoseResponse(**QUICK).fit(history, table, **COLUMNS | columns)
         lower, upper = model.effect_interval(history[:200], **ends)
-        return model.ate_inference(**ends), (lower + upper) / 2, upper - lower, model.summary()["rows"]
+        return model.ate_inference(**ends), (lower + upper) / 2, upper - lower, model.fitted.metrics["rows"]
 
     (whole, units, widths, rows), of_few = fit(), fit(trial[::8])[2]
     monkeypatch.setattr(dealing, "EXPERIMENT_ROWS", (3000, 3000))
@@ -179,7 +179,7 @@ def test_a_fault_in_any_shard_is_named_by_its_row_before_training(small, tmp_pat
         int(np.flatnonzero(dealing.shard_of(np.arange(12_000), 12_000, 2000, 4) == 3)[-1]),
     )
     history.assign(age=history["age"].mask(history.index == row, 52_000)).to_parquet(path := tmp_path / "h.parquet")
-    assert f"52000 in data row {row + 1}," in effect(path)[2].summary()["warnings"][0]
+    assert f"52000 in data row {row + 1}," in effect(path)[2].fitted.metrics["warnings"][0]
     monkeypatch.setattr("learn_jax.estimator.fit_tasks", lambda *_: pytest.fail("training began"))
     history.assign(q2=history["q2"].mask(history.index == row, np.inf)).to_parquet(path)
     with pytest.raises(InputError, match=f"'q2' .* infinite .* data row {row + 1}"):

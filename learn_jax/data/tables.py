@@ -190,8 +190,9 @@ def _checked(columns: shapes.Columns, roles: Roles, name: str, draws_doses: bool
             f"At least {FEWEST_ROWS[name]} are needed.{advice * bool(undosed.all() and len(dose))}"
         )
     if needs_dose and np.ptp(dose[used]) == 0:
+        but = ", but for rows whose outcomes are empty" * bool(np.ptp(dose[~undosed]))
         raise InputError(
-            f"The dose {roles.dose!r} is constant in the {name}: always {dose[used][0]:g}. "
+            f"The dose {roles.dose!r} is constant in the {name}: always {dose[used][0]:g}{but}. "
             f"A curve needs two or more doses in each sample.{advice}"
         )
     for column, count in zip(roles.measures, (~np.isnan(short_term[kept])).sum(axis=0), strict=True):

@@ -67,27 +67,30 @@ def far_outcomes(column: pd.Series, values: np.ndarray, where: str) -> list[str]
     return _named(column, values, wild_cells(values), where, advice)
 
 
-def check_units(name: str, values: list[np.ndarray], doses: list[np.ndarray]) -> None:
-    """Refuse a short-term column whose `values` other than 0 differ `_OTHER_UNIT` times in size, and in spread.
+def _times_as_large(values: list[np.ndarray]) -> float | None:
+    """The ratio of two columns' values other than 0, if it passes `_OTHER_UNIT` in size and in spread; or else 1.
 
-    The history's come first. Where both have rows at the experiment's middle `doses`, only those are compared.
+    None if those values are too few.
     """
-    first_dose, last_dose = np.nanquantile(doses[1], [0.25, 0.75])
-    alike = [own[(first_dose <= dose) & (dose <= last_dose)] for own, dose in zip(values, doses, strict=True)]
-    for rows in (alike, values):
-        sizes = [np.abs(each[~np.isnan(each) & (each != 0)]) for each in rows]
-        if min(map(len, sizes)) >= 5 * _MOST_SLIPS:
-            break
-    else:
+    sizes = [np.abs(each[~np.isnan(each) & (each != 0)]) for each in values]
+    if min(map(len, sizes)) < 5 * _MOST_SLIPS:
+        return None
+    low, middle, high = np.transpose([np.quantile(each, [0.1, 0.5, 0.9]) for each in sizes])
+    both = np.array([middle, high - low])
+    return middle[1] / middle[0] if (both > _OTHER_UNIT * both[:, ::-1]).all(axis=0).any() else 1
+
+
+def check_units(name: str, values: list[np.ndarray], doses: list[np.ndarray]) -> None:
+    """Refuse a short-term column whose `values` in the history and in the experiment seem to be in other units.
+
+    It is spared if its samples agree at the experiment's middle `doses`.
+    """
+    if (ratio := _times_as_large(values)) in (None, 1):
         return
-    (low, middle, high) = np.transpose([np.quantile(each, [0.1, 0.5, 0.9]) for each in sizes])
-    for first, second in ((0, 1), (1, 0)):
-        if (
-            middle[first] > _OTHER_UNIT * middle[second]
-            and (high - low)[first] > _OTHER_UNIT * (high - low)[second]
-        ):
-            raise InputError(
-                f"Short-term column {name!r} is typically {middle[1] / middle[0]:.2g} times as large in the "
-                "experiment as in the history, so it seems to be in another unit. Give it in one unit. If the "
-                "difference is real, give its logarithm."
-            )
+    low, high = np.nanquantile(doses[1], [0.25, 0.75])
+    if _times_as_large([own[(low <= dose) & (dose <= high)] for own, dose in zip(values, doses, strict=True)]) != 1:
+        raise InputError(
+            f"Short-term column {name!r} is typically {ratio:.2g} times as large in the experiment as in the "
+            "history, so it seems to be in another unit. Give it in one unit. If the difference is real, give its "
+            "logarithm."
+        )
