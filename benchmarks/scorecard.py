@@ -87,6 +87,10 @@ def scores(runs: pd.DataFrame) -> dict[str, str]:
 def beside(ours: pd.DataFrame, theirs: pd.DataFrame, label: str) -> pd.DataFrame:
     """Both on the runs that they share, with the ratio of their errors."""
     ours, theirs = ours.align(theirs, "inner", axis=0)
+    if "regressions" in ours:
+        # A trial's seed may have named another split. The two regressions' answer tells.
+        same = np.isclose(ours["regressions"], theirs["regressions"], rtol=1e-4, equal_nan=True)
+        ours, theirs = ours[same], theirs[same]
     table = pd.DataFrame({"this code": scores(ours), label: scores(theirs), "ratio": ""})
     for part, own in (errors_of(ours) / errors_of(theirs)).groupby(level=0):
         row = "unit MISE" if part == "errors" else "error on the real trials"
