@@ -31,7 +31,6 @@ model, units, truth = load("run/model.safetensors"), pd.read_parquet("history/00
 start = time.perf_counter()
 model.predict(units[: int(sys.argv[1])], np.linspace(0.05, 0.95, 20))
 seconds, effect = time.perf_counter() - start, model.ate_inference(T0=0.25, T1=0.75)
-print(effect.scores[effect.scores["row"].isna()], file=sys.stderr)
 of_rows = np.linalg.norm(effect.scores.dropna()["score"])
 errors = (model.predict("units.parquet", truth["doses"]) - truth["curves"]) ** 2
 print(json.dumps([seconds, np.trapezoid(errors, truth["doses"]).mean(), effect.estimate, effect.stderr, of_rows]))

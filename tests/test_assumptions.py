@@ -289,6 +289,8 @@ def test_no_drift_is_taken_off_where_the_experiment_lacks_the_doses_that_would_s
     taken = gap.shrunk(np.ones(1), 0.0).size
     assert np.abs(taken.value).max() < 0.01 and (taken.stderr >= 0.95 * np.abs(gap.drift.value)).all()
     assert np.abs(gap.drift.value).min() > 0.1
+    figures, warned = drift_findings(gap, None, np.ones(1), history.encoder)
+    assert len(warned) == 1 and figures["drift"]["unclear"]
 
 
 def test_the_backtest_does_not_credit_the_dose_with_the_sites_that_got_more_of_it():

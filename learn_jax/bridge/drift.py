@@ -71,15 +71,17 @@ def _with_doses(history: History, population: Sample) -> tuple[Sample, np.ndarra
     return rows, history.steps.values[known] if whole else history.steps_of(rows).values
 
 
-def _residuals(samples: list[Sample], x: list[np.ndarray], values: list[np.ndarray]) -> list[np.ndarray]:
+def _residuals(
+    samples: list[Sample], x: list[np.ndarray], values: list[np.ndarray], mass: float
+) -> list[np.ndarray]:
     """Each sample's `values` (n, d), less the history's regression on the dose, on `x`, and within levels.
 
-    It may jump at a dose where the history has a mass, if the experiment tried that very dose.
+    It may jump at the history's `mass` of doses, if the experiment tried that very dose.
     """
     some, history = samples[0].spaced(tuning.SUBSAMPLE), samples[0]
     doses = [(each.dose[:, None] - history.dose.mean()) / (history.dose.std() + 1e-9) for each in samples]
     arms = fit_dose_basis(history.dose) if are_arms(history.dose) else None
-    bounded, mass = [each.clip(doses[0].min(), doses[0].max()) for each in doses], _mass(history.dose[some])
+    bounded = [each.clip(doses[0].min(), doses[0].max()) for each in doses]
     jumps = not arms and mass in samples[1].dose
 
     def columns(side: int, rows: slice) -> np.ndarray:
@@ -143,8 +145,9 @@ def measure_gap(
     if are_arms(first.dose) and np.mean(first.dose > experiment.dose.max()) > tuning.EDGE:
         return None
     x = [each.covariates @ history.projection[:, : tuning.LEADING] for each in (first, experiment)]
-    in_history, in_experiment = _residuals([first, experiment], x, [found[1], steps.values])
     some, centre = first.spaced(tuning.SUBSAMPLE), np.average(x[0], 0, own.masses)
+    mass = _mass(first.dose[some])
+    in_history, in_experiment = _residuals([first, experiment], x, [found[1], steps.values], mass)
     chosen = balancer(x[0][some] - centre, own.take(some), 1.0).coefficients(first.dose[some])
     basis, count = fit_dose_basis(experiment.dose), len(chosen)
     columns = np.c_[basis(experiment.dose), x[1] - centre, (x[1] - centre) @ chosen]
@@ -154,7 +157,6 @@ def measure_gap(
     doses = _usual_doses(first.dose[some], (x[0][some] - centre) @ chosen), first.dose[some]
     totals = np.pad([np.average(basis(a), 0, own.masses[some]) for a in doses], ((0, 0), (0, count + 1)))
     at_usual, at_all = regression.weights(totals.T).T
-    mass = _mass(first.dose[some])
     at_best = at_usual if np.isnan(mass) else (at_usual + at_all) / 2
     errors, mean = np.column_stack([*map(regression.residuals, in_experiment.T)]), own.mean(in_history)
     drift = sampling.summed(at_best @ in_experiment, sampling.by_unit(errors, at_best)).plus(mean.scaled(-1))

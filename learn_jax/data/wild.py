@@ -67,17 +67,19 @@ def far_outcomes(column: pd.Series, values: np.ndarray, where: str) -> list[str]
     return _named(column, values, wild_cells(values), where, advice)
 
 
-def _times_as_large(values: list[np.ndarray]) -> float | None:
-    """The ratio of two columns' values other than 0, if it passes `_OTHER_UNIT` in size and in spread; or else 1.
-
-    None if those values are too few.
-    """
+def _deciles(values: list[np.ndarray]) -> np.ndarray | None:
+    """(3, 2): the first, fifth and ninth deciles of two columns' sizes other than 0, if those are enough."""
     sizes = [np.abs(each[~np.isnan(each) & (each != 0)]) for each in values]
     if min(map(len, sizes)) < 5 * _MOST_SLIPS:
         return None
-    low, middle, high = np.transpose([np.quantile(each, [0.1, 0.5, 0.9]) for each in sizes])
+    return np.transpose([np.quantile(each, [0.1, 0.5, 0.9]) for each in sizes])
+
+
+def _far_apart(deciles: np.ndarray) -> bool:
+    """Whether one column has over `_OTHER_UNIT` times the other's size, and spread."""
+    low, middle, high = deciles
     both = np.array([middle, high - low])
-    return middle[1] / middle[0] if (both > _OTHER_UNIT * both[:, ::-1]).all(axis=0).any() else 1
+    return bool((both > _OTHER_UNIT * both[:, ::-1]).all(axis=0).any())
 
 
 def check_units(name: str, values: list[np.ndarray], doses: list[np.ndarray]) -> None:
@@ -85,10 +87,12 @@ def check_units(name: str, values: list[np.ndarray], doses: list[np.ndarray]) ->
 
     It is spared if its samples agree at the experiment's middle `doses`.
     """
-    if (ratio := _times_as_large(values)) in (None, 1):
+    if (deciles := _deciles(values)) is None or not _far_apart(deciles):
         return
     low, high = np.nanquantile(doses[1], [0.25, 0.75])
-    if _times_as_large([own[(low <= dose) & (dose <= high)] for own, dose in zip(values, doses, strict=True)]) != 1:
+    at_like_doses = _deciles([own[(low <= dose) & (dose <= high)] for own, dose in zip(values, doses, strict=True)])
+    if at_like_doses is None or _far_apart(at_like_doses):
+        ratio = deciles[1, 1] / deciles[1, 0]
         raise InputError(
             f"Short-term column {name!r} is typically {ratio:.2g} times as large in the experiment as in the "
             "history, so it seems to be in another unit. Give it in one unit. If the difference is real, give its "

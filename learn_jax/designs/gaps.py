@@ -67,10 +67,12 @@ def _check_as_common(prepared: Prepared, used: np.ndarray, marked: np.ndarray) -
 def _check_every_arm(prepared: Prepared) -> None:
     """Refuse a step that an arm lacks. Its gaps would be filled as if that arm did nothing new there."""
     rows, encoder = prepared.experimental, prepared.encoder
-    measured = rows.observed[:, prepared.observational.observed.any(axis=0)]
     doses, arm, sizes = np.unique(rows.dose, return_inverse=True, return_counts=True)
+    if len(doses) > tuning.MANY_ARMS and not encoder.arms:
+        return
+    measured = rows.observed[:, prepared.observational.observed.any(axis=0)]
     lacking = (cluster_sums(1.0 * measured, arm) < tuning.FEW_ROWS) & (sizes >= FEWEST_ROWS)[:, None]
-    if lacking.any() and (len(doses) <= tuning.MANY_ARMS or encoder.arms):
+    if lacking.any():
         place, column = np.argwhere(lacking)[0]
         raise InputError(
             f"Short-term column {encoder.roles.measures[column]!r} is empty in all, or nearly all, of the "

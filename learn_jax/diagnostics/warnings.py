@@ -38,13 +38,13 @@ def drift_findings(gap: Gap | None, taken_off: Drift | None, slopes: np.ndarray,
         "biases the curve's level, and its effects too unless the bridge is straight. If it may be drift, as "
         "between a good and a bad year, leave drift at its default."
     )
-    shown = p_value < _DRIFT_LEVEL and abs(size) > _DRIFT_MATTERS and gap.tried
+    shown = p_value < _DRIFT_LEVEL and abs(size) > _DRIFT_MATTERS
     figures = {
         "applied": taken_off is not None,
         "size": size * scale,
         "taken_off": float(taken_off.size.value @ slopes * scale) if taken_off else 0.0,
         "p_value": p_value,
-        "unclear": bool(max(abs(size), abs(gap.plain @ slopes)) > _DRIFT_MATTERS and not shown),
+        "unclear": bool(max(abs(size), abs(gap.plain @ slopes)) > _DRIFT_MATTERS and not (shown and gap.tried)),
     }
     return {"drift": figures}, of_kind(DriftWarning, [message] * (shown and taken_off is None))
 

@@ -57,8 +57,8 @@ class Imputed(NamedTuple):
 
     def modelled(self, link: Link) -> "Imputed":
         """From the standardized scale to the link's."""
-        own = self._replace(values=link.rescaled(self.values), members=link.rescaled(self.members))
-        return own._replace(errors=self.errors.scaled(link.factor))
+        values, members = link.rescaled(self.values), link.rescaled(self.members)
+        return self._replace(values=values, members=members, errors=self.errors.scaled(link.factor))
 
 
 class Variances(NamedTuple):
