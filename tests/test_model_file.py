@@ -141,7 +141,7 @@ def test_a_failed_save_leaves_the_earlier_file(model, tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::learn_jax.DataWarning")
 @pytest.mark.parametrize(
-    "version, case", [(4, "offers in strata"), (4, "log"), (storage.FORMAT_VERSION, "offers in strata")]
+    "version, case", [(4, "offers in strata"), (4, "log"), (5, "offers in strata"), (5, "default")]
 )
 def test_a_stored_model_keeps_every_answer_whatever_the_tuning(version, case, tmp_path, monkeypatch):
     """Each file was written, and answered, by the code of its version."""
@@ -150,7 +150,7 @@ def test_a_stored_model_keeps_every_answer_whatever_the_tuning(version, case, tm
     for name in [name for name in vars(tuning) if name.isupper()]:
         monkeypatch.setattr(tuning, name, 2 * getattr(tuning, name))
     load(path.with_suffix(".safetensors")).save(tmp_path / "again", rows=True)
-    found = answers(load(tmp_path / "again"), own, ())
+    found = answers(load(tmp_path / "again"), own, (InputError,))
     for call, values in expected.items():
         np.testing.assert_allclose(found[call], values, atol=1e-4 * np.ptp(expected["ate"]), err_msg=call)
 

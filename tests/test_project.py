@@ -12,6 +12,7 @@ import pytest
 from conftest import OWN_METHODS, ROOT
 
 import learn_jax
+from benchmarks import scorecard
 from benchmarks.study import runner
 from benchmarks.study.__main__ import main as run_study
 from learn_jax import InputError, LongTermDoseResponse, Settings, tuning
@@ -131,6 +132,16 @@ def test_the_quick_study_runs_and_keeps_its_cells(tmp_path, monkeypatch, quick_c
     assert (tmp_path / "study.csv").read_text("utf-8") == first
     with pytest.raises(InputError, match="another budget"):
         run_study(["--config", str(ROOT / "configs" / "study.toml"), "--out", str(tmp_path)])
+
+
+def test_the_scorecard_compares_only_the_splits_that_both_made():
+    rows = [("errors", "peak", 0), ("coverage", "peak", 0), ("trials", "STAR", 0), ("trials", "STAR", 1)]
+    same = dict.fromkeys(["conditional_mise", "covered", "width", "curves_covered", "upper"], 1.0)
+    index = pd.MultiIndex.from_tuples(rows, names=["part", "data", "seed"])
+    theirs = pd.DataFrame(same | {"answer": 0.0, "lower": -1.0, "estimate": 0.5, "regressions": 0.3}, index)
+    ours = theirs.assign(estimate=[0.5, 0.5, 0.25, 9.0], regressions=[0.3, 0.3, 0.3, 0.7])
+    table = scorecard.beside(ours, theirs, "theirs")
+    assert table.loc["error on the real trials", "ratio"] == "0.50; at most 0.50, on STAR"
 
 
 def test_the_study_on_the_papers_schedule_is_a_valid_config(tmp_path):
