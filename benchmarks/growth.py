@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from benchmarks.common import Results, figure, model_scores, run_parts
+from benchmarks.common import Results, figure, model_scores, run_parts, under_latent
 from learn_jax import LongTermDoseResponse
 from learn_jax.datasets import Dataset, generate
 
@@ -37,6 +37,7 @@ def _ours(name: str, rows: int, settings: dict[str, Any], seed: int) -> dict[str
     errors = {f"{learner}_error": error for learner, error in metrics["bridge_errors"].items()}
     # Trees that add nothing are left out, and are then the splines that they start from.
     errors.setdefault("trees_error", errors["splines_error"])
+    errors["latent_mise"] = model_scores(under_latent(model), data)["conditional_mise"]
     return model_scores(model, data) | errors | {"sequence_share": metrics["learners"]["bridge"]["sequence"]}
 
 
@@ -70,10 +71,12 @@ def _growth(runs: pd.DataFrame) -> pd.DataFrame:
         means = runs[runs["data"] == name].pivot_table("conditional_mise", "part", "method")
         means = means.reindex([f"{rows} rows" for rows in ROWS])
         own, peers = means.pop(DEFAULT), means
+        latent = runs[runs["data"] == name].groupby("part")["latent_mise"].mean()
         for rows, (part, error), fall in zip(ROWS, own.items(), own.shift() / own, strict=True):
             if pd.isna(error):
                 continue
             line = {"MISE": figure(error), "cut by": f"{fall:.1f}×" if fall > 0 else ""}
+            line["under `latent`"] = figure(latent[part])
             if len(others := peers.loc[part].dropna()):
                 line |= {"best peer": others.idxmin(), "its MISE": figure(others.min())}
             lines[f"`{name}`, {rows:,} + {rows // 10:,}"] = line
