@@ -271,6 +271,49 @@ def test_a_mass_of_doses_is_no_drift_however_it_was_chosen(rule, through_dose):
     assert (np.abs(taken.value) <= (1.96 * taken.stderr if through_dose else 0.02)).all()
 
 
+@pytest.mark.parametrize("arms", [[0.0, 1.0], ["a", "b", "c"]], ids=["two doses", "three arms"])
+@pytest.mark.parametrize("differs", ["nothing", "the cause's effect", "the noise"])
+def test_the_drift_among_arms_is_covered_whatever_differs_between_them(differs, arms):
+    rng = np.random.default_rng(7)
+
+    def table(chosen, drift):
+        x, hidden, push, noise, rest = rng.normal(size=(5, 20_000))
+        arm = (ndtr((hidden + push) / 2**0.5 if chosen else push) * len(arms)).astype(int)
+        effect, spread = (
+            0.2 + arm / arm.max() if differs == own else 0.5 for own in ("the cause's effect", "the noise")
+        )
+        step = x + arm + effect * hidden + spread * noise
+        return pd.DataFrame({"x": x, "dose": np.array(arms)[arm], "s": step + drift, "y": step + rest})
+
+    columns = {"dose": "dose", "outcome": "y", "short_term": ["s"], "covariates": ["x"]}
+    data = SimpleNamespace(observational=table(True, 0), columns=columns)
+    history, population, experiment = stages(data, table(False, 0.5).drop(columns="y"))
+    drift = measure_gap(history, population, *experiment).drift.times(np.diag(history.step_scales))
+    assert abs(drift.value - 0.5) < 1.96 * drift.stderr < (0.03 if differs == "nothing" else 0.45)
+
+
+def test_drift_that_is_left_in_widens_the_band_also_where_the_bridge_is_flat():
+    """Most of the history got a dose that the trial never gave. The drift puts dose 0.5 at the parabola's foot."""
+    rng = np.random.default_rng(7)
+    x, hidden, noise, rest = rng.normal(size=(4, 12_000))
+    in_trial, dose = np.arange(12_000) < 4000, rng.random(12_000)
+    dose = np.where(in_trial | (hidden > 0.3), dose, 0.3)
+    step = 2 * dose + 0.3 * hidden + 0.3 * noise
+    table = pd.DataFrame({"x": x, "dose": dose, "s": step - in_trial, "y": step**2 + 0.3 * rest})
+    model = LongTermDoseResponse(**NO_NETWORK, assumption="latent")
+    model.fit(
+        table[~in_trial],
+        table[in_trial].drop(columns="y"),
+        dose="dose",
+        outcome="y",
+        short_term=["s"],
+        covariates=["x"],
+    )
+    band = model.average_curve([0.4, 0.5, 0.6])
+    truth = 4 * np.array([0.4, 0.5, 0.6]) ** 2 + 0.18
+    assert ((band["lower"] < truth) & (truth < band["upper"])).all()
+
+
 @pytest.mark.parametrize("lacks", ["the mass at none", "the middle doses"])
 def test_no_drift_is_taken_off_where_the_experiment_lacks_the_doses_that_would_show_it(lacks):
     rng = np.random.default_rng(7)

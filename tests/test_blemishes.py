@@ -96,6 +96,21 @@ def test_dropping_out_biases_no_arm_and_no_group_where_the_steps_are_not_straigh
     assert errors.groupby([arm, group]).mean().abs().max() < 0.03
 
 
+@pytest.mark.parametrize("cause", ["an arm", "an amount", "a covariate"])
+def test_a_value_drawn_for_a_gap_has_the_spread_of_its_own_kind_of_row(cause):
+    rng = np.random.default_rng(0)
+    dose, x = rng.random((2, 20_000))
+    dose = dose.round() if cause == "an arm" else dose
+    level, first = x if cause == "a covariate" else dose, rng.normal(size=len(x))
+    steps = np.c_[first, first + (0.3 + level) * rng.normal(size=len(x))][..., None]
+    measured = np.c_[np.ones(len(x), bool), rng.random(len(x)) > 0.7][..., None]
+    sample = Sample(x[:, None], dose, steps * measured, measured, None)
+    filled = fill_gaps(sample, np.eye(1), np.ones((2, 1), bool), np.array([0, 1.0]))
+    variances = pd.DataFrame({"drawn": ((filled.values + filled.scatter)[:, 1] - first) ** 2})
+    variances = variances.assign(true=(0.3 + level) ** 2).groupby(level > 0.5).mean()
+    np.testing.assert_allclose(variances["drawn"], variances["true"], rtol=0.1)
+
+
 def test_a_step_that_one_arm_lacks_is_refused(tables):
     trial = tables[1].assign(hours=np.arange(300) % 2 * 40)
     with pytest.raises(InputError, match=r"'q2' is empty in .* the 150 rows of one arm"):

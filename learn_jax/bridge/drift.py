@@ -6,7 +6,8 @@ Confounding averages out over the history only if the hidden cause adds to S, wh
 just the dose that their covariates foretell have a middling hidden cause, however it acts. So drift is read off at
 their doses. That leaves a little of a skewed cause, so the distance between the two readings counts as error.
 Where many got one dose, such as none, the middling ones may have been chosen by a rule of their own (Cragg 1971).
-Then neither reading is the safer, and drift is read halfway between them.
+Arms have no middle. But the cause acts least where the steps vary least, so the other reading leans on that arm.
+In both cases neither reading is the safer, and drift is read halfway between them.
 """
 
 from typing import NamedTuple
@@ -28,6 +29,7 @@ class Drift(NamedTuple):
 
     size: Estimate  #: (d,)
     masses: np.ndarray  #: (d,) the value at which both samples have a mass, as spending has at 0; or NaN
+    left_in: np.ndarray | float = 0.0  #: (d,) the rest of the gap, which may be drift too
 
     def off(self, steps: Steps) -> Steps:
         """The `steps` without it."""
@@ -54,8 +56,8 @@ class Gap(NamedTuple):
         """
         size = self.drift.times(slopes[:, None])
         share = (1 - fixed) * self.tried * max(0.0, 1 - size.stderr[0] ** 2 / (size.value[0] ** 2 + 1e-300))
-        rest = {"drift left in": (1 - share) * self.drift.value[None]}
-        return Drift(self.drift.scaled(share).allowing_for(rest), self.masses)
+        rest = (1 - share) * self.drift.value
+        return Drift(self.drift.scaled(share).allowing_for({"drift left in": rest[None]}), self.masses, rest)
 
 
 def _with_doses(history: History, population: Sample) -> tuple[Sample, np.ndarray] | None:
@@ -108,15 +110,22 @@ def _usual_doses(dose: np.ndarray, expected: np.ndarray) -> np.ndarray:
     """(n,): the doses at which the dose residual is 0, for units whose covariates foretell the `expected` ones.
 
     They are the history's own doses, with their normal scores drawn in to the part that the covariates explain.
-    Arms have no middle, so they stay as they are.
     """
-    if are_arms(dose):
-        return dose
     values, counts = np.unique(dose, return_counts=True)
     edges = stats.norm.pdf(stats.norm.ppf(np.r_[0, counts.cumsum()] / len(dose)))
     normal = -np.diff(edges) / counts * len(dose)  # The mean of a normal variable, among those who got each dose.
     own = np.interp(dose, values, normal)
     return np.interp(expected * (expected @ own) / (expected @ expected + 1e-300), normal, values)
+
+
+def _quietness(dose: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """(n, d): for each column of the `residuals`, the squared precision in the row's arm.
+
+    It is level if the arms vary alike, and nearly all on one arm that has half the deviation of the others.
+    """
+    _, arm, sizes = np.unique(dose, return_inverse=True, return_counts=True)
+    variances = (cluster_sums(residuals**2, arm) / sizes[:, None])[arm]
+    return (variances + tuning.LEAST_NOISE * variances.mean(axis=0) + 1e-12) ** -2
 
 
 def _mass(column: np.ndarray) -> float:
@@ -154,14 +163,24 @@ def measure_gap(
     regression = balancer(
         columns, sampling, np.r_[basis.variances(experiment.size), np.full(count, 1 / count), FLAT]
     )
-    doses = _usual_doses(first.dose[some], (x[0][some] - centre) @ chosen), first.dose[some]
-    totals = np.pad([np.average(basis(a), 0, own.masses[some]) for a in doses], ((0, 0), (0, count + 1)))
-    at_usual, at_all = regression.weights(totals.T).T
-    at_best = at_usual if np.isnan(mass) else (at_usual + at_all) / 2
+
+    def read_at(doses: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(n_e, ·): the weights that read off a mean over these `doses`, for each column of their `weights`."""
+        return regression.weights(np.pad(basis(doses).T @ weights / weights.sum(axis=0), ((0, count + 1), (0, 0))))
+
+    dose, weights = first.dose[some], own.masses[some, None]
+    arms = are_arms(dose) or len(np.unique(dose)) == 2
+    usual = dose if arms else _usual_doses(dose, (x[0][some] - centre) @ chosen)
+    at_all = read_at(dose, weights)
+    at_usual = read_at(usual, weights * _quietness(dose, in_history[some]) if arms else weights)
+    at_best = at_usual if np.isnan(mass) and not arms else (at_usual + at_all) / 2
     errors, mean = np.column_stack([*map(regression.residuals, in_experiment.T)]), own.mean(in_history)
-    drift = sampling.summed(at_best @ in_experiment, sampling.by_unit(errors, at_best)).plus(mean.scaled(-1))
+    best, second, plain = ((each * in_experiment).sum(axis=0) for each in (at_best, at_usual, at_all))
+    drift = sampling.summed(best, sampling.by_unit(errors * at_best, np.ones(experiment.size))).plus(
+        mean.scaled(-1)
+    )
     # The truth may lie anywhere between the two readings.
-    drift = drift.allowing_for({"drift": ((at_usual - at_all) @ in_experiment)[None] / np.sqrt(3)})
+    drift = drift.allowing_for({"drift": (second - plain)[None] / np.sqrt(3)})
     masses = np.array([*map(_mass, found[1][some].T)])
     shared = np.where((steps.values == masses).any(axis=0), masses, np.nan)
-    return Gap(drift, at_all @ in_experiment - mean.value, shared, _tried(doses[0], mass, experiment.dose))
+    return Gap(drift, plain - mean.value, shared, _tried(usual, mass, experiment.dose))

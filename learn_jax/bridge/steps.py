@@ -4,6 +4,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from learn_jax import tuning
 from learn_jax.sample import Sample
@@ -12,7 +13,7 @@ from learn_jax.treatment import dose_columns
 # Passes over the columns with gaps. The first reads only earlier columns, which is exact where units only drop out.
 # From the zeros in later ones, a long series would take hundreds of passes to recover.
 _PASSES = 5
-_TIE = 1e-6  # What rounding may put between equal forecasts.
+_TIE = 1e-6  # Forecasts this close are tied, and a lot decides between them.
 
 
 class Steps(NamedTuple):
@@ -108,20 +109,22 @@ def _passed_on(filled: np.ndarray, measured: np.ndarray, fills: list[_Fill], slo
 
 
 def _drawn(filled: np.ndarray, measured: np.ndarray, fills: list[_Fill]) -> np.ndarray:
-    """The `filled` table, where each gap has instead what was measured in a row of a like forecast.
+    """The `filled` table, where each gap has instead what was measured in a row of a like forecast and spread.
 
-    That is predictive mean matching (Little 1988). It follows the same `fills`, so that a row's gaps go together.
+    That is predictive mean matching (Little 1988), but a dose may also move a step's spread, which a bridge that
+    bends passes on. It follows the same `fills`, so that a row's gaps go together.
     """
     table, rng = filled.copy(), np.random.default_rng(0)
-    for column, others, _, slopes in (each for each in fills if measured[:, each.column].any()):
+    for column, others, products, slopes in (each for each in fills if measured[:, each.column].any()):
         gaps = ~measured[:, column]
-        donors = filled[np.flatnonzero(~gaps)[:: 1 + (~gaps).sum() // tuning.SUBSAMPLE]]
-        order = np.argsort(forecasts := donors[:, others] @ slopes, kind="stable")
-        own = table[gaps][:, others] @ slopes
-        # The donor is any of those that tie with the gap's forecast, or one of the nearest few on either side.
-        first, last = (np.searchsorted(forecasts[order], own + tie) for tie in (-_TIE, _TIE))
-        first, last = (first - tuning.FEW_ROWS).clip(0), (last + tuning.FEW_ROWS).clip(max=len(order))
-        table[gaps, column] = donors[order[first + (rng.random(len(own)) * (last - first)).astype(int)], column]
+        given, values = filled[np.ix_(~gaps, others)], filled[~gaps, column]
+        both = np.c_[slopes, np.linalg.solve(products, np.abs(values - given @ slopes) @ given)]
+        some = slice(None, None, 1 + len(values) // tuning.SUBSAMPLE)
+        donors, own = (
+            each @ both + rng.normal(0, _TIE, (len(each), 2)) for each in (given[some], table[np.ix_(gaps, others)])
+        )
+        nearest = KDTree(donors).query(own, np.arange(min(tuning.FEW_ROWS, len(donors))) + 1)[1]
+        table[gaps, column] = values[some][rng.permuted(nearest, axis=1)[:, 0]]
     return table
 
 

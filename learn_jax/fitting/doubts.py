@@ -17,12 +17,13 @@ from learn_jax.warnings import AssumptionWarning, OverlapWarning, of_kind
 def with_drift_error(bridge: FittedBridge, rows: Sample, steps: Steps, imputed: Imputed, drift: Drift) -> Imputed:
     """An error in the `drift` moves all steps alike, and a bridge that bends passes more of it on for some rows.
 
-    So the steps are lowered a little and imputed again. Each row's change is its loading on that error.
+    So the steps are moved and imputed again. Each row's change is its loading on that error.
     """
     slopes, masses = bridge.reader.slopes[:, None], drift.masses
     index = (steps.values - steps.values.mean(axis=0)) @ slopes
     # The steps move as they do with their index, and by a third of its deviation, so that trees have a slope.
-    size = index.std() / 3 + 1e-12
+    # If more than that was left in, they move by all of it: the bridge may be flat here, and steep there.
+    size = max(index.std() / 3 + 1e-12, np.sum(drift.left_in * slopes.T), key=abs)
     moved = steps.less(size * (index.T @ steps.values)[0] / (np.sum(index**2) + 1e-300), masses)
     change = bridge.impute(rows, moved).values - imputed.values
     imputed = imputed.with_errors(change[:, None] / size, drift.size.times(slopes))
