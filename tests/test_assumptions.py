@@ -12,7 +12,7 @@ from scipy.special import ndtr
 
 from benchmarks.assumptions import true_shares
 from learn_jax import InputError, LongTermDoseResponse, Settings, compare_assumptions, load, train
-from learn_jax.bridge.drift import measure_gap
+from learn_jax.bridge.drift import _quietness, measure_gap
 from learn_jax.bridge.history import History, Premise
 from learn_jax.bridge.reader import fit_reader
 from learn_jax.data.encoding import prepare
@@ -290,6 +290,11 @@ def test_the_drift_among_arms_is_covered_whatever_differs_between_them(differs, 
     history, population, experiment = stages(data, table(False, 0.5).drop(columns="y"))
     drift = measure_gap(history, population, *experiment).drift.times(np.diag(history.step_scales))
     assert abs(drift.value - 0.5) < 1.96 * drift.stderr < (0.03 if differs == "nothing" else 0.45)
+
+
+def test_an_arm_of_one_row_does_not_pass_for_a_quiet_one():
+    arm, residuals = np.r_[0, np.ones(1000)], np.r_[0, np.resize([-1.0, 1.0], 1000)][:, None]
+    assert _quietness(arm, residuals)[0] == pytest.approx(_quietness(arm, residuals)[1], rel=0.01)
 
 
 def test_drift_that_is_left_in_widens_the_band_also_where_the_bridge_is_flat():

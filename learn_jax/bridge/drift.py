@@ -124,8 +124,9 @@ def _quietness(dose: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     It is level if the arms vary alike, and nearly all on one arm that has half the deviation of the others.
     """
     _, arm, sizes = np.unique(dose, return_inverse=True, return_counts=True)
-    variances = (cluster_sums(residuals**2, arm) / sizes[:, None])[arm]
-    return (variances + tuning.LEAST_NOISE * variances.mean(axis=0) + 1e-12) ** -2
+    own, pooled = cluster_sums(residuals**2, arm) / sizes[:, None], np.mean(residuals**2, axis=0)
+    variances = np.where(sizes[:, None] < tuning.FEW_ROWS, pooled, own)
+    return (variances[arm] + tuning.LEAST_NOISE * pooled + 1e-12) ** -2
 
 
 def _mass(column: np.ndarray) -> float:
@@ -176,9 +177,8 @@ def measure_gap(
     at_best = at_usual if np.isnan(mass) and not arms else (at_usual + at_all) / 2
     errors, mean = np.column_stack([*map(regression.residuals, in_experiment.T)]), own.mean(in_history)
     best, second, plain = ((each * in_experiment).sum(axis=0) for each in (at_best, at_usual, at_all))
-    drift = sampling.summed(best, sampling.by_unit(errors * at_best, np.ones(experiment.size))).plus(
-        mean.scaled(-1)
-    )
+    shares = sampling.by_unit(errors * at_best, np.ones(experiment.size))
+    drift = sampling.summed(best, shares).plus(mean.scaled(-1))
     # The truth may lie anywhere between the two readings.
     drift = drift.allowing_for({"drift": (second - plain)[None] / np.sqrt(3)})
     masses = np.array([*map(_mass, found[1][some].T)])
