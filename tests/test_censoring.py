@@ -61,7 +61,11 @@ def test_censoring_may_follow_the_dose_and_the_steps(history, trial):
     truth = (everyone["months"] > 24).groupby(everyone["hours"]).mean()
     found = fit(timed(history, lost), timed(trial, 6.5), **TIMED).average_curve([0, 60], alpha=0.01)
     assert (found["lower"] < truth.to_numpy()).all() and (truth.to_numpy() < found["upper"]).all()
-    whole = fit(timed(history, np.inf), timed(trial, 6.5), **TIMED).average_curve([0, 60], alpha=0.01)
+    # The arms' steps vary unequally, so the doubt about drift would hide what censoring adds to the width.
+    found, whole = (
+        fit(timed(history, own), timed(trial, 6.5), {"drift": False}, **TIMED).average_curve([0, 60], alpha=0.01)
+        for own in (lost, np.inf)
+    )
     assert ((found["upper"] - found["lower"]) / (whole["upper"] - whole["lower"])).between(1, 1.5).all()
 
 

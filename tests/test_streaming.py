@@ -77,7 +77,8 @@ def test_other_assumptions_and_censoring_take_every_shard(small, assumption):
     history, trial = two_arms(12_000, 0, by_choice), timed(two_arms(6000, 1, by_lot), 6.5)
     history, settings = (
         timed(history, np.random.default_rng(0).uniform(4, 60, 12_000)),
-        QUICK | {"assumption": assumption},
+        # Drift is read from the first sample alone, and its doubt would hide what the shards add.
+        QUICK | {"assumption": assumption, "drift": False},
     )
     whole, error, _ = effect(history, trial, settings, **TIMED)
     small()
