@@ -129,6 +129,15 @@ def _quietness(dose: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     return (variances[arm] + tuning.LEAST_NOISE * pooled + 1e-12) ** -2
 
 
+def _second_reading(
+    dose: np.ndarray, expected: np.ndarray, residuals: np.ndarray, mass: float
+) -> tuple[np.ndarray, np.ndarray | float, float]:
+    """Its doses (n,), a factor (n, d) on their weights, and its share in the drift. The first is the plain mean."""
+    if are_arms(dose) or len(np.unique(dose)) == 2:
+        return dose, _quietness(dose, residuals), 0.5
+    return _usual_doses(dose, expected), 1.0, 1.0 if np.isnan(mass) else 0.5
+
+
 def _mass(column: np.ndarray) -> float:
     """A value that is far commoner than any other; or NaN."""
     values, counts = np.unique(column, return_counts=True)
@@ -170,11 +179,9 @@ def measure_gap(
         return regression.weights(np.pad(basis(doses).T @ weights / weights.sum(axis=0), ((0, count + 1), (0, 0))))
 
     dose, weights = first.dose[some], own.masses[some, None]
-    arms = are_arms(dose) or len(np.unique(dose)) == 2
-    usual = dose if arms else _usual_doses(dose, (x[0][some] - centre) @ chosen)
-    at_all = read_at(dose, weights)
-    at_usual = read_at(usual, weights * _quietness(dose, in_history[some]) if arms else weights)
-    at_best = at_usual if np.isnan(mass) and not arms else (at_usual + at_all) / 2
+    usual, factor, share = _second_reading(dose, (x[0][some] - centre) @ chosen, in_history[some], mass)
+    at_all, at_usual = read_at(dose, weights), read_at(usual, weights * factor)
+    at_best = share * at_usual + (1 - share) * at_all
     errors, mean = np.column_stack([*map(regression.residuals, in_experiment.T)]), own.mean(in_history)
     best, second, plain = ((each * in_experiment).sum(axis=0) for each in (at_best, at_usual, at_all))
     shares = sampling.by_unit(errors * at_best, np.ones(experiment.size))
